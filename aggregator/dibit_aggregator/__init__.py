@@ -1,0 +1,1 @@
+"""The receiving side: routes, the store, folding, moments and the web page."""

@@ -1,0 +1,1 @@
+"""Live covariance from sensors at two bits per value."""

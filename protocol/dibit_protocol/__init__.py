@@ -1,0 +1,1 @@
+"""Dither, quantizers, bit packing, frames and messages. Bytes and arrays only: no I/O."""

@@ -1,0 +1,1 @@
+"""The sending side: buffering, the outbox, delivery, recordings and simulated signals."""
