@@ -1,0 +1,179 @@
+"""The message that a sensor posts, as msgpack. Reading one raises ProtocolError and nothing else."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Any, TypeVar
+
+import msgpack
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from dibit_protocol import online
+from dibit_protocol.errors import LimitError, ProtocolError
+from dibit_protocol.frame import Frame, Scheme
+from dibit_protocol.values import check_name, listing, printable
+
+VERSION = 1
+MEDIA_TYPE = "application/msgpack"
+RUN_ID_BYTES = 16
+
+Name = Annotated[str, AfterValidator(check_name)]
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if repeated := [name[:60] for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"each channel needs a name of its own, but {listing(repeated)} is repeated")
+    return names
+
+
+Channels = Annotated[list[Name], Field(min_length=1, fail_fast=True), AfterValidator(_distinct)]
+
+
+class Limits(BaseModel):
+    """How large a message may be."""
+
+    # Holds 64 million codes: minutes of a fast array, yet quick to read and check.
+    max_body_bytes: int = Field(default=16 * 2**20, ge=1024)
+    # A float64 matrix of this width takes 32 MiB.
+    max_channels: int = Field(default=2048, ge=1)
+    max_frame_rows: int = Field(default=65536, ge=128)
+    max_frames: int = Field(default=1024, ge=1)
+    max_name_length: int = Field(default=128, ge=1)
+    # Version 1 nests 3 deep; the rest is room for keys that this version ignores.
+    max_nesting: int = Field(default=8, ge=3, le=500)
+
+    def check_names(self, channels: Sequence[str], *others: str) -> None:
+        if len(channels) > self.max_channels:
+            raise LimitError(
+                f"{len(channels)} channels exceed the limit of {self.max_channels} (--max-channels)."
+            )
+        for name in (*channels, *others):
+            if len(name) > self.max_name_length:
+                raise LimitError(
+                    f'The name "{name[:40]}…" exceeds {self.max_name_length} characters (--max-name-length).'
+                )
+
+
+class Header(BaseModel):
+    """What holds for a whole run. It goes with each message until one that held it is acknowledged."""
+
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    sensor: Name
+    scheme: Scheme
+    channels: Channels
+    key: int = Field(ge=0, lt=2**64)
+    scale: bytes = b""
+    sample_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    v: int
+    run: bytes = Field(min_length=RUN_ID_BYTES, max_length=RUN_ID_BYTES)
+    header: Header | None = None
+    frames: list[Frame] = Field(min_length=1, fail_fast=True)
+
+
+def pack(item: Header | Frame) -> bytes:
+    packed: bytes = msgpack.packb(item.model_dump(exclude_defaults=True))
+    return packed
+
+
+def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes]) -> bytes:
+    """A message around a header and frames that are packed already."""
+    packer = msgpack.Packer()
+    opening = [packer.pack_map_header(4 if header else 3), *map(packer.pack, ("v", VERSION, "run", run))]
+    if header:
+        opening += [packer.pack("header"), header]
+    return b"".join([*opening, packer.pack("frames"), packer.pack_array_header(len(frames)), *frames])
+
+
+_Item = TypeVar("_Item", Header, Frame, Message)
+
+
+def explain(errors: Sequence[Any]) -> str:
+    """The first of pydantic's errors in one line, without the input that caused it."""
+    where = ".".join(str(step)[:40] for step in errors[0]["loc"])
+    cause = str(errors[0]["msg"]).removeprefix("Value error, ")
+    return printable(f"{where}: {cause}" if where else cause)[:400]
+
+
+def _validate(kind: type[_Item], content: object) -> _Item:
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        raise ProtocolError(f"Invalid {kind.__name__.lower()}: {explain(error.errors())}.") from None
+
+
+def unpack(kind: type[_Item], packed: bytes) -> _Item:
+    """A header or frame from an outbox or a database, where its size was checked on the way in."""
+    try:
+        return _validate(kind, msgpack.unpackb(packed))
+    except (ValueError, msgpack.UnpackException) as error:
+        raise ProtocolError(f"A stored {kind.__name__.lower()} is damaged: {error!r:.200}.") from None
+
+
+def unpack_message(body: bytes, limits: Limits) -> Message:
+    """A message from anyone. Its frames are still to be checked against their run (`check_frame`)."""
+    content = _unpack_bounded(body, limits)
+    if not isinstance(content, dict):
+        raise ProtocolError("A message must be a msgpack map.")
+    if (version := content.get("v")) != VERSION:
+        said = f"version {version}" if isinstance(version, int) else 'no version in "v"'
+        raise ProtocolError(f"The message has {said}; this aggregator reads version {VERSION}.")
+    message = _validate(Message, content)
+    if len(message.frames) > limits.max_frames:
+        raise LimitError(f"The message exceeds the limit of {limits.max_frames} frames (--max-frames).")
+    if header := message.header:
+        limits.check_names(header.channels, header.sensor)
+        if header.scale:
+            online.check_scale(header.scale, len(header.channels))
+    end = 0
+    for frame in message.frames:
+        if frame.rows > limits.max_frame_rows:
+            raise LimitError(f"A frame exceeds the limit of {limits.max_frame_rows} rows (--max-frame-rows).")
+        if frame.row < end:
+            raise ProtocolError(f"The frame at row {frame.row} begins before the one ahead of it ends.")
+        end = frame.end
+    return message
+
+
+def _unpack_bounded(body: bytes, limits: Limits) -> object:
+    """Unpack without letting a byte on the wire become a hundred in memory."""
+    room = 2 * limits.max_channels + 32 * limits.max_frames
+    depths: dict[int, int] = {}
+
+    def admit(container: list[object] | dict[object, object]) -> object:
+        nonlocal room
+        room -= len(container) + 1
+        if room < 0:
+            raise LimitError("The message holds too many items (--max-frames, --max-channels).")
+        items = container.values() if isinstance(container, dict) else container
+        inner = [depths[id(item)] for item in items if type(item) is dict or type(item) is list]
+        depths[id(container)] = depth = 1 + max(inner, default=0)
+        if depth > limits.max_nesting:
+            raise msgpack.StackError
+        return container
+
+    longest = 2 * max(limits.max_channels, limits.max_frames)
+    try:
+        # A dry run builds nothing, and proves that every declared length is backed by bytes.
+        scanner = msgpack.Unpacker(max_buffer_size=len(body) + 1, read_size=len(body) + 1)
+        scanner.feed(body)
+        scanner.skip()
+        return msgpack.unpackb(
+            body,
+            object_hook=admit,
+            list_hook=admit,
+            max_array_len=longest,
+            max_map_len=64,
+            max_str_len=max(4 * limits.max_name_length, 1024),
+            max_ext_len=0,
+        )
+    except msgpack.StackError:
+        raise ProtocolError(f"The message nests deeper than {limits.max_nesting} (--max-nesting).") from None
+    except (ValueError, msgpack.UnpackException) as error:
+        if "max_array_len" in str(error):
+            raise LimitError(f"A list is longer than {longest} (--max-channels, --max-frames).") from None
+        raise ProtocolError(f"The body is not a valid message: {error!r:.100}.") from None

@@ -1,0 +1,121 @@
+"""The paper's online scheme: a scale from the warm-up, then four levels under triangular dither."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dibit_protocol import dither, gaps
+from dibit_protocol.decoded import (
+    NUMBERED,
+    Blocks,
+    Part,
+    clear_filling,
+    gather_codes,
+    gather_exceptions,
+    pack_numbered,
+)
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.frame import BLOCK, Frame, ceil_div, pack_times
+from dibit_protocol.packing import BYTE_CODES, pack_codes
+from dibit_protocol.quantizers import two_bit_codes
+from dibit_protocol.values import MAX_SCALE, MAX_VALUE, Floats
+
+HORIZON = 1_000_000
+C = 0.7
+
+# Averaged over the signal, the noise is distributed as the sum of three uniform variables.
+_KURTOSIS = 2.6
+# A smaller share of a frame's energy lost to clipping is normal, and not worth its bytes.
+REPORTED_LOSS = 0.01
+# Four float32 levels per byte, fetched as one 16-byte item.
+_LEVELS = (BYTE_CODES - 1.5).astype(np.float32).view(np.complex128).ravel()
+
+
+def warmup_rows(horizon: int) -> int:
+    """n0 = ⌈3 ln N⌉ for a planned length N."""
+    return max(1, math.ceil(3 * math.log(horizon)))
+
+
+def warmup_scale(warmup: Floats, horizon: int, c: float = C) -> Floats:
+    """λ̃ per channel from rows shaped (n0, channels). A channel with no values gets 0."""
+    present = np.maximum(np.count_nonzero(~np.isnan(warmup), axis=0), 1)
+    scale: Floats = c * np.sqrt(np.nansum(warmup * warmup, axis=0) / present * math.log(horizon))
+    return scale
+
+
+def energy(values: Floats) -> Floats:
+    """Σx² per channel, over the values present."""
+    total: Floats = np.einsum("ij,ij->j", values, values)
+    return np.nansum(values * values, axis=0) if np.isnan(total).any() else total
+
+
+def clipping_loss(values: Floats, scale: Floats) -> Floats:
+    """The energy per channel that the estimate is expected to lack because values lay beyond ±λ̃.
+
+    Past λ̃ the dither reaches the outer level ever more surely; from 2λ̃ on, a value counts as 2λ̃².
+    """
+    size = np.abs(values)
+    at = np.flatnonzero(size > scale)
+    channel = at % len(scale)
+    over, limit = size.ravel()[at], scale[channel]
+    lost = np.where(over < 2 * limit, 2 * (over - limit) ** 2, over**2 - 2 * limit**2)
+    return np.bincount(channel, lost, minlength=len(scale)).astype(np.float64)
+
+
+def encode(
+    values: Floats, scale: Floats, key: int, *, row: int = 0, times: Floats | None = None, piece: int = 0
+) -> Frame:
+    """A frame of `values`, shaped (rows, channels), with NaN for missing."""
+    dithered = dither.triangular(key, values.shape, row)
+    dithered *= scale
+    dithered += values
+    lost = clipping_loss(values, scale)
+    clipped = np.flatnonzero(lost > REPORTED_LOSS * energy(values))
+    lengths, mask = gaps.encode(np.isnan(values))
+    return Frame(
+        kind="online",
+        row=row,
+        rows=len(values),
+        times=pack_times(times, piece),
+        piece=piece,
+        data=pack_codes(two_bit_codes(dithered, scale)),
+        clipped=pack_numbered(clipped, lost[clipped]),
+        gaps=lengths,
+        mask=mask,
+    )
+
+
+def check_scale(scale: bytes, channels: int) -> None:
+    if len(scale) != 8 * channels:
+        raise ProtocolError(f"scale holds {len(scale)} bytes where {8 * channels} are needed")
+    values = np.frombuffer(scale, dtype="<f8")
+    if not ((values >= 0) & (values <= MAX_SCALE)).all():
+        raise ProtocolError(f"a scale is not between 0 and {MAX_SCALE:g}")
+
+
+def check(frame: Frame, channels: int) -> None:
+    frame.expect("data", ceil_div(frame.rows * channels, 4))
+    if frame.clipped:
+        if len(frame.clipped) % NUMBERED.itemsize or len(frame.clipped) > channels * NUMBERED.itemsize:
+            raise ProtocolError("clipped must hold whole records, at most one per channel")
+        report = np.frombuffer(frame.clipped, dtype=NUMBERED)
+        lost = report["value"]
+        if not ((report["at"] < channels) & (lost >= 0) & (lost <= 2 * frame.rows * MAX_VALUE**2)).all():
+            raise ProtocolError("clipped names a channel or an energy that can't be")
+
+
+def reported_loss(frame: Frame, channels: int, rows: int) -> Floats:
+    """The share of the frame's clipping report that falls to `rows` of its rows, shaped (channels,)."""
+    report = np.frombuffer(frame.clipped, dtype=NUMBERED)
+    return np.bincount(report["at"], report["value"], minlength=channels) * (rows / frame.rows)
+
+
+def decode(parts: Sequence[Part], channels: int) -> Blocks:
+    packed, rows = gather_codes(parts, channels)
+    levels = _LEVELS.take(packed, mode="wrap").view(np.float32).reshape(-1, BLOCK, channels)
+    clear_filling(levels, rows)
+    scales = np.frombuffer(b"".join(part.scale for part in parts), dtype="<f8").reshape(-1, channels)
+    gain = np.repeat(scales, [part.blocks for part in parts], axis=0)
+    exceptions = gather_exceptions(parts, channels)
+    return Blocks(levels, rows, np.zeros_like(gain), gain, gain * gain / 4, _KURTOSIS, *exceptions)

@@ -1,0 +1,67 @@
+"""Choosing each block's range, and with it the few values that lie outside and go exactly.
+
+This is the encoder's policy and no part of the format: a decoder takes any choice.
+"""
+
+import numpy as np
+
+from dibit_protocol.frame import BLOCK
+from dibit_protocol.values import Floats, Indices
+
+# More extreme values than this in one block and channel are the signal, not spikes.
+_MOST = 4
+# Spikes must shrink a range this many times, which Gaussian tails all but never do.
+_SHRINK = 2.5
+# A spike takes 96 bits, so one in this many entries costs 1/8 bit per entry.
+_ENTRIES_PER_SPIKE = 768
+# A spike that spares this share of its channel's energy in noise goes exactly whatever the budget.
+_VITAL = 0.05
+# Every way to take spikes off the two ends, fewest first.
+_BELOW, _ABOVE = np.array([(low, total - low) for total in range(_MOST + 1) for low in range(total + 1)]).T
+
+
+def choose_ranges(blocks: Floats) -> tuple[Floats, Floats, Indices]:
+    """The lowest and highest coded value of `blocks`, shaped (blocks, BLOCK, channels), and the spikes.
+
+    The bounds are shaped (blocks, channels), and NaN where a block has no value. The spikes are positions
+    in the flattened blocks.
+    """
+    ordered = blocks.transpose(0, 2, 1).copy()
+    ordered.sort()
+    lows, highs = ordered[..., : _MOST + 1], ordered[..., : -_MOST - 2 : -1].copy()
+    present = np.full(ordered.shape[:2], BLOCK)
+    # NaN sorts last, so only blocks that end in one need counting.
+    if (short := np.isnan(highs[..., 0])).any():
+        present[short] -= np.count_nonzero(np.isnan(ordered[short]), axis=1)
+        last = np.maximum(present[short][:, None] - 1 - np.arange(_MOST + 1), 0)
+        highs[short] = np.take_along_axis(ordered[short], last, axis=1)
+    low, high = lows[..., 0].copy(), highs[..., 0].copy()
+
+    spiky = (_SHRINK * (highs[..., _MOST] - lows[..., _MOST]) < high - low) & (present > 4 * _MOST)
+    if not spiky.any():
+        return low, high, np.empty(0, dtype=np.int64)
+    channels, channel = np.unique(np.nonzero(spiky)[1], return_inverse=True)
+    variance = np.nanvar(ordered[:, channels], axis=(0, 2))[channel, None]
+    lows, highs = lows[spiky], highs[spiky]
+    width = highs[:, _ABOVE] - lows[:, _BELOW]
+    # A block's noise energy is rows·(width/3)²/12; here in units of its channel's variance.
+    noise = present[spiky][:, None] / 108 * width**2 / np.maximum(variance, np.finfo(float).tiny)
+    noise[:, 1:][_SHRINK * width[:, 1:] > width[:, :1]] = np.inf
+    choice = _within_budget(noise, int(present.sum()), blocks.shape[2])
+    each = np.arange(len(choice))
+    low[spiky], high[spiky] = lows[each, _BELOW[choice]], highs[each, _ABOVE[choice]]
+    block, channel = np.nonzero(spiky)
+    values = blocks[block, :, channel]
+    which, row = np.nonzero((values < low[spiky][:, None]) | (values > high[spiky][:, None]))
+    return low, high, np.sort((block[which] * BLOCK + row) * blocks.shape[2] + channel[which])
+
+
+def _within_budget(noise: Floats, entries: int, channels: int) -> Indices:
+    """Raise the noise that a spike must spare until few enough are worth it."""
+    spikes = _BELOW + _ABOVE
+    price, vital = 1.0, _VITAL * entries / channels
+    while True:
+        choice: Indices = np.argmin(noise + price * spikes, axis=1)
+        if price >= vital or spikes[choice].sum() * _ENTRIES_PER_SPIKE <= entries:
+            return choice
+        price *= 1.5
