@@ -1,0 +1,245 @@
+"""From decoded values to moments.
+
+Given the signal x, the noise that quantization adds to Σ y_i·y_j has variance Σ (x_i²·v_j + x_j²·v_i +
+v_i·v_j), whatever the order of the rows. As y² exceeds x² by v on average, that is estimated by
+Σ v_j·(y_i² − v_i/2) plus its transpose. On the diagonal it is 4·Σ v·(y² − v·(5 − kurtosis)/4).
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dibit_aggregator.moments import Moments, merge, merge_groups, ratio, stack
+from dibit_protocol import codec, online
+from dibit_protocol.decoded import Blocks, Part, Rows
+from dibit_protocol.frame import BLOCK
+from dibit_protocol.values import Floats, Indices
+
+
+def chunk_rows(channels: int) -> int:
+    """Rows to decode at a time: few enough to stay in cache, enough to outweigh the work per matrix."""
+    return max(8192, 2**19 // channels // BLOCK * BLOCK)
+
+
+def of_groups(groups: Sequence[Sequence[Part]], channels: int) -> Moments:
+    """One moments per group. The coded parts of a group are of one run, and all groups of one scheme."""
+    done: list[Moments] = []
+    labels: list[int] = []
+    for parts, owners in _chunks(groups, chunk_rows(channels)):
+        if parts[0].frame.kind == "exact":
+            found, owned = of_rows(codec.decode_rows(parts, channels)), owners[:1]
+        else:
+            of_block = np.repeat(owners, [part.blocks for part in parts])
+            found, owned = _of_blocks(codec.decode_blocks(parts, channels), of_block)
+        # A long group is merged as it goes, so that memory doesn't grow with its length.
+        if set(owned) == set(labels[-1:]) and len(done[-1].rows) == 1:
+            done[-1] = merge([done[-1], found])
+            continue
+        if len(set(owned)) == 1:
+            found, owned = merge([found]), owned[:1]
+        done.append(found)
+        labels += owned
+    moments = merge_groups(stack(done), np.array(labels))
+    for index, group in enumerate(groups):
+        for part in group:
+            if part.frame.clipped:
+                moments.clipped[index, :, 0] += online.reported_loss(
+                    part.frame, channels, part.stop - part.start
+                )
+    return moments
+
+
+def _chunks(groups: Sequence[Sequence[Part]], most: int) -> Iterator[tuple[list[Part], list[int]]]:
+    """Parts to decode together, and the group of each. Exact parts come one group at a time."""
+    for exact in (False, True):
+        parts: list[Part] = []
+        owners: list[int] = []
+        rows = 0
+        for index, group in enumerate(groups):
+            for whole in group:
+                if (whole.frame.kind == "exact") != exact:
+                    continue
+                for start in range(whole.start, whole.stop, most):
+                    part = Part(whole.frame, start, min(start + most, whole.stop), whole.key, whole.scale)
+                    size = part.stop - start if exact else part.blocks * BLOCK
+                    if parts and (rows + size > most or (exact and owners[-1] != index)):
+                        yield parts, owners
+                        parts, owners, rows = [], [], 0
+                    parts.append(part)
+                    owners.append(index)
+                    rows += size
+        if parts:
+            yield parts, owners
+
+
+class _Summary(NamedTuple):
+    """What each block adds beside its Gram matrix. All but the first two are shaped (blocks, channels)."""
+
+    owner: Indices
+    count: Floats
+    base: Floats
+    inner: Floats
+    """The block's mean less its base."""
+    scatter: Floats
+    """The sum of squares about the block's mean."""
+    noise: Floats
+
+
+def _of_blocks(blocks: Blocks, owners: Indices) -> tuple[Moments, list[int]]:
+    """Moments of the blocks, whose levels are used up, and the owner of each moments."""
+    labels, owner = np.unique(owners, return_inverse=True)
+    if not len(blocks.exceptions):
+        return _combine(_summarise(blocks, owner), blocks, owner), labels.tolist()
+
+    channels = blocks.levels.shape[2]
+    odd = np.flatnonzero(np.bincount(blocks.exceptions // channels))
+    values, noise, kurtosis = blocks.select(odd)
+    blocks.levels.reshape(-1, channels)[odd] = 0
+    summary = _summarise(
+        blocks._replace(rows=blocks.rows - np.bincount(odd // BLOCK, minlength=len(owner))), owner
+    )
+    # A row with a spike becomes a block of its own, which keeps it in float64.
+    whole = ~np.isnan(values).any(axis=1)
+    of_row, zeros = owner[odd // BLOCK], np.zeros_like(values[whole])
+    singles = _Summary(of_row[whole], np.ones((len(zeros), 1)), values[whole], zeros, zeros, noise[whole])
+    order = np.argsort(np.concatenate([owner, singles.owner]), kind="stable")
+    summary = _Summary(*(np.concatenate(pair)[order] for pair in zip(summary, singles, strict=True)))
+    found, owned = [_combine(summary, blocks, owner)], labels.tolist()
+    for index in np.unique(of_row[~whole]):
+        gappy = ~whole & (of_row == index)
+        found.append(of_rows(Rows(values[gappy], noise[gappy], kurtosis)))
+        owned.append(int(labels[index]))
+    return stack(found), owned
+
+
+def _widened(levels: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Several rows side by side, since NumPy's inner loop is slow along a short last axis."""
+    blocks, _, channels = levels.shape
+    lanes = 1 if channels >= 64 else 4 if channels >= 32 else 8
+    return levels.reshape(blocks, BLOCK // lanes, lanes * channels)
+
+
+def _summarise(blocks: Blocks, owner: Indices) -> _Summary:
+    wide = _widened(blocks.levels)
+    ones = np.ones(BLOCK, dtype=np.float32)
+    totals = np.stack([ones[: wide.shape[1]] @ wide, np.einsum("bij,bij->bj", wide, wide)])
+    if lanes := BLOCK // wide.shape[1] - 1:
+        totals = np.einsum("kblj->kbj", totals.reshape(2, len(wide), lanes + 1, -1))
+    sums, squares = totals.astype(np.float64)
+    count = blocks.rows.astype(np.float64)[:, None]
+    average = ratio(sums, count)
+    scatter = blocks.gain * blocks.gain * (squares - sums * average)
+    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, blocks.noise * (count > 0))
+
+
+def _starts(owner: Indices) -> Indices:
+    return np.searchsorted(owner, np.arange(owner[-1] + 1))
+
+
+def _products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
+    """aᵀb over the rows of each group, shaped (groups, channels, channels)."""
+    channels = a.shape[-1]
+    stops = np.append(starts[1:], len(a))
+    if (stops - starts == stops[0]).all():
+        shape = (len(starts), -1, channels)
+        products: NDArray[Any] = a.reshape(shape).swapaxes(1, 2) @ b.reshape(shape)
+        return products
+    out = np.empty((len(starts), channels, channels), dtype=a.dtype)
+    for product, start, stop in zip(out, starts.tolist(), stops.tolist(), strict=True):
+        np.matmul(a[start:stop].reshape(-1, channels).T, b[start:stop].reshape(-1, channels), out=product)
+    return out
+
+
+def _gram(blocks: Blocks, owner: Indices) -> Floats:
+    """Σ (gain·level)(gain·level)ᵀ per group, in float32 on levels rescaled to the group's largest gain.
+
+    An online run has one gain, so its products are small integers and the result is exact.
+    """
+    starts = _starts(owner)
+    unit = np.maximum.reduceat(blocks.gain, starts)
+    if (blocks.gain != unit[owner]).any():
+        wide = _widened(blocks.levels)
+        factor = (blocks.gain / np.where(unit > 0, unit, 1)[owner]).astype(np.float32)
+        wide *= np.tile(factor, BLOCK // wide.shape[1])[:, None]
+    gram: Floats = _products(blocks.levels, blocks.levels, starts) * unit[:, :, None]
+    gram *= unit[:, None, :]
+    return gram
+
+
+def _combine(summary: _Summary, blocks: Blocks, of_block: Indices) -> Moments:
+    owner, count, base, inner, scatter, noise = summary
+    starts = _starts(owner)
+    # Offsets from the group's first base, which keeps a constant channel exact.
+    anchor = base[starts]
+    apart = base - anchor[owner] + inner
+    rows = np.add.reduceat(count, starts)
+    shift = ratio(np.add.reduceat(count * apart, starts), rows)
+    apart -= shift[owner]
+    first = count * apart
+    # The Gram matrix is about each block's base. One product moves it to the group's mean.
+    comoment = _gram(blocks, of_block)
+    comoment += _products(np.stack([first, -count * inner], 1), np.stack([apart, inner], 1), starts)
+
+    weighed = count * noise
+    total = np.add.reduceat(weighed, starts)
+    weight = noise / np.where(total > 0, total, 1)[owner]
+    lean = _products(first, weight, starts)
+    spread = _products(scatter + first * apart - weighed / 2, weight, starts)
+    each = np.arange(base.shape[1])
+    spread[:, each, each] -= (3 - blocks.kurtosis) / 4 * np.add.reduceat(weighed * weight, starts)
+
+    mean = np.where(rows > 0, anchor + shift, 0)[:, :, None]
+    rows = rows[:, :, None]
+    return Moments(rows, np.zeros_like(mean), rows.copy(), mean, total[:, None, :], comoment, lean, spread)
+
+
+def of_rows(rows: Rows) -> Moments:
+    """Moments of any rows, in float64 throughout."""
+    values, noise = rows.values, rows.noise
+    length, channels = values.shape
+    absent = np.isnan(values)
+    gaps = bool(absent.any())
+    if gaps:
+        # A median, since a spike that a pair's rows leave out must not drag the centre away from them.
+        middle = np.maximum(length - absent.sum(axis=0) - 1, 0) // 2
+        centre = np.nan_to_num(np.sort(values, axis=0)[middle, np.arange(channels)])
+        present = (~absent).astype(np.float64)
+        y = np.where(absent, 0, values - centre)
+        pairs = present.T @ present
+        sums = y.T @ present
+    else:
+        centre = values[0] + (values - values[0]).mean(axis=0)
+        y = values - centre
+        pairs = np.full((1, 1), float(length))
+        sums = y.sum(axis=0)[:, None]
+    shift = ratio(sums, pairs)
+    comoment = y.T @ y
+    comoment -= shift * sums.T
+    mean = np.where(pairs > 0, centre[:, None] + shift, 0)
+
+    total = noise.sum(axis=0)[None]
+    if total.any():
+        weight = ratio(noise, total)
+        share = present.T @ weight if gaps else (total > 0).astype(np.float64)
+        total = total * share
+        lean = ratio(y.T @ weight, share)
+        spread = ratio((y * y - noise / 2).T @ weight, share)
+        spread[np.diag_indices(channels)] -= (3 - rows.kurtosis) / 4 * (noise * weight).sum(axis=0)
+        spread += shift * (shift - 2 * lean)
+        lean -= shift
+    else:
+        total = np.zeros(pairs.shape) + total
+        lean, spread = np.zeros((channels, channels)), np.zeros((channels, channels))
+    fields = (
+        np.full((1, 1), float(length)),
+        np.zeros((channels, 1)),
+        pairs,
+        mean,
+        total,
+        comoment,
+        lean,
+        spread,
+    )
+    return Moments(*(field[None] for field in fields))

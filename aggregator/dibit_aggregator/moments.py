@@ -1,0 +1,168 @@
+"""Moments: all that is kept of rows once they are folded.
+
+Invariants:
+
+- Everything is float64 and centred, and moments only ever merge (Chan's formula). Nothing is subtracted,
+  so a spike in one bucket leaves no trace in another.
+- Entry [i, j] of a field is about channel i, over the rows where i and j are both present. Where no value
+  is missing that doesn't depend on j, and the field keeps an axis of length 1 that broadcasts.
+- No field holds more than the square of a value, so what passes MAX_VALUE can't overflow.
+- The first axis stacks independent moments, so that many small ones cost one NumPy call.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dibit_protocol.errors import StorageError
+from dibit_protocol.values import Floats, Indices
+
+
+class Moments(NamedTuple):
+    """A stack of k moments of d channels. Shapes are those with no value missing; else (k, d, d)."""
+
+    rows: Floats
+    """(k, 1, 1) always."""
+    clipped: Floats
+    """(k, d, 1) always: energy that sensors report as lost to clipping."""
+    pairs: Floats
+    """(k, 1, 1): rows with both values."""
+    mean: Floats
+    """(k, d, 1)"""
+    noise: Floats
+    """(k, 1, d): Σ v_j, the sum of channel j's noise variances."""
+    comoment: Floats
+    """(k, d, d): Σ (y_i − mean_i)(y_j − mean_j)."""
+    lean: Floats
+    """(k, d, d): the average of y_i − mean_i, weighted by v_j. It moves `spread` to another mean."""
+    spread: Floats
+    """(k, d, d): the average of (y_i − mean_i)², weighted by v_j, less the share that is noise."""
+
+    @property
+    def channels(self) -> int:
+        return int(self.comoment.shape[1])
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.pairs.shape[1] > 1)
+
+    def take(self, index: slice | Indices) -> "Moments":
+        return Moments(*(field[index] for field in self))
+
+    def reorder(self, order: Indices) -> "Moments":
+        """With channel `order[i]` as channel i."""
+        fields = (field[:, order] if field.shape[1] > 1 else field for field in self)
+        return Moments(*(field[:, :, order] if field.shape[2] > 1 else field for field in fields))
+
+    def with_gaps(self) -> "Moments":
+        full = (np.broadcast_to(field, self.comoment.shape) for field in self[2:])
+        return Moments(self.rows, self.clipped, *full)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """top / bottom, for a top that is 0 wherever its bottom is."""
+    return top / np.where(bottom > 0, bottom, 1)
+
+
+def stack(items: Sequence[Moments]) -> Moments:
+    if len(items) == 1:
+        return items[0]
+    if any(item.has_gaps for item in items):
+        items = [item.with_gaps() for item in items]
+    return Moments(*(np.concatenate(fields) for fields in zip(*items, strict=True)))
+
+
+def merge_pairs(a: Moments, b: Moments) -> Moments:
+    """Each moments of `a` merged with its partner in `b`."""
+    pairs = a.pairs + b.pairs
+    share = ratio(b.pairs, pairs)
+    # Where one side is empty its mean is 0, and the other's comes through to the last bit.
+    delta = b.mean - a.mean
+    comoment = (delta * (a.pairs * share)) * delta.swapaxes(1, 2)
+    comoment += a.comoment
+    comoment += b.comoment
+    noise = a.noise + b.noise
+    lean, spread = _move(a, -share * delta, ratio(a.noise, noise))
+    more_lean, more_spread = _move(b, ratio(a.pairs, pairs) * delta, ratio(b.noise, noise))
+    lean += more_lean
+    spread += more_spread
+    mean = a.mean + share * delta
+    return Moments(a.rows + b.rows, a.clipped + b.clipped, pairs, mean, noise, comoment, lean, spread)
+
+
+def _move(moments: Moments, offset: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Weighted `lean` and `spread` about a centre that lies `offset` below the mean."""
+    lean = moments.lean + offset
+    spread = lean + moments.lean
+    spread *= offset
+    spread += moments.spread
+    spread *= weight
+    lean *= weight
+    return lean, spread
+
+
+def merge_groups(moments: Moments, groups: Indices) -> Moments:
+    """One moments per distinct label in `groups`, shaped (k,), in rising order of label."""
+    if (groups[1:] < groups[:-1]).any():
+        order = np.argsort(groups, kind="stable")
+        moments, groups = moments.take(order), groups[order]
+    # Each round merges neighbours within every group at once, which halves the longest.
+    while (joins := groups[1:] == groups[:-1]).any():
+        if len(groups) == 2:
+            return merge_pairs(moments.take(slice(0, 1)), moments.take(slice(1, 2)))
+        even = (np.arange(len(groups)) - np.searchsorted(groups, groups)) % 2 == 0
+        left = np.flatnonzero(even[:-1] & joins)
+        merged = merge_pairs(moments.take(left), moments.take(left + 1))
+        kept = np.flatnonzero(even)
+        if len(kept) > len(left):
+            moments = moments.take(kept)
+            for field, update in zip(moments, merged, strict=True):
+                field[np.searchsorted(kept, left)] = update
+        else:
+            moments = merged
+        groups = groups[kept]
+    return moments
+
+
+def merge(items: Sequence[Moments]) -> Moments:
+    """Everything in `items` as one moments."""
+    singles = [merge_groups(item, np.zeros(len(item.rows), dtype=np.int64)) for item in items]
+    total = singles[0]
+    for single in singles[1:]:
+        total = merge_pairs(total, single)
+    return total
+
+
+def size_in_bytes(channels: int, gaps: bool = False) -> int:
+    return _HEAD.size + 8 * sum(height * width for height, width in _shapes(channels, gaps))
+
+
+# A stored moments: the channels and whether there are gaps, then each field in order, little-endian.
+_HEAD = struct.Struct("<II")
+
+
+def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
+    return [(1, 1), (d, 1), *([(d, d)] * 3 if gaps else [(1, 1), (d, 1), (1, d)]), (d, d), (d, d), (d, d)]
+
+
+def to_blobs(moments: Moments) -> list[bytes]:
+    k = len(moments.rows)
+    head = np.frombuffer(_HEAD.pack(moments.channels, moments.has_gaps) * k, dtype="<f8").reshape(k, 1)
+    flat = np.concatenate([head, *(field.reshape(k, -1) for field in moments)], axis=1)
+    return [row.tobytes() for row in flat.astype("<f8", copy=False)]
+
+
+def from_blobs(blobs: Sequence[bytes]) -> Moments:
+    if len({len(blob) for blob in blobs}) > 1:
+        return stack([from_blobs([blob]) for blob in blobs])
+    channels, gaps = _HEAD.unpack_from(blobs[0].ljust(_HEAD.size))
+    if len(blobs[0]) != size_in_bytes(channels, gaps):
+        raise StorageError("Stored moments are damaged. Restore the database from a backup.")
+    flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
+    fields, at = [], 1
+    for height, width in _shapes(channels, gaps):
+        fields.append(flat[:, at : at + height * width].reshape(-1, height, width))
+        at += height * width
+    return Moments(*fields)
