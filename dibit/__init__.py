@@ -1,1 +1,59 @@
-"""Live covariance from sensors at two bits per value."""
+"""Live covariance from sensors at two bits per value.
+
+`Sensor` sends rows, `Client` reads estimates, and `estimators` has the paper's methods for rows in memory.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dibit_protocol.errors import (
+    DibitError,
+    DibitWarning,
+    InputError,
+    LimitError,
+    ProtocolError,
+    RecordingError,
+    RefusedError,
+    StorageError,
+    UndeliveredError,
+    UnreachableError,
+)
+
+if TYPE_CHECKING:
+    from dibit import estimators
+    from dibit.client import Client
+    from dibit_aggregator.estimate import Estimate
+    from dibit_sensor.sensor import Sensor
+
+__version__ = "1.0.0"
+__all__ = [
+    "Client",
+    "DibitError",
+    "DibitWarning",
+    "Estimate",
+    "InputError",
+    "LimitError",
+    "ProtocolError",
+    "RecordingError",
+    "RefusedError",
+    "Sensor",
+    "StorageError",
+    "UndeliveredError",
+    "UnreachableError",
+    "estimators",
+]
+
+# Loaded on first use, so that a small device pays for the sensor alone.
+_HOMES = {"Sensor": "dibit_sensor.sensor", "Client": "dibit.client", "Estimate": "dibit_aggregator.estimate"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "estimators":
+        return import_module("dibit.estimators")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'dibit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

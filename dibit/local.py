@@ -1,0 +1,36 @@
+"""The service's own path from rows to an estimate, without the network and the database."""
+
+from dibit_aggregator import accumulate, moments, readout
+from dibit_protocol import codec
+from dibit_protocol.decoded import Part
+from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
+from dibit_protocol.values import Floats
+from dibit_sensor.framer import Framer
+
+
+class Pipeline:
+    """Encodes, decodes and folds. `size` is the bytes of the requests, at one frame to a request."""
+
+    def __init__(self, framer: Framer) -> None:
+        self.framer = framer
+        self.size = 0
+        self._total: list[moments.Moments] = []
+        self._header = b""
+
+    def add(self, values: Floats, times: Floats | None = None) -> None:
+        """Take one frame's worth of checked rows, shaped (rows, channels)."""
+        frames = self.framer.encode(values, times, detailed=times is not None)
+        header, channels = self.framer.header, values.shape[1]
+        for frame in frames:
+            codec.check_frame(frame, channels, header.scheme, header.scale)
+            news = None if pack(header) == self._header else pack(header)
+            self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)]))
+            self._header = pack(header)
+        parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in frames]
+        self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]
+
+    def result(self, centred: bool | None = None) -> readout.Readout:
+        """What the aggregator would serve. Adaptive centres by default, and online doesn't."""
+        if centred is None:
+            centred = self.framer.header.scheme == "adaptive"
+        return readout.read_out(self._total[0], centred)

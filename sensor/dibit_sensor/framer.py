@@ -1,0 +1,124 @@
+"""Turns one run's rows into frames: numbering, the warm-up, and which kind of frame to use."""
+
+import secrets
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import ValidationError
+
+from dibit_protocol import adaptive, assumptions, exact, online
+from dibit_protocol.dither import derive_key
+from dibit_protocol.errors import InputError
+from dibit_protocol.frame import BLOCK, Frame, Scheme, ceil_div
+from dibit_protocol.messages import Header, explain
+from dibit_protocol.values import Floats
+
+# 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.
+_FRAME_ENTRIES = 2**18
+_MOST_FRAME_ROWS = 65536
+# A pair of times takes 128 bits, so one for this many entries costs 1/16 bit per entry.
+_PIECE_ENTRIES = 2048
+
+
+def default_frame_rows(channels: int) -> int:
+    return min(max(_FRAME_ENTRIES // channels // BLOCK, 4) * BLOCK, _MOST_FRAME_ROWS)
+
+
+class Framer:
+    """`row` is the number that the next row gets. Rows numbered below `sent` make no frames."""
+
+    def __init__(
+        self,
+        sensor: str,
+        channels: Sequence[str],
+        scheme: Scheme = "adaptive",
+        *,
+        horizon: int = online.HORIZON,
+        warmup: int | None = None,
+        c: float = online.C,
+        seed: int | None = None,
+        sample_rate: float | None = None,
+    ) -> None:
+        if not 2 <= horizon < 2**63:
+            raise InputError(f"horizon is the planned number of rows, 2 or more, not {horizon}.")
+        if not 0 < c <= 100:
+            raise InputError(f"c must lie above 0 and at most at 100, not at {c}.")
+        if warmup is not None and warmup < 1:
+            raise InputError(f"warmup must be 1 row or more, not {warmup}.")
+        try:
+            self.header = Header(
+                sensor=sensor, scheme=scheme, channels=list(channels), key=0, sample_rate=sample_rate
+            )
+        except ValidationError as error:
+            raise InputError(f"{explain(error.errors())}.") from None
+        self.row = 0
+        self.sent = 0
+        self.warmup = (warmup or online.warmup_rows(horizon)) if scheme == "online" else 0
+        self.warmup_left = self.warmup
+        self.scale: Floats | None = None
+        self._horizon, self._c = horizon, c
+        self._seed: int | None = secrets.randbits(128) if seed is None else int(seed)
+        self._warmup_rows: list[Floats] = []
+        self._totals = np.zeros((4, len(channels)))
+
+    def resume(self, sent: int, key: int) -> None:
+        """Carry on a run whose rows below `sent` have arrived. They must be fed again, for the warm-up."""
+        self.sent, self._seed = sent, None
+        self.header = self.header.model_copy(update={"key": key})
+
+    def encode(self, values: Floats, times: Floats | None = None, *, detailed: bool = False) -> list[Frame]:
+        """Frames for the next rows, shaped (rows, channels). `detailed` keeps times within the frame too."""
+        header = self.header
+        if self._seed is not None:
+            # The first row goes in too, so that a restart with the same seed gets a new dither.
+            first = values[0].astype("<f8").tobytes().hex()
+            self.resume(0, derive_key(self._seed, header.sensor, header.channels, first))
+        if times is None:
+            times = np.zeros(len(values))
+        row, warm = self.row, min(self.warmup_left, len(values))
+        start = max(self.sent - row, 0)
+        frames = []
+        if warm:
+            self._warm_up(values[:warm])
+            if start < warm:
+                frames.append(exact.encode(values[start:warm], row=row + start, times=times[start:warm]))
+        if (start := max(start, warm)) < len(values):
+            frames.append(self._code(values[start:], row + start, times[start:], detailed))
+        self.row = row + len(values)
+        return frames
+
+    def _warm_up(self, values: Floats) -> None:
+        self._warmup_rows.append(values.copy())
+        self._watch(values, np.zeros(values.shape[1]))
+        self.warmup_left -= len(values)
+        if not self.warmup_left:
+            self.scale = online.warmup_scale(np.concatenate(self._warmup_rows), self._horizon, self._c)
+            self.header = self.header.model_copy(update={"scale": self.scale.astype("<f8").tobytes()})
+            self._warmup_rows = []
+
+    def _code(self, values: Floats, row: int, times: Floats, detailed: bool) -> Frame:
+        piece = ceil_div(_PIECE_ENTRIES, BLOCK * values.shape[1]) * BLOCK
+        # Buckets are a second wide at their finest, so more detail than that is of no use.
+        if not detailed or piece >= len(values) or np.ptp(times) < 1:
+            piece = 0
+        if self.scale is not None:
+            frame = online.encode(values, self.scale, self.header.key, row=row, times=times, piece=piece)
+            self._watch(values, online.reported_loss(frame, values.shape[1], frame.rows))
+            return frame
+        if len(values) <= adaptive.MOST_EXACT_ROWS:
+            return exact.encode(values, row=row, times=times)
+        return adaptive.encode(values, self.header.key, row=row, times=times, piece=piece)
+
+    def _watch(self, values: Floats, lost: Floats) -> None:
+        count, total = np.full(values.shape[1], len(values)), np.einsum("ij->j", values)
+        if np.isnan(total).any():
+            count, total = np.count_nonzero(~np.isnan(values), axis=0), np.nansum(values, axis=0)
+        self._totals += [count, total, online.energy(values), lost]
+
+    def failures(self, least_rows: int = 0) -> list[str]:
+        """What is wrong with the online scheme on the rows so far, once there are `least_rows` of them."""
+        count, total, energy, lost = self._totals
+        if count.max() <= least_rows:
+            return []
+        mean = total / np.maximum(count, 1)
+        return assumptions.failures(self.header.channels, count=count, mean=mean, energy=energy, lost=lost)

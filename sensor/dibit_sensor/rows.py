@@ -1,0 +1,117 @@
+"""Checks the rows and times that callers hand in, and makes float64 of them."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dibit_protocol.errors import InputError
+from dibit_protocol.values import MAX_TIME, MAX_VALUE, MIN_TIME, Floats, listing
+
+
+def _value(value: Any, channel: str) -> float:
+    # pandas.NA is known by name, so that pandas need not be imported.
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return math.nan
+    if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64):
+        raise InputError(
+            f'{value!r:.60} in channel "{channel}" is not a number. Pass None for a missing value.'
+        )
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if abs(number) > MAX_VALUE:
+        raise InputError(
+            f'{number:g} in channel "{channel}" is beyond ±{MAX_VALUE:g}, where sums of squares overflow. '
+            "Pass NaN for a missing value."
+        )
+    return number
+
+
+def check_row(row: Any, channels: list[str]) -> list[float]:
+    """One row in the order of `channels`, from a sequence, a mapping or a labelled pandas Series."""
+    if hasattr(row, "to_dict") and hasattr(row, "index") and _is_labelled(row.index, channels):
+        row = {str(label): value for label, value in row.to_dict().items()}
+    if isinstance(row, Mapping):
+        if unknown := row.keys() - set(channels):
+            raise InputError(
+                f"The row names {listing(sorted(map(str, unknown)))}, but the channels are {listing(channels)}."
+            )
+        return [_value(row.get(channel), channel) for channel in channels]
+    try:
+        if isinstance(row, str | bytes | bytearray | set | frozenset):
+            raise TypeError
+        values = list(row)
+    except TypeError:
+        raise InputError(
+            f"A row is a sequence of numbers or a mapping by channel name, not {row!r:.60}."
+        ) from None
+    if len(values) != len(channels):
+        raise InputError(f"The row has {len(values)} values, but the sensor has {len(channels)} channels.")
+    return [_value(value, channel) for value, channel in zip(values, channels, strict=True)]
+
+
+def _is_labelled(labels: Any, channels: list[str]) -> bool:
+    """Whether pandas labels are names, and not the positions that it fills in for lack of any."""
+    labels = list(labels)
+    return labels != list(range(len(labels))) or {str(label) for label in labels} == set(channels)
+
+
+def check_rows(rows: Any, channels: list[str]) -> Floats:
+    """Many rows as an array shaped (rows, channels). A DataFrame's columns are matched by name."""
+    if hasattr(rows, "columns") and hasattr(rows, "to_numpy"):
+        if _is_labelled(rows.columns, channels):
+            names = [str(label) for label in rows.columns]
+            if unclear := [channel for channel in channels if names.count(channel) != 1]:
+                raise InputError(
+                    f"The table needs exactly one column for {listing(unclear)}; it has {listing(names)}."
+                )
+            rows = rows[[list(rows.columns)[names.index(channel)] for channel in channels]]
+        rows = rows.to_numpy()
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "fiub":
+        if rows.size == 0 and len(rows) == 0:
+            return np.empty((0, len(channels)))
+        if rows.ndim != 2 or rows.shape[1] != len(channels):
+            raise InputError(f"The rows are shaped {rows.shape}, but (rows, {len(channels)}) is needed.")
+        with np.errstate(over="ignore"):
+            values: Floats = np.asarray(np.ma.filled(rows.astype(np.float64, copy=False), np.nan))
+        if not (
+            np.fmax.reduce(values, axis=None) > MAX_VALUE or np.fmin.reduce(values, axis=None) < -MAX_VALUE
+        ):
+            return values
+        first = int(np.argmax((np.abs(values) > MAX_VALUE).any(axis=1)))
+        numbered = enumerate([values[first]], first)
+    elif isinstance(rows, Mapping | str | bytes) or not hasattr(rows, "__iter__"):
+        raise InputError(f"Rows are a 2-D array, a DataFrame or a list of rows, not {type(rows).__name__}.")
+    else:
+        numbered = enumerate(rows)
+    checked = []
+    for index, row in numbered:
+        try:
+            checked.append(check_row(row, channels))
+        except InputError as error:
+            raise InputError(f"Row {index}: {error} No row of this call was taken.") from None
+    return np.array(checked, dtype=np.float64).reshape(-1, len(channels))
+
+
+def check_times(times: Any, rows: int) -> Floats:
+    """Seconds since 1970, shaped (rows,), from numbers, datetimes or datetime64 values."""
+    found = np.asarray(times)
+    try:
+        if found.dtype.kind == "M":
+            found = (found - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        elif found.dtype.kind == "O":
+            found = np.array([each.timestamp() if isinstance(each, datetime) else each for each in found])
+        seconds: Floats = found.astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError("Times are seconds since 1970, datetimes or datetime64 values.") from None
+    if seconds.shape != (rows,):
+        raise InputError(f"{rows} rows need {rows} times, but the times are shaped {seconds.shape}.")
+    if not (valid := (seconds >= MIN_TIME) & (seconds <= MAX_TIME)).all():
+        raise InputError(f"The time {seconds[~valid][0]:g} is not in seconds since 1970.")
+    return seconds

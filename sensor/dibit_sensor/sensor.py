@@ -1,0 +1,408 @@
+"""The sensor: takes rows from its caller, and seals them into frames when enough have come or waited."""
+
+import atexit
+import math
+import secrets
+import socket
+import struct
+import threading
+import warnings
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from time import monotonic
+from time import time as clock
+from typing import Any, Literal, Self
+
+import httpx
+import numpy as np
+
+from dibit_protocol import online
+from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError
+from dibit_protocol.frame import Frame, Scheme
+from dibit_protocol.messages import RUN_ID_BYTES, pack
+from dibit_protocol.values import MAX_ROW, MAX_VALUE, Floats
+from dibit_sensor.connection import Connection, stream_path
+from dibit_sensor.delivery import Delivery, log
+from dibit_sensor.framer import Framer, default_frame_rows
+from dibit_sensor.outbox import Outbox, Run
+from dibit_sensor.rows import check_row, check_rows, check_times
+
+# Fewer rows than this can look clipped by chance, so until closing they aren't judged.
+_ROWS_TO_JUDGE = 256
+_PLAIN = frozenset({float, int, np.float64, np.float32})
+
+
+class Sensor:
+    """Sends rows to an aggregator at about two bits per entry. It may be shared between threads.
+
+    >>> import dibit
+    >>> with dibit.Sensor(url, "plant", channels=["x", "y"], name="pump-1") as sensor:
+    ...     sensor.add([1.0, 2.0])
+    ...     sensor.add({"x": 3.0, "y": None})
+    ...     sensor.add_many([[5.0, 4.0], [7.0, 9.0]])
+    >>> dibit.Client(url).estimate("plant").counts.tolist()
+    [[4, 3], [3, 3]]
+
+    Args:
+        name: Which sensor this is. The default is the machine's name.
+        scheme: "adaptive" suits any signal. "online" is the paper's Σ̃_on, for signals with zero mean and a
+            steady spread.
+        horizon, warmup, c: The online scheme's N, n0 and C.
+        seed: Makes the dither repeatable. Sensors with other names or data still get other dithers.
+        spool: A folder that keeps frames on disk until they are acknowledged.
+        first_row: The number of the first row on an array stream's sample clock.
+        sample_rate: Rows per second, to number rows by their times; "stream" asks the aggregator for it.
+        frame_rows, max_delay: A frame is sent when it has this many rows or has waited this many seconds.
+        outbox_bytes, when_full: Past this many unacknowledged bytes, "block" the caller or "drop" the oldest.
+        close_timeout: Seconds without an acknowledgement after which closing gives up.
+        request_timeout: Seconds to wait for one answer before trying again.
+        ca: A PEM file with the authority that signed the aggregator's certificate.
+        transport: Replaces the network, for tests.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        stream: str,
+        channels: Sequence[str],
+        name: str | None = None,
+        *,
+        scheme: Scheme = "adaptive",
+        horizon: int = online.HORIZON,
+        warmup: int | None = None,
+        c: float = online.C,
+        seed: int | None = None,
+        token: str | None = None,
+        spool: str | Path | None = None,
+        first_row: int = 0,
+        sample_rate: float | Literal["stream"] | None = None,
+        frame_rows: int | None = None,
+        max_delay: float | None = 2.0,
+        outbox_bytes: int = 64 * 2**20,
+        when_full: Literal["block", "drop"] = "block",
+        close_timeout: float | None = 30.0,
+        request_timeout: float = 60.0,
+        ca: str | Path | None = None,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        if isinstance(channels, str):
+            raise InputError(f'channels is a list of names, such as ["{channels}"].')
+        if when_full not in ("block", "drop"):
+            raise InputError(f'when_full is "block" or "drop", not {when_full!r}.')
+        for setting, value in {
+            "frame_rows": frame_rows,
+            "max_delay": max_delay,
+            "outbox_bytes": outbox_bytes,
+        }.items():
+            if value is not None and not value > 0:
+                raise InputError(f"{setting} must be above 0, not {value}.")
+        self._path = stream_path(stream)
+        self._connection = Connection(url, token, ca=ca, timeout=request_timeout, transport=transport)
+        rate = self._stream_rate() if sample_rate == "stream" else sample_rate
+        self.stream, self.name = stream, socket.gethostname() if name is None else name
+        self._framer = Framer(
+            self.name, channels, scheme, horizon=horizon, warmup=warmup, c=c, seed=seed, sample_rate=rate
+        )
+        self._framer.row = _row_number(first_row, 0)
+        self.channels = self._framer.header.channels
+        self._rate, self._max_delay, self._close_timeout = rate, max_delay, close_timeout
+        self._capacity, self._drops = outbox_bytes, when_full == "drop"
+        self._run = secrets.token_bytes(RUN_ID_BYTES)
+
+        # Each row is followed by its time, so that one call stores both.
+        self._layout = struct.Struct(f"{len(self.channels) + 1}d")
+        self._frame_rows = int(frame_rows or default_frame_rows(len(self.channels)))
+        self._buffer = np.empty((self._frame_rows, len(self.channels) + 1))
+        self._memory = self._buffer.data.cast("B")
+        self._count, self._limit = 0, min(self._framer.warmup or self._frame_rows, self._frame_rows)
+        self._oldest, self._timed = 0.0, False
+        self._unstored: list[Frame] = []
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._attention = False
+        self._warned: set[object] = set()
+        self._delivery = Delivery(self._connection, Outbox(spool), self._alert)
+        if max_delay is not None and math.isfinite(max_delay):
+            threading.Thread(
+                target=self._seal_when_due, args=[max_delay], name="dibit-timer", daemon=True
+            ).start()
+        atexit.register(self._close_at_exit)
+
+    @property
+    def scale(self) -> Floats | None:
+        """λ̃ per channel once an online warm-up has ended, else None."""
+        return None if self._framer.scale is None else self._framer.scale.copy()
+
+    @property
+    def warmup(self) -> int:
+        """n0, the rows of an online warm-up."""
+        return self._framer.warmup
+
+    @property
+    def next_row(self) -> int:
+        """The number that the next row gets."""
+        return self._framer.row + self._count
+
+    @property
+    def pending_rows(self) -> int:
+        """Rows taken but not yet acknowledged, with those that a spool held before."""
+        return self._count + sum(frame.rows for frame in self._unstored) + self._delivery.pending()
+
+    @property
+    def dropped_rows(self) -> int:
+        """Rows given up unacknowledged under `when_full="drop"`."""
+        return self._delivery.dropped_rows
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes of every request body, retries included."""
+        return self._delivery.bytes_sent
+
+    def add(self, row: Any, time: float | datetime | None = None) -> None:
+        """Take one row: a sequence, or a mapping by channel name. NaN, None or an absent key is missing.
+
+        `time` is when it was measured; the default is now. If this raises, the row was not taken.
+        """
+        if type(row) is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
+            row = row.tolist()
+        # The quick way in for plain numbers. A NaN fails the comparison and gets the full check.
+        try:
+            plain = (
+                (type(row) is list or type(row) is tuple)
+                and len(row) == len(self.channels)
+                and _PLAIN.issuperset(map(type, row))
+                and math.hypot(*row) <= MAX_VALUE
+            )
+        except OverflowError:
+            plain = False
+        if not plain:
+            row = check_row(row, self.channels)
+        if self._rate:
+            self.add_many(np.array([row], dtype=np.float64), [clock() if time is None else time])
+            return
+        moment = clock() if time is None else check_times([time], 1)[0]
+        if self._attention:
+            self._attend()
+        with self._lock:
+            if self._count >= self._limit:
+                self._make_way()
+            if not self._count:
+                self._oldest = monotonic()
+            self._layout.pack_into(self._memory, self._count * self._layout.size, *row, moment)
+            self._count += 1
+            if time is not None:
+                self._timed = True
+            if self._count == self._limit:
+                self._seal()
+
+    def add_many(self, rows: Any, times: Any = None) -> None:
+        """Take rows shaped (rows, channels), or a DataFrame. If any row is invalid, none is taken.
+
+        `times` says when each was measured; the default is a DataFrame's DatetimeIndex, or else now.
+        """
+        values = check_rows(rows, self.channels)
+        if times is None and type(getattr(rows, "index", None)).__name__ == "DatetimeIndex":
+            times = rows.index.values
+        if times is None and self._rate:
+            raise InputError("A sensor with a sample_rate numbers rows by their times, so pass times=.")
+        moments = np.broadcast_to(clock(), len(values)) if times is None else check_times(times, len(values))
+        numbers = self._number(moments, self._rate) if self._rate else None
+        jumps = [] if numbers is None else (np.flatnonzero(np.diff(numbers) > 1) + 1).tolist()
+        for start, stop in zip([0, *jumps], [*jumps, len(values)], strict=True):
+            if numbers is not None and start < stop:
+                self.skip_to(int(numbers[start]))
+            while start < stop:
+                if self._attention:
+                    self._attend()
+                with self._lock:
+                    start += self._take(values[start:stop], moments[start:stop], times is not None)
+
+    def skip_to(self, row: int) -> None:
+        """Give the next row this number, after a gap in an array stream's sample clock."""
+        with self._lock:
+            if _row_number(row, self.next_row) > self.next_row:
+                self._seal()
+                self._framer.row = int(row)
+
+    def resume(self, run: bytes) -> int:
+        """Become the run with this 16-byte id, and return the number of its first row not yet counted.
+
+        For a source that can be read again: call this first, then add every row from the beginning.
+        """
+        if len(run) != RUN_ID_BYTES or self._count or self._framer.header.key:
+            raise InputError(f"resume takes an id of {RUN_ID_BYTES} bytes, before any row is added.")
+        self._run = run
+        self._delivery.drain(self._close_timeout, run)
+        if state := self._delivery.ask(f"{self._path}/runs/{run.hex()}", self._close_timeout):
+            self._framer.resume(state["next_row"], int(state["key"], 16))
+        return max(self._framer.sent, self._framer.row)
+
+    def flush(self, timeout: float | None = None) -> None:
+        """Return when every row so far is acknowledged. Frames that were refused are tried once more.
+
+        Raises UndeliveredError after `timeout` seconds without progress. The frames are kept in any case.
+        """
+        with self._lock:
+            self._seal()
+            self._store()
+        self._delivery.drain(timeout, self._run)
+        self._report(_ROWS_TO_JUDGE)
+
+    def close(self, timeout: float | None = None) -> None:
+        """Flush and stop. Gives up after `timeout` seconds without progress; the default is `close_timeout`."""
+        if self._closed.is_set():
+            return
+        atexit.unregister(self._close_at_exit)
+        try:
+            with self._lock:
+                self._closed.set()
+                self._seal()
+                self._limit, self._attention = 0, True
+            patience = self._close_timeout if timeout is None else timeout
+            if self._unstored:
+                # The spool failed, perhaps for want of the space that delivery now frees.
+                self._delivery.drain(patience)
+                self._store()
+            self._delivery.drain(patience)
+        finally:
+            self._delivery.stop()
+        self._report(0)
+
+    def save(self, spool: str | Path) -> int:
+        """After a failed close, move the undelivered rows from memory into a spool. Returns their number."""
+        if not self._closed.is_set() or self._delivery.outbox.spool:
+            raise InputError("save is for a closed sensor that has no spool.")
+        return self._delivery.save(spool)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+            return
+        try:
+            # Whoever pressed Ctrl-C wants a prompt exit.
+            self.close(2 if issubclass(kind, KeyboardInterrupt) else None)
+        except DibitError as error:
+            # The exception on its way out is the cause, and must not be hidden.
+            if not issubclass(kind, RefusedError):
+                log.error("%s", error)
+
+    def _close_at_exit(self) -> None:
+        self.__exit__(SystemExit)
+
+    def _stream_rate(self) -> float:
+        if not (rate := self._connection.request("GET", self._path).get("sample_rate")):
+            raise InputError("The stream has no sample rate, so times can't number its rows. Use first_row.")
+        return float(rate)
+
+    def _number(self, moments: Floats, rate: float) -> Floats:
+        numbers: Floats = np.rint(moments * rate)
+        if (
+            stuck := np.flatnonzero((np.diff(numbers, prepend=self.next_row - 1) < 1) | (numbers >= MAX_ROW))
+        ).size:
+            raise InputError(
+                f"The time {float(moments[stuck[0]])} doesn't give a new row number at {rate:g} rows per second: "
+                "times must rise by about one period or more. No row of this call was taken."
+            )
+        return numbers
+
+    def _take(self, values: Floats, moments: Floats, timed: bool) -> int:
+        """Take as many rows as the frame has room for."""
+        if self._count >= self._limit:
+            self._make_way()
+        count = min(self._limit - self._count, len(values))
+        if count == self._limit:
+            self._encode(values[:count], moments[:count], timed)
+            return count
+        if not self._count:
+            self._oldest = monotonic()
+        room = self._buffer[self._count : self._count + count]
+        room[:, :-1], room[:, -1] = values[:count], moments[:count]
+        self._count += count
+        self._timed |= timed
+        if self._count == self._limit:
+            self._seal()
+        return count
+
+    def _make_way(self) -> None:
+        if self._closed.is_set():
+            raise InputError("The sensor is closed.")
+        self._seal()
+
+    def _seal(self) -> None:
+        if self._count:
+            rows = self._buffer[: self._count]
+            self._encode(rows[:, :-1], rows[:, -1], self._timed)
+
+    def _encode(self, values: Floats, moments: Floats, timed: bool) -> None:
+        self._unstored += self._framer.encode(values, moments, detailed=timed)
+        self._count, self._timed, self._attention = 0, False, True
+        self._limit = min(self._framer.warmup_left or self._frame_rows, self._frame_rows)
+        try:
+            self._store()
+        except DibitError as error:
+            # The rows are taken and stay in memory. The next call tries again, and raises.
+            log.error("%s", error)
+
+    def _store(self) -> None:
+        if self._unstored:
+            run = Run(self._run, self.stream, pack(self._framer.header))
+            self._delivery.put(run, self._unstored, self._capacity if self._drops else math.inf)
+            self._unstored = []
+
+    def _seal_when_due(self, delay: float) -> None:
+        wait = delay
+        while not self._closed.wait(wait):
+            with self._lock:
+                wait = self._oldest + delay - monotonic() if self._count else delay
+                if wait <= 0:
+                    wait = delay
+                    if self._drops or self._delivery.outbox.size < self._capacity:
+                        self._seal()
+
+    def _alert(self) -> None:
+        self._attention = True
+
+    def _attend(self) -> None:
+        """What needs the caller's thread: raising, warning and waiting."""
+        self._attention = False
+        try:
+            with self._lock:
+                if self._closed.is_set():
+                    self._make_way()
+                self._store()
+            self._report(_ROWS_TO_JUDGE)
+            if not self._drops:
+                self._delivery.wait_for_room(self._run, self._capacity)
+            self._delivery.check(self._run)
+        except BaseException:
+            self._attention = True
+            raise
+
+    def _report(self, least_rows: int) -> None:
+        found: dict[object, str] = {}
+        if "online" not in self._warned and (failures := self._framer.failures(least_rows)):
+            found["online"] = " ".join(failures)
+        if dropped := self.dropped_rows:
+            # Once when it begins, and once more at closing with the full count.
+            found["dropping" if least_rows else "dropped"] = (
+                f"The outbox was full, so {dropped:,} rows were dropped."
+            )
+        for run, error in list(self._delivery.refused.items()):
+            if run != self._run:
+                found[run] = (
+                    f"{self._delivery.pending(run):,} rows from an earlier run stay in the spool: {error}"
+                )
+        for key, message in found.items():
+            if key not in self._warned:
+                self._warned.add(key)
+                warnings.warn(f'Sensor "{self.name}": {message}', DibitWarning, stacklevel=4)
+
+
+def _row_number(row: int, least: int) -> int:
+    if not isinstance(row, int | np.integer) or not least <= row < MAX_ROW:
+        raise InputError(f"The row number must be a whole number from {least} to {MAX_ROW}, not {row!r}.")
+    return int(row)
