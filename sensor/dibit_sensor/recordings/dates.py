@@ -1,0 +1,98 @@
+"""How dates and times of day are spelled."""
+
+import re
+from datetime import date
+from functools import lru_cache
+from typing import NamedTuple
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}年\d\d?月\d\d?日|\d{8}(?=[T _]\d)"
+    rf"|\d\d?\.?[- /]?{_MONTH}[- /,]*(?:\d{{4}}|\d\d)|{_MONTH}[- ]\d\d?,?[- ]\d{{4}}"
+    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
+)
+_ZONE = r" ?(?P<zone>Z|UTC|GMT)? ?(?:(?P<sign>[-+])(?P<hours>[01]\d)(?::?(?P<minutes>[0-5]\d))?)?"
+_SECOND = r"(?:[0-5]?\d|60)(?:[.,]\d+)?"
+_HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
+STAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
+    rf"(?:(?:[T_:-]|,? +)(?P<h>[01]?\d|2[0-4])(?:[-:.]|(?<=\d\d))(?P<m>[0-5]\d)"
+    rf"(?:[-:.]?(?P<s>{_SECOND}))?{_HALF}{_ZONE})?",
+    re.I,
+)
+CLOCK = re.compile(
+    rf"(?P<h>\d{{1,4}})(?::|\.(?=\d\d\.))(?P<m>[0-5]\d)(?:[:.](?P<s>{_SECOND}))?{_HALF}{_ZONE}", re.I
+)
+MINUTES = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
+# Day and month in either order, then the year.
+YEAR_LAST = re.compile(r"^\s*(?:[a-z]+,? )?(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d)", re.M | re.I)
+EPOCH = date(1970, 1, 1).toordinal()
+
+
+class Moment(NamedTuple):
+    """Seconds from 1970 (or from midnight) by the wall clock, and its offset from UTC if that is written."""
+
+    seconds: float
+    offset: float | None
+
+
+def is_time(text: str) -> bool:
+    return bool(STAMP.fullmatch(text) or CLOCK.fullmatch(text))
+
+
+def parse_stamp(text: str, order: str | None) -> Moment | None:
+    """A date, with or without a time of day."""
+    if not (match := STAMP.fullmatch(text)) or (days := _days(match["date"], order)) is None:
+        return None
+    if match["h"] is None:
+        return Moment(days * 86400.0, None)
+    clock = _clock(match)
+    return clock and Moment(days * 86400.0 + clock.seconds, clock.offset)
+
+
+def parse_clock(text: str) -> Moment | None:
+    """A time of day, or the time on a stopwatch."""
+    if match := MINUTES.fullmatch(text):
+        return Moment(float(match[1]) * 60 + float(match[2].replace(",", ".")), None)
+    return _clock(match) if (match := CLOCK.fullmatch(text)) else None
+
+
+def _clock(match: re.Match[str]) -> Moment | None:
+    hour = int(match["h"])
+    if match["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if match["half"] in "pP" else 0)
+    offset = 0.0 if match["zone"] else None
+    if match["sign"]:
+        offset = (int(match["hours"]) * 60 + int(match["minutes"] or 0)) * float(match["sign"] + "60")
+    return Moment(hour * 3600 + int(match["m"]) * 60 + float((match["s"] or "0").replace(",", ".")), offset)
+
+
+@lru_cache(maxsize=256)
+def _days(text: str, order: str | None) -> int | None:
+    parts = re.findall(r"\d+", text)
+    if named := re.search("|".join(MONTHS), text.lower()):
+        day, year = reversed(parts) if len(parts[0]) == 4 else parts
+        month = str(MONTHS.index(named[0]) + 1)
+    elif len(parts) == 1:
+        year, month, day = text[:4], text[4:6], text[6:]
+    elif len(parts[0]) == 4:
+        year, month, day = parts
+    elif order == "mdy":
+        month, day, year = parts
+    elif order == "dmy":
+        day, month, year = parts
+    else:
+        return None
+    # The pivot is that of POSIX strptime.
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    return days_since_1970(century + int(year), int(month), int(day))
+
+
+def days_since_1970(year: int, month: int, day: int) -> int | None:
+    try:
+        return date(year, month, day).toordinal() - EPOCH
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,285 @@
+"""Where the names and the rows of delimited text are, judged from its first lines."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dibit_sensor.recordings import names as naming
+from dibit_sensor.recordings.numbers import MISSING, tidy
+from dibit_sensor.recordings.options import ReadOptions
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.splitting import (
+    COMMENT,
+    NONE,
+    Dialect,
+    Row,
+    classify,
+    find_delimiter,
+    usual_width,
+)
+from dibit_sensor.recordings.table import quoted
+
+UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%/²³^].*|deg.*|[kmµμunhMGdc]?(?:[smgVAWNTKCFJlL]|Pa|Hz|bar|Wh|B|rad)|ppm|ppb|rpm|psi"
+    r"|lux|lx|(?i:units?|sec|seconds?|min|h|volts?|celsius|counts?|yyyy.*|hh:mm.*)|-"
+)
+DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(?:,\d+)?\s*")
+
+
+@dataclass
+class Layout:
+    dialect: Dialect
+    names: list[str]
+    # The first line that may be a row.
+    start: int
+    # The letter of `Row.kinds` that each column mostly has.
+    kinds: str
+    # The fewest cells that a row may have. Columns beyond these may be left off its end.
+    least: int
+    units: dict[int, str] = field(default_factory=dict)
+    # Lines above the rows. A logger that restarts writes them again.
+    preamble: frozenset[str] = frozenset()
+    notes: list[str] = field(default_factory=list)
+
+
+def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadOptions) -> Layout | None:
+    """The layout, or None if the lines don't show it (yet)."""
+    missing = MISSING | {tidy(marker).lower() for marker in options.missing}
+    delimiter = options.delimiter
+    if lines and (hint := re.match(r'"?sep=(.)"?[,;\s]*$', lines[0][1], re.I)) and hint[1] != '"':
+        delimiter, lines = delimiter or hint[1], lines[1:]
+    below = [(number, text) for number, text in lines if number > (options.header or 0)]
+    body = [(number, text) for number, text in below if not COMMENT.match(text)]
+    above = [(number, text) for number, text in lines if number == options.header]
+    if not body:
+        return None
+    delimiter = delimiter or _delimiter([*above, *body], options)
+    dialect = Dialect(delimiter)
+    rows = [classify(dialect, number, text, missing) for number, text in body]
+    if not (width := usual_width(rows, delimiter)):
+        return None
+    kinds = _usual_kinds([row for row in rows if row.width == width and row.has_values])
+    first = _first_row(rows, kinds)
+    layout = Layout(dialect, [""] * width, rows[first].line, kinds, width)
+    while layout.least > 1 and kinds[layout.least - 1] == "m":
+        layout.least -= 1
+
+    if options.header:
+        if not above:
+            raise source.error(
+                "the line is empty. Give --header the line that has the names.", options.header
+            )
+        header: Row | None = classify(dialect, options.header, _uncommented(above[0][1]))
+    elif options.header is None:
+        header = _find_header(rows, first, layout) or _commented_header(lines, layout)
+    else:
+        header = None
+    if not source.full and not _is_settled(rows[first:], layout, header):
+        return None
+    if header:
+        _take_header(source, header, rows, first, layout)
+    else:
+        _go_without_header(source, rows, first, layout, options)
+    layout.preamble = frozenset(text.strip() for number, text in lines if number < layout.start)
+    skipped = [row for row in rows if row.line < layout.start and (not header or row.line != header.line)]
+    if skipped:
+        more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
+        layout.notes.append(
+            f"Skipped line {skipped[0].line} ({quoted(skipped[0].text, 40)}){more} above the rows. "
+            + (f"The names are from line {header.line}; " if header else "No line has names; ")
+            + "--header overrides that."
+        )
+    return layout
+
+
+def _uncommented(text: str) -> str:
+    return text[match.end() :].lstrip(" ") if (match := COMMENT.match(text)) else text
+
+
+def _delimiter(lines: Sequence[tuple[int, str]], options: ReadOptions) -> str:
+    # The end of the sample is the surest to be data.
+    delimiter = find_delimiter(lines[-60:], options.decimal)
+    if delimiter == ",":
+        # One name above rows such as "21,5" is one column.
+        numbers = [text for _, text in lines[1:] if DECIMAL_COMMA.fullmatch(text)]
+        named = "," not in lines[0][1] and not DECIMAL_COMMA.fullmatch(lines[0][1])
+        if (
+            named
+            and len(numbers) == len(lines) - 1
+            and options.decimal != "."
+            and len(lines[0][1].split()) < 4
+        ):
+            return NONE
+    return delimiter
+
+
+def _usual_kinds(rows: Sequence[Row]) -> str:
+    rows = rows[len(rows) // 3 :]
+    columns = ("".join(column).replace("m", "") for column in zip(*(row.kinds for row in rows), strict=True))
+    return "".join(max("ndt", key=column.count) if column else "m" for column in columns)
+
+
+def _against(row: Row, kinds: str) -> tuple[int, int]:
+    """How many of a row's cells are values, and how many are text, in the columns of values."""
+    found = [kind for kind, usual in zip(row.kinds, kinds, strict=False) if usual in "nd"]
+    return found.count("n") + found.count("d"), found.count("t")
+
+
+def _first_row(rows: Sequence[Row], kinds: str) -> int:
+    """The first row that is plainly data."""
+    full = [index for index, row in enumerate(rows) if row.width == len(kinds) and row.has_values]
+    fitting = [index for index in full if not _against(rows[index], kinds)[1]] or full
+    # Details such as "Rate,100," fit a table whose first column is text, but come before its names.
+    for index, row in enumerate(rows[: fitting[-1]]):
+        if row.kinds[0] != "t":
+            break
+        if row.kinds == "t" * len(kinds):
+            if len(set(row.cells)) == row.width:
+                return next(later for later in fitting if later > index)
+            break
+    return fitting[0]
+
+
+def _name_cells(row: Row, layout: Layout) -> list[str]:
+    """A line's cells as names. Between columns of spaces, a name may have spaces of its own."""
+    if layout.dialect.delimiter == " " and row.width != len(layout.kinds):
+        text = row.text.strip()
+        for cells in (re.split(r"\s{2,}|\t", text), re.split(r"\s+(?![\s(\[])", text), text.split(",")):
+            if len(cells) == len(layout.kinds):
+                return cells
+    return row.cells
+
+
+def _fit(row: Row, data: Sequence[Row], layout: Layout) -> list[str] | None:
+    """A name for each column, if the line can be lined up with the rows."""
+    cells, kinds = list(_name_cells(row, layout)), layout.kinds
+    while len(cells) > len(kinds) and not cells[-1]:
+        cells.pop()
+    if len(cells) >= len(kinds):
+        return cells if len(cells) == len(kinds) or any(r.width == len(cells) for r in data) else None
+    if set(kinds[len(cells) :]) == {"m"}:
+        return cells + [""] * (len(kinds) - len(cells))
+    if len(cells) == len(kinds) - 1:
+        if layout.dialect.delimiter == " " and "dd" in kinds:
+            cells.insert(kinds.index("dd") + 1, "")
+            return cells
+        # R writes no name over its row names, which are unique, and are numbers only if they count.
+        labels = [r.cells[0] for r in data if r.width == len(kinds)]
+        counts = all(label.isascii() and label.isdigit() and len(label) < 16 for label in labels)
+        counting = counts and labels == sorted(labels, key=int) and (len(labels) > 2 or labels[0] == "1")
+        labelled = kinds[0] != "n" or counting or all(r.text.lstrip().startswith('"') for r in data)
+        if labelled and len(set(labels)) == len(labels) and (len(cells) > 1 or '"' in row.text):
+            return ["", *cells]
+    return None
+
+
+def _find_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
+    kinds, data = layout.kinds, rows[first:]
+    candidates = []
+    for row in rows[:first]:
+        values, texts = _against(row, kinds)
+        if "t" in row.kinds and (texts > values or not values) and (cells := _fit(row, data, layout)):
+            filled = [cell for cell in cells if cell]
+            units = 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+            full = len(filled) > 0.6 * len(kinds.rstrip("m"))
+            timed = any(map(naming.names_time, filled))
+            # Of lines that are as good as each other, the first has the names and the rest describe them;
+            # but above one column, where every line fits, the others are titles.
+            order = row.line if len(kinds) == 1 or layout.dialect.delimiter == " " else -row.line
+            candidates.append(((full, not units, not values, len(set(filled)), timed, order), row))
+    if candidates:
+        return max(candidates, key=lambda candidate: candidate[0])[1]
+    # Names can be numbers: wavelengths after "time", or the 0, 1, 2 of a data frame.
+    if first and (row := rows[first - 1]).width == len(kinds) and row.kinds[0] == "t":
+        label = row.cells[0]
+        if naming.hints_time(label) or naming.hints_counter(label):
+            return row
+    row = rows[first]
+    numbered = [cell for cell in row.cells if cell] == [str(n) for n in range(row.width - (not row.cells[0]))]
+    fractions = all("." in later.text for later in data[1:])
+    if numbered and row.width > 1 and len(data) > 1 and (not row.cells[0] or fractions):
+        layout.notes.append(f"Line {row.line} was taken for names. If it is a row, pass --header 0.")
+        return row
+    return None
+
+
+def _commented_header(lines: Sequence[tuple[int, str]], layout: Layout) -> Row | None:
+    """The names in a comment, as numpy.savetxt and gnuplot have them."""
+    comments = [(number, text) for number, text in lines if number < layout.start and COMMENT.match(text)]
+    found = []
+    for number, text in comments[-3:]:
+        row = classify(layout.dialect, number, re.sub(r"(?i)^(columns|fields):\s*", "", _uncommented(text)))
+        cells = _name_cells(row, layout)
+        prose = "```" in text or any(cell.endswith(":") or "=" in cell for cell in cells)
+        if "t" in row.kinds and not row.has_values and not prose and len(cells) == len(layout.kinds):
+            found.append((not all(map(UNIT.fullmatch, cells)), number, row))
+    return max(found)[2] if found else None
+
+
+def _is_settled(data: Sequence[Row], layout: Layout, header: Row | None) -> bool:
+    """Whether a stream has shown enough rows to tell them from a banner or a line joined halfway."""
+    width = len(layout.kinds)
+    needed = 1 if header and header.width == width > 1 else 2
+    if "t" in layout.kinds and layout.dialect.delimiter == " ":
+        # "Calibrating 1 of 3" looks like a row too.
+        needed = 3 if header and "dd" in layout.kinds else 8
+    elif "t" in layout.kinds and not header:
+        needed = 3
+    return sum(row.width == width and row.has_values for row in data) >= needed
+
+
+def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, layout: Layout) -> None:
+    data = [row for row in rows[first:] if row.line > header.line]
+    names = _fit(header, data, layout) if data else header.cells
+    if names is None:
+        raise _mismatch(source, header, layout)
+    layout.names = names
+    layout.least = min(len(layout.kinds), max(layout.least, *(n for n, x in enumerate(names, 1) if x), 1))
+    layout.kinds = layout.kinds.ljust(len(names), "m")
+    layout.start = max(layout.start, header.line + 1)
+    for row in rows[:first]:
+        if row.line > header.line:
+            values, texts = _against(row, layout.kinds)
+            # A damaged first row must be refused like any other, not skipped as a line of units.
+            unit_like = any(map(UNIT.fullmatch, row.cells))
+            if values >= texts if values else "t" not in row.kinds and not unit_like:
+                layout.start = row.line
+                break
+            if not layout.units and len(cells := _name_cells(row, layout)) == len(names):
+                layout.units = dict(enumerate(cells))
+
+
+def _go_without_header(
+    source: Source, rows: Sequence[Row], first: int, layout: Layout, options: ReadOptions
+) -> None:
+    width = len(layout.kinds)
+    layout.least = max(layout.least, width - 1)
+    for row in reversed(rows[:first]):
+        values, texts = _against(row, layout.kinds)
+        # A capture of a serial port may begin in the middle of a line.
+        partial = row.line == 1 and (row.width < width or source.piped)
+        if partial or not (row.clean or "t" not in row.kinds or (row.width == width and values >= texts)):
+            break
+        layout.start = row.line
+    before = [row for row in rows if row.line < layout.start]
+    if before and options.header is None and layout.dialect.delimiter != " ":
+        row = before[-1]
+        prose = source.piped and any(" " in cell or ":" in cell for cell in row.cells)
+        if row.width > 1 and set(row.kinds) == {"t"} and not prose:
+            raise _mismatch(source, row, layout)
+    if source.device and layout.start == 1:
+        layout.start = 2
+        layout.notes.append("Skipped the first line, as the port may have been opened in the middle of it.")
+    pairs = width == 2 and layout.dialect.delimiter == "," and not (options.delimiter or options.decimal)
+    if pairs and all(DECIMAL_COMMA.fullmatch(row.text) for row in rows[first:]):
+        layout.notes.append(
+            f"{quoted(rows[first].text)} was read as two columns. If it is one number, pass --decimal ,"
+        )
+
+
+def _mismatch(source: Source, header: Row, layout: Layout) -> Exception:
+    return source.error(
+        f"{quoted(header.text)} has {header.width} names, but the rows have {len(layout.kinds)} cells. "
+        "Check --delimiter, give the line of names with --header, or pass --header 0 to do without.",
+        header.line,
+    )

@@ -1,0 +1,169 @@
+"""How numbers and missing values are spelled."""
+
+import math
+import re
+import shlex
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from dibit_protocol.values import Floats, printable
+from dibit_sensor.recordings.table import Cells
+
+MISSING = frozenset(
+    {"", "?", ".", "-", "--", "---", "----", "–", "—", "\\n", "nil", "none", "null", "missing", "undefined"}
+    | {"na", "n/a", "n.a.", "<na>", "#na", "#n/a", "#n/a n/a", "#nv", "nat", "nan", "-nan", "+nan"}
+    | {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"}
+)
+_AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.capitalize())}
+_EXPONENT = r"(?:[ed][-+]?\d+)?"
+# By decimal mark. Spaces and apostrophes can only be grouping, so they need no flag.
+PLAIN = {
+    ".": re.compile(rf"[-+]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|inf|infinity)", re.I | re.A),
+    ",": re.compile(rf"[-+]?(?:\d+(?:,\d+)?{_EXPONENT}|inf|infinity)", re.I | re.A),
+}
+GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’_])\d{3}(?:\1\d{3})*(?:\.\d+)?", re.A),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’_])\d{3}(?:\1\d{3})*(?:,\d+)?", re.A),
+}
+# 1,234 and 1.234 are each either a little over one or over a thousand.
+TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ONE_WAY = {
+    mark: re.compile(rf"^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$).*[{mark}]", re.M) for mark in ".,"
+}
+OTHER = {".": ",", ",": "."}
+
+
+def tidy(cell: str) -> str:
+    """A cell without padding, and with typographic signs, spaces and full-width digits made plain."""
+    if not cell.isascii():
+        # Not all of NFKC: it would turn 10² into 102.
+        cell = "".join(
+            unicodedata.normalize("NFKC", char) if char.isspace() or "！" <= char <= "～" else char
+            for char in cell
+        ).replace("−", "-")
+    return cell.strip()
+
+
+def to_number(text: str, decimal: str, thousands: str | None) -> float | None:
+    """The value of a tidy cell, if it is a number with these marks."""
+    if PLAIN[decimal].fullmatch(text):
+        return float(text.replace(",", ".").lower().replace("d", "e"))
+    if (match := GROUPED[decimal].fullmatch(text)) and (match[1] in " '’" or match[1] == thousands):
+        return float(text.replace(match[1], "").replace(",", "."))
+    return None
+
+
+def any_number(text: str) -> float | None:
+    """The value of a tidy cell under the first convention that makes it a number."""
+    if not text or text[0] not in "0123456789+-.iI":
+        return None
+    for decimal, thousands in ((".", None), (",", None), (".", ","), (",", ".")):
+        if (value := to_number(text, decimal, thousands)) is not None:
+            return value
+    return None
+
+
+class Notation:
+    """A file's decimal mark, thousands mark and markers of missing values.
+
+    While `decimal` is None, cells are read under whichever mark fits, and vote.
+    """
+
+    def __init__(self, decimal: str | None, thousands: str | None, missing: Sequence[str]) -> None:
+        self.decimal = decimal
+        self.thousands = thousands
+        self.words = MISSING | {tidy(marker).lower() for marker in missing}
+        self._markers = [tidy(marker) for marker in missing]
+        self._votes: Counter[str] = Counter()
+        self._grouping: set[str] = set()
+        self._settled = False
+
+    def markers(self) -> list[float]:
+        """The numbers that stand for a missing value."""
+        values = []
+        for marker in self._markers:
+            value = to_number(marker, self.decimal or ".", self.thousands)
+            values.append(any_number(marker) if value is None else value)
+        return [value for value in values if value is not None]
+
+    def settle(self) -> None:
+        """Fix the marks by the votes so far. With no votes, the first cell that can tell will."""
+        self._settled = True
+        if self.decimal is None and self._votes.total():
+            self.decimal = "," if self._votes[","] > self._votes["."] else "."
+        if self.decimal and self.thousands is None and OTHER[self.decimal] in self._grouping:
+            self.thousands = OTHER[self.decimal]
+
+    def parse(self, cells: Cells) -> tuple[Floats, list[int]]:
+        """The values of a column, NaN where missing or not a number, and the rows that are not numbers."""
+        if isinstance(cells, np.ndarray):
+            return cells, []
+        if (values := self._parse_regular(cells)) is not None:
+            return values, []
+        known = {cell: self._parse_cell(cell) for cell in dict.fromkeys(cells)}
+        parsed = [known[cell] for cell in cells]
+        return np.array(parsed, dtype=np.float64), [row for row, value in enumerate(parsed) if value is None]
+
+    def _parse_regular(self, cells: Sequence[str]) -> Floats | None:
+        """A whole column at once, if it has only plain numbers with one mark and common missing values."""
+        text = "\n".join(map(_AS_NAN.get, cells, cells))
+        mark = "," if "," in text else "." if "." in text else None
+        if "_" in text or not text.isascii():
+            return None
+        if mark and (self.decimal == OTHER[mark] or OTHER[mark] in text):
+            return None
+        if mark == "," and self._settled and self.decimal is None:
+            return None
+        with suppress(ValueError):
+            values = np.array(list(map(float, text.replace(",", ".").split("\n"))))
+            if mark and self.decimal is None and _ONE_WAY[mark].search(text):
+                self._vote(mark, text.count(mark))
+            return values if len(values) == len(cells) else None
+        return None
+
+    def _vote(self, mark: str, count: int) -> None:
+        self._votes[mark] += count
+        if self._settled:
+            self.settle()
+
+    def _parse_cell(self, cell: str) -> float | None:
+        text = tidy(cell)
+        value = any_number(text)
+        if value is None:
+            if self.thousands == "_" and (value := to_number(text, self.decimal or ".", "_")) is not None:
+                return value
+            return math.nan if text.lower() in self.words else None
+        last = max(".,", key=text.rfind)
+        if OTHER[last] in text:
+            self._grouping.add(OTHER[last])
+        if self.decimal is None and text.count(last) == 1 and not TWO_WAYS.fullmatch(text):
+            self._vote(last, 1)
+        return to_number(text, self.decimal or ".", self.thousands) if self._settled else value
+
+    def complaint(self, cell: str) -> str:
+        """Why a cell was refused and the way out, to follow the cell and its column."""
+        text = tidy(cell)
+        if TWO_WAYS.fullmatch(text):
+            mark = "," if "," in text else "."
+            return (
+                f"could be {text.replace(mark, '')} or {text.replace(',', '.')}. "
+                f"Pass --thousands {mark} for the first or --decimal {mark} for the second."
+            )
+        if any_number(text) is not None:
+            decimal = self.decimal or "."
+            if to_number(text, decimal, OTHER[decimal]) is not None:
+                return f"has its digits in groups. Pass --thousands {OTHER[decimal]} to read it."
+            return (
+                f'does not have the decimal mark "{decimal}". '
+                f"Correct it, or pass --decimal {OTHER[decimal]} if that is the file's mark."
+            )
+        return f"is not a number. If it marks a missing value, pass --missing {argument(text)}."
+
+
+def argument(text: str) -> str:
+    """Text as it would be typed after a flag."""
+    return shlex.quote(printable(text[:60]))

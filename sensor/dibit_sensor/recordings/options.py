@@ -1,0 +1,83 @@
+"""What a user can say about a recording, and the checks on it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from dibit_protocol.errors import RecordingError
+from dibit_sensor.recordings.table import quoted
+
+WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each is the command-line flag of the same name. What is not given is found from the file."""
+
+    columns: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    time_column: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+
+
+def checked(options: ReadOptions) -> ReadOptions:
+    """The options with words such as `tab` spelled out, or RecordingError."""
+    delimiter, decimal, thousands = (
+        None if mark is None else WORDS.get(mark.lower(), mark)
+        for mark in (options.delimiter, options.decimal, options.thousands)
+    )
+    if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n\0.+-'):
+        raise RecordingError(
+            f"--delimiter can't be {quoted(delimiter)}. Give one character such as ; or |, or tab or space."
+        )
+    if decimal not in (None, ".", ","):
+        raise RecordingError(f"--decimal must be . or , and not {quoted(str(decimal))}.")
+    if thousands not in (None, ".", ",", " ", "'", "’", "_", "\xa0", "\u202f"):
+        raise RecordingError(f"--thousands must be one of . , ' _ or space, not {quoted(str(thousands))}.")
+    if thousands is not None and thousands == decimal:
+        raise RecordingError(f"--decimal and --thousands can't both be {quoted(thousands)}.")
+    if options.header is not None and options.header < 0:
+        raise RecordingError(f"--header must be a line's number, or 0 for no names, not {options.header}.")
+    order = None if options.date_order is None else options.date_order.lower()
+    if order not in (None, "dmy", "mdy"):
+        raise RecordingError(f"--date-order must be dmy or mdy, not {quoted(str(order))}.")
+    if options.encoding is not None:
+        try:
+            "a".encode(options.encoding)
+        except (LookupError, ValueError):
+            raise RecordingError(
+                f"--encoding {quoted(options.encoding)} is unknown. Give one such as utf-8, cp1251 or gbk."
+            ) from None
+    zone(options.timezone)
+    return replace(
+        options,
+        columns=[options.columns] if isinstance(options.columns, str) else options.columns,
+        missing=[options.missing] if isinstance(options.missing, str) else options.missing,
+        delimiter=delimiter,
+        decimal=decimal or {".": ",", ",": "."}.get(thousands or ""),
+        thousands=thousands,
+        date_order=order,
+    )
+
+
+def zone(name: str | None) -> tzinfo:
+    """The time zone for a name such as Europe/Rome or an offset such as +02:00."""
+    if name is None or name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    try:
+        if match := re.fullmatch(r"(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?", name, re.IGNORECASE):
+            offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+            return timezone(-offset if match[1] == "-" else offset)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise RecordingError(
+            f"--timezone {quoted(name)} is unknown. Give a name such as Europe/Rome, or an offset: +01:00."
+        ) from None

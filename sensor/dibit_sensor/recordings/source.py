@@ -1,0 +1,236 @@
+"""The bytes of a file, pipe or device, unpacked if gzipped, and what there is to say about them."""
+
+import errno
+import os
+import select
+import sys
+import tempfile
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from io import BufferedReader
+from pathlib import Path
+from typing import IO, cast
+
+from dibit_protocol.errors import RecordingError
+from dibit_protocol.values import printable
+
+# Large enough to hide the cost of a call, small enough that its cells as Python strings take a few MB.
+BLOCK = 1 << 18
+# The preview of a pipe ends at a pause, after a second or at this size, whichever is first. A file that is
+# piped in mostly fits, and a live sensor's first row is not held up for long.
+PAUSE, PATIENCE, MAX_PREVIEW = 0.25, 1.0, 64 << 20
+
+
+class Source:
+    """Bytes that can be previewed any number of times and then read once.
+
+    The preview of a file is all of it. That of a pipe is what `gather` has put in a temporary file.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.name = "standard input" if path == "-" else printable(str(path))
+        self.notes: list[str] = []
+        self._noted: set[str] = set()
+        self._files = ExitStack()
+        self._position = 0
+        try:
+            self._stream = self._open(path)
+            self.device = path != "-" and self._stream.isatty()
+            self.piped = self._stream.isatty() or not self._stream.seekable() or _is_device(path)
+            self._kept = self._scratch() if self.piped else self._stream
+            self._start = self._kept.tell()
+            self._size = self._kept.seek(0, os.SEEK_END) - self._start
+        except (OSError, ValueError) as error:
+            self.close()
+            raise self._unreadable(error) from None
+        # Whether the preview reaches the end.
+        self.whole = not self.piped
+
+    def _open(self, path: str | Path) -> BufferedReader:
+        if path == "-":
+            if sys.stdin is None:
+                raise ValueError("it is closed")
+            return cast(BufferedReader, sys.stdin.buffer)
+        if Path(path).is_dir():
+            raise ValueError("it is a folder. Name a file in it")
+
+        def opener(name: str, flags: int) -> int:
+            # A serial port must not become the terminal that controls this process.
+            return os.open(name, flags | getattr(os, "O_NOCTTY", 0))
+
+        return self._files.enter_context(open(path, "rb", opener=opener))
+
+    def _scratch(self) -> IO[bytes]:
+        return self._files.enter_context(tempfile.SpooledTemporaryFile(BLOCK))
+
+    def close(self) -> None:
+        self._files.close()
+
+    def note(self, text: str, topic: str | None = None) -> None:
+        """Tell the user something, once for each topic."""
+        if (topic or text) not in self._noted:
+            self._noted.add(topic or text)
+            self.notes.append(text)
+
+    def error(self, text: str, line: int | None = None, place: str = "line") -> RecordingError:
+        return RecordingError(self.name + ("" if line is None else f", {place} {line}") + f": {text}")
+
+    def progress(self) -> float | None:
+        return None if self.piped else min(1.0, self._position / max(1, self._size))
+
+    def gather(self) -> None:
+        """Wait for more of a pipe, and add to the preview all that then comes without a pause."""
+        deadline = None
+        try:
+            while not self.whole:
+                data = self._receive()
+                self._kept.seek(self._size)
+                self._size += self._kept.write(data)
+                self.whole = not data
+                deadline = deadline or time.monotonic() + PATIENCE
+                if self._size >= MAX_PREVIEW or time.monotonic() > deadline or not self._ready(len(data)):
+                    return
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+    @property
+    def full(self) -> bool:
+        """Whether the preview can grow no further."""
+        return self.whole or self._size >= MAX_PREVIEW
+
+    def _ready(self, last: int) -> bool:
+        try:
+            return not last or bool(select.select([self._stream], [], [], PAUSE)[0])
+        except (OSError, ValueError):
+            # Windows can't wait on a pipe. A full buffer suggests that more is behind it.
+            return last >= 4096
+
+    def _receive(self) -> bytes:
+        try:
+            return self._stream.read1(BLOCK)
+        except OSError as error:
+            # This is how a terminal says that its other end has hung up.
+            if error.errno == errno.EIO:
+                self.note("The device hung up.")
+                return b""
+            raise
+
+    def head(self, size: int) -> bytes:
+        """The first bytes of the preview."""
+        data = b""
+        for block in self.blocks(preview=True):
+            data += block
+            if len(data) >= size:
+                break
+        return data[:size]
+
+    @property
+    def gzipped(self) -> bool:
+        return next(self._raw(preview=True), b"").startswith(b"\x1f\x8b")
+
+    def blocks(self, preview: bool) -> Iterator[bytes]:
+        """The content from its start, in pieces of at most BLOCK bytes and never empty."""
+        return self._unpacked(preview) if self.gzipped else self._raw(preview)
+
+    @contextmanager
+    def seekable(self, preview: bool) -> Iterator[tuple[Callable[[int, int], bytes], int]]:
+        """A function from place and size to bytes, and the length. A pipe or gzip is copied for this."""
+
+        def read(place: int, size: int) -> bytes:
+            file.seek(start + place)
+            if len(data := file.read(size)) < size:
+                raise OSError("it became shorter while it was read")
+            return data
+
+        try:
+            with tempfile.SpooledTemporaryFile(BLOCK) as copy:
+                file, start, length = self._kept, self._start, self._size
+                if self.gzipped or not self.whole:
+                    file, start, length = copy, 0, sum(map(copy.write, self.blocks(preview)))
+                yield read, length
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+    def advance(self, fraction: float) -> None:
+        """Set the progress, for a format that is not read from front to back."""
+        self._position = round(fraction * self._size)
+
+    def _raw(self, preview: bool) -> Iterator[bytes]:
+        try:
+            position = 0
+            while position < self._size:
+                self._kept.seek(self._start + position)
+                if not (data := self._kept.read(min(BLOCK, self._size - position))):
+                    raise ValueError("it became shorter while it was read")
+                position += len(data)
+                if not preview:
+                    self._position = position
+                yield data
+            while not preview and not self.whole and (data := self._receive()):
+                yield data
+        except (OSError, ValueError) as error:
+            raise self._unreadable(error) from None
+
+    def _unpacked(self, preview: bool) -> Iterator[bytes]:
+        # The gzip module would wait for a full buffer, and can't stop short at the end of a preview.
+        member = zlib.decompressobj(wbits=31)
+        for data in self._raw(preview):
+            while True:
+                if member.eof:
+                    if not (data := data.lstrip(b"\0")):
+                        break
+                    member = zlib.decompressobj(wbits=31)
+                try:
+                    content = member.decompress(data, BLOCK)
+                except zlib.error as error:
+                    raise self.error(f"the gzip data is damaged ({error}). Copy the file again.") from None
+                data = member.unused_data if member.eof else member.unconsumed_tail
+                if content:
+                    yield content
+                elif not data:
+                    break
+        if not member.eof and (self.whole or not preview):
+            raise self.error("the gzip data is cut short. Copy the file again.")
+
+    def _unreadable(self, error: Exception) -> RecordingError:
+        if isinstance(error, FileNotFoundError):
+            return self.error("no such file. Check the path, or give - for standard input.")
+        return self.error(f"can't be read: {getattr(error, 'strerror', None) or error}.")
+
+
+def _is_device(path: str | Path) -> bool:
+    return path != "-" and Path(path).is_char_device()
+
+
+class Reader:
+    """A source's bytes by count, for the binary formats."""
+
+    def __init__(self, source: Source, preview: bool) -> None:
+        self._blocks = source.blocks(preview)
+        self._buffer = bytearray()
+        self.position = 0
+
+    def read(self, size: int) -> bytes:
+        """So many bytes, or fewer at the end."""
+        while len(self._buffer) < size and (data := next(self._blocks, b"")):
+            self._buffer += data
+        data = bytes(self._buffer[:size])
+        del self._buffer[:size]
+        self.position += len(data)
+        return data
+
+    def skip(self, size: int) -> None:
+        while size > 0 and (data := self.read(min(size, BLOCK))):
+            size -= len(data)
+
+    def records(self, size: int, count: int) -> Iterator[bytes]:
+        """Up to `count` whole records of `size` bytes, as many at a time as have arrived."""
+        while count > 0:
+            wanted = min(count, max(1, len(self._buffer) // size))
+            if len(data := self.read(wanted * size)) < size:
+                return
+            more = min(count - wanted, len(self._buffer) // size)
+            count -= wanted + more
+            yield data + self.read(more * size)

@@ -1,0 +1,125 @@
+"""Lines to cells, and which delimiter does that best."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dibit_sensor.recordings.dates import is_time
+from dibit_sensor.recordings.numbers import MISSING, any_number, tidy
+
+# A spreadsheet's #N/A or #DIV/0! begins a row, not a comment.
+COMMENT = re.compile(r"\s*(?:(?!#[A-Z/0]+[!?]|#N/?[AV]\b|#{3,}[,;\t])#+|%+|//+|```)")
+BLANK = re.compile(r'[\s,;|"]*$')
+# In order of trust: text often has commas and spaces in it, and seldom tabs.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# Stands for the delimiter of a file with one column.
+NONE = "\x1f"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A delimiter of " " is any run of spaces and tabs."""
+
+    delimiter: str
+    quote: str = '"'
+    escape: str | None = None
+
+    def rows(self, texts: Iterable[str], strict: bool = True) -> Iterator[list[str]]:
+        if self.delimiter == " ":
+            texts = (text.replace("\t", " ").strip() for text in texts)
+        return csv.reader(
+            texts,
+            delimiter=self.delimiter,
+            quotechar=self.quote,
+            escapechar=self.escape,
+            skipinitialspace=True,
+            strict=strict,
+        )
+
+    def split(self, text: str) -> list[str]:
+        """The cells of one line, however it is quoted."""
+        try:
+            return [cell.strip() for cell in next(self.rows([text], strict=False), [])]
+        except csv.Error:
+            return [text]
+
+
+class Row(NamedTuple):
+    """A line of the sample. `kinds` has a letter for each cell: number, date, missing or text."""
+
+    line: int
+    text: str
+    cells: list[str]
+    kinds: str
+
+    @property
+    def width(self) -> int:
+        return len(self.cells)
+
+    @property
+    def has_values(self) -> bool:
+        return "n" in self.kinds or "d" in self.kinds
+
+    @property
+    def clean(self) -> bool:
+        return self.has_values and "t" not in self.kinds
+
+
+def classify(dialect: Dialect, line: int, text: str, missing: frozenset[str] = MISSING) -> Row:
+    cells = dialect.split(text)
+    kinds = (
+        "n" if any_number(cell) is not None else "m" if cell.lower() in missing else "td"[is_time(cell)]
+        for cell in map(tidy, cells)
+    )
+    return Row(line, text, cells, "".join(kinds))
+
+
+def _weight(row: Row, delimiter: str) -> float:
+    """How much a line looks like data. One that starts with a word may be "Sample rate, 100"."""
+    if not row.has_values:
+        return 0.0
+    wordy = delimiter == " " and 2 * row.kinds.count("t") >= row.width
+    return 0.02 if wordy else 0.1 if row.kinds.lstrip("m").startswith("t") else 1.0
+
+
+def usual_width(rows: Sequence[Row], delimiter: str) -> int:
+    """The number of cells in a row of data, or 0 if there is none."""
+    weights: dict[int, float] = {}
+    for row in rows:
+        if weight := _weight(row, delimiter):
+            weights[row.width] = weights.get(row.width, 0) + weight
+    if not weights:
+        return 0
+    # With few rows, the line of names decides between widths that are about as common.
+    named = Counter(row.width for row in rows if row.width > 1 and set(row.kinds) == {"t"})
+    return max(weights, key=lambda width: (weights[width] * (2 if named[width] else 1), width))
+
+
+def find_delimiter(lines: Sequence[tuple[int, str]], decimal: str | None) -> str:
+    """The most trusted delimiter that gives rows of one width with numbers in them."""
+    support: dict[str, float] = {}
+    clean: dict[str, int] = {}
+    for delimiter in (*DELIMITERS, NONE):
+        if delimiter == "," == decimal and not any('"' in text for _, text in lines):
+            continue
+        if delimiter not in (" ", NONE) and not any(delimiter in text for _, text in lines):
+            continue
+        rows = [classify(Dialect(delimiter), number, text) for number, text in lines]
+        width = usual_width(rows, delimiter)
+        rows = [row for row in rows if row.width == width]
+        # In "1,<tab>2", the tab is only padding.
+        padding = delimiter == "\t" and all(
+            row.cells[0].endswith((",", ";")) for row in rows if row.has_values
+        )
+        if (width > 1 or (width and delimiter == NONE)) and not padding:
+            support[delimiter] = sum(_weight(row, delimiter) for row in rows)
+            clean[delimiter] = sum(row.clean for row in rows)
+    if not support:
+        return next((mark for mark in DELIMITERS[:-1] if lines and mark in lines[-1][1]), NONE)
+    best = next(mark for mark in support if support[mark] >= 0.45 * max(support.values()))
+    # Commas cut "1,5 2,5" into even rows too, but not into numbers.
+    return " " if clean.get(" ", 0) > 2 * clean[best] and support[" "] >= support[best] else best

@@ -1,0 +1,135 @@
+"""What each column holds, from one pass over a table's preview in constant memory."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dibit_protocol.errors import RecordingError
+from dibit_protocol.values import Floats
+from dibit_sensor.recordings import dates
+from dibit_sensor.recordings.names import channel_names
+from dibit_sensor.recordings.numbers import Notation
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.table import Cells, Table
+
+# Enough text cells to tell dates from labels, and a marker or two from free text.
+EXAMPLES = 8
+
+
+@dataclass
+class Column:
+    index: int
+    name: str = ""
+    # The name as the file has it, which may be empty.
+    written: str = ""
+    unit: str = ""
+    numbers: int = 0
+    texts: int = 0
+    examples: list[str] = field(default_factory=list)
+    starts_missing: bool = True
+    integral: bool = True
+    first: float = math.nan
+    last: float = math.nan
+    low: float = math.inf
+    high: float = -math.inf
+    # Steps from one number to the next: up, down, and up by exactly 1.
+    rises: int = 0
+    falls: int = 0
+    ones: int = 0
+    # The three fields of dates that end in the year, as the largest and the smallest seen of each.
+    date_high: tuple[int, ...] = ()
+    date_low: tuple[int, ...] = ()
+    # The order shown by the first date that has a field over 12.
+    date_order: str | None = None
+
+    @property
+    def steps(self) -> int:
+        return max(0, self.numbers - 1)
+
+    @property
+    def empty(self) -> bool:
+        return not self.numbers and not self.texts
+
+    @property
+    def numeric(self) -> bool:
+        """Whether any text in the column is a fault among numbers, and not the other way round."""
+        if self.numbers >= self.texts:
+            return self.numbers > 0
+        # A sensor that mostly says ERR still has readings, where a column of labels has many words.
+        return len(self.examples) <= 2 and (self.rises + self.falls >= 3 or not self.integral)
+
+    @property
+    def dated(self) -> bool:
+        """Whether it holds dates or times of day as text."""
+        return self.texts > self.numbers and 2 * sum(map(dates.is_time, self.examples)) > len(self.examples)
+
+    def add(self, cells: Cells, notation: Notation, first: bool) -> None:
+        if self.texts > 100 and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
+            # Trying each date as a number would take longer than all the rest.
+            self._add_dates(list(cells))
+            return
+        values, bad = notation.parse(cells)
+        if first:
+            self.starts_missing = bool(np.isnan(values[0])) and bad[:1] != [0]
+        self._add_numbers(values[~np.isnan(values)])
+        if bad:
+            texts = [str(cells[row]).strip() for row in bad]
+            self.texts += len(texts)
+            if len(self.examples) < EXAMPLES:
+                self.examples = list(dict.fromkeys(self.examples + texts))[:EXAMPLES]
+            self._add_dates(texts)
+
+    def _add_numbers(self, values: Floats) -> None:
+        self.numbers += len(values)
+        values = values[np.abs(values) < 1e300]
+        if not len(values):
+            return
+        steps = np.diff(values, prepend=self.last)
+        self.rises += int(np.count_nonzero(steps > 0))
+        self.falls += int(np.count_nonzero(steps < 0))
+        self.ones += int(np.count_nonzero(steps == 1))
+        self.integral = self.integral and bool((values == np.floor(values)).all())
+        self.low, self.high = min(self.low, float(values.min())), max(self.high, float(values.max()))
+        self.first = float(values[0]) if math.isnan(self.first) else self.first
+        self.last = float(values[-1])
+
+    def _add_dates(self, texts: list[str]) -> None:
+        if not any(map(dates.YEAR_LAST.match, self.examples)):
+            return
+        for found in dict.fromkeys(dates.YEAR_LAST.findall("\n".join(texts))):
+            fields = tuple(map(int, found))
+            self.date_high = tuple(map(max, self.date_high or fields, fields))
+            self.date_low = tuple(map(min, self.date_low or fields, fields))
+            if self.date_order is None and (fields[0] > 12) != (fields[1] > 12):
+                self.date_order = "dmy" if fields[0] > 12 else "mdy"
+
+
+@dataclass
+class Survey:
+    columns: list[Column]
+    rows: int
+    # Whether it saw every row that will be read.
+    whole: bool
+    # What stopped it. Reading will meet the same, after the rows that come before.
+    fault: RecordingError | None
+
+
+def survey(source: Source, table: Table, notation: Notation) -> Survey:
+    columns: list[Column] = []
+    rows, fault = 0, None
+    try:
+        for block in table.blocks(preview=True):
+            columns += [Column(index) for index in range(len(columns), len(block.columns))]
+            for column, cells in zip(columns, block.columns, strict=True):
+                column.add(cells, notation, first=not rows)
+            rows += len(block.lines)
+    except RecordingError as error:
+        if not rows:
+            raise
+        fault = error
+    columns += [Column(index) for index in range(len(columns), len(table.names))]
+    for column, name, written in zip(columns, channel_names(table.names), table.names, strict=True):
+        column.name, column.written = name, written.strip()
+        column.unit = table.units.get(column.index, "")
+    return Survey(columns, rows, source.whole and fault is None, fault)

@@ -1,0 +1,59 @@
+"""What every format is turned into: named columns of cells, a block of rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+from dibit_protocol.values import Floats, printable
+
+# A table wider than this is far more likely to lie on its side than to have so many channels.
+MAX_COLUMNS = 10_000
+
+# Numbers where the format's own parser could read them, and text otherwise.
+Cells: TypeAlias = Floats | Sequence[str]
+
+
+class Block(NamedTuple):
+    """One or more rows, by column. `lines` has each row's place in the file, for messages."""
+
+    lines: Sequence[int]
+    columns: Sequence[Cells]
+
+
+class Table:
+    """The base of the formats. Column numbers start at 0, and a column with no name has an empty one."""
+
+    format: str
+    # What a message calls the place of a row.
+    place = "line"
+    # Whether every column is a channel whatever it holds, so that there is nothing to survey.
+    plain = False
+    # Whether "1.234" may be parsed without a second look; not so where points group thousands.
+    points = True
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self.units: dict[int, str] = {}
+        # What the file declares: columns of numbers, and why others are no channels.
+        self.numeric: set[int] = set()
+        self.excluded: dict[int, str] = {}
+        # Float types narrower than float64, in which a marker such as -99.9 is another number.
+        self.narrow: set[str] = set()
+
+    def blocks(self, preview: bool) -> Iterator[Block]:
+        """The rows from the first. Those before a damaged one come before the error.
+
+        A preview can be repeated, and never waits for a pipe.
+        """
+        raise NotImplementedError
+
+
+def quoted(text: str, most: int = 60) -> str:
+    """A cell or a line, for a message."""
+    text = text.strip() or text
+    return '"' + printable(text if len(text) <= most else text[:most] + "…") + '"'
+
+
+def shown(cells: Cells, row: int) -> str:
+    """A cell as text, whether or not it has been parsed."""
+    cell = cells[row]
+    return cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
