@@ -45,6 +45,8 @@ def open_arff(source: Source, head: Sequence[tuple[int, str]], encoding: str | N
     rows = [text for later, text in head if later > number and not COMMENT.match(text)]
     if not rows and not source.full:
         return None
+    if any(text.lstrip().startswith("{") for text in rows):
+        raise source.error("sparse ARFF can't be read. Save it with Weka's SparseToNonSparse filter.")
     sample = "\n".join(rows)
     delimiter = "," if "," in sample or len(names) == 1 else "\t" if "\t" in sample else " "
     quote = '"' if re.search(r'(?m)(?:^|[,\t])\s*"', sample) else "'"

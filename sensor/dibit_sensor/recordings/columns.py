@@ -35,7 +35,7 @@ def is_numeric_time(column: Column) -> bool:
     if names.hints_time(name):
         if name in ("t", "ts"):
             # Also a temperature, which would not start at 0, and would stall or fall before long.
-            steady = column.rises == column.steps and (column.steps >= 2 or column.first == 0)
+            steady = column.rises == column.steps and (column.steps >= CONVINCING or column.first == 0)
             return is_unix(column) or (column.index == 0 and (steady or (column.first == 0 < moves)))
         return is_unix(column) or (column.rises >= max(CONVINCING, 0.9 * column.steps) and column.index < 2)
     return not name and column.index == 0 and is_unix(column) and column.rises > 0
@@ -119,10 +119,14 @@ def choose(
             "Name the channels with --columns, or check --delimiter and --header."
         )
     for column in taken:
-        if column.rises == column.steps >= CONVINCING and (column.index == 0 or column.ones == column.steps):
+        ramp = column.rises == column.steps >= CONVINCING
+        # A stream's first rows are too few to tell.
+        unsure = not survey.whole and not column.falls and column.steps < CONVINCING
+        hinted = names.hints_time(column.written) or names.hints_counter(column.written)
+        if (ramp and (column.index == 0 or column.ones == column.steps)) or (unsure and hinted):
             source.note(
-                f"Column {quoted(column.name)} rises on every row, and was taken as a channel. If it is a "
-                f"time or a counter, pass --time-column {argument(column.name)} or leave it out of --columns."
+                f"Column {quoted(column.name)} was taken as a channel. If it is a time or a counter, "
+                f"pass --time-column {argument(column.name)} or leave it out of --columns."
             )
     return taken, left
 

@@ -136,11 +136,10 @@ class Delimited(Table):
             raise fault
 
     def _misfit(self, text: str, count: int) -> str:
-        if self.format == "ARFF" and text.lstrip().startswith("{"):
-            return "sparse rows can't be read. Save the file with Weka's SparseToNonSparse filter."
         return (
             f"{quoted(text)} has {count} {'cell' if count == 1 else 'cells'}, but the table has "
-            f"{len(self.names)} columns. Correct the line or put # before it, or check --delimiter."
+            f"{len(self.names)} columns. Correct the line or put # before it, or check --delimiter "
+            "and --decimal."
         )
 
 

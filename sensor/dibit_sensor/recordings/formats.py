@@ -16,9 +16,9 @@ from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.splitting import BLANK, COMMENT
 from dibit_sensor.recordings.table import MAX_COLUMNS, Table, quoted
 
-# The sample for the layout ends after so many lines that start like rows, or at either limit.
-SAMPLE_ROWS, SAMPLE_LINES, SAMPLE_SIZE = 200, 20_000, 1 << 20
-ROW = re.compile(r"""(?:[^,;\t@%#]*[,;\t])?[\s,;"']*[-+]?\.?\d""")
+# The sample for the layout ends after so many lines with a number, or at either limit.
+SAMPLE_ROWS, SAMPLE_LINES, SAMPLE_SIZE = 500, 20_000, 1 << 20
+ROW = re.compile(r"""(?![@%#])(?:.*?[,;|\s:\[])??["']?[-+]?\.?\d""")
 # Less of a stream than this may be the noise of a board that is starting up.
 NOISE_SIZE = 4096
 EXPORT = "Export the table as CSV or .npy."

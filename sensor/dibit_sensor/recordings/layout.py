@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from dibit_sensor.recordings import names as naming
 from dibit_sensor.recordings.numbers import MISSING, tidy
@@ -23,6 +24,8 @@ UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³^].*|deg.*|[kmµμunhMGdc]?(?:[smgVAWNTKCFJlL]|Pa|Hz|bar|Wh|B|rad)|ppm|ppb|rpm|psi"
     r"|lux|lx|(?i:units?|sec|seconds?|min|h|volts?|celsius|counts?|yyyy.*|hh:mm.*)|-"
 )
+FAULT = re.compile(r"err(?:or)?\d*|fail(?:ed)?|fault|bad|invalid|timeout|ovf|overflow|#[\w/]+[!?]|\*+", re.I)
+TITLE = re.compile(r"[.!:]\s*$|(?:\S+\s+){3}|ready|boot|start|init|hello|\bv\d", re.I)
 DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(?:,\d+)?\s*")
 
 
@@ -53,7 +56,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     above = [(number, text) for number, text in lines if number == options.header]
     if not body:
         return None
-    delimiter = delimiter or _delimiter([*above, *body], options)
+    delimiter = delimiter or _delimiter(source, [*above, *body], options)
     dialect = Dialect(delimiter)
     rows = [classify(dialect, number, text, missing) for number, text in body]
     if not (width := usual_width(rows, delimiter)):
@@ -82,6 +85,12 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         _go_without_header(source, rows, first, layout, options)
     layout.preamble = frozenset(text.strip() for number, text in lines if number < layout.start)
     skipped = [row for row in rows if row.line < layout.start and (not header or row.line != header.line)]
+    if options.header is None and not source.piped and (other := _other_table(skipped)):
+        raise source.error(
+            f"another table comes before the one on line {layout.start}. Keep one table to a file, or give "
+            "the line of the later one's names with --header.",
+            other.line,
+        )
     if skipped:
         more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
         layout.notes.append(
@@ -92,25 +101,33 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     return layout
 
 
+def _other_table(rows: Sequence[Row]) -> Row | None:
+    """The first of two neighbouring rows of several numbers."""
+    pairs = ((row, after) for row, after in pairwise(rows) if row.width == after.width > 1)
+    return next((row for row, after in pairs if row.clean and after.clean and "n" in row.kinds[1:]), None)
+
+
 def _uncommented(text: str) -> str:
     return text[match.end() :].lstrip(" ") if (match := COMMENT.match(text)) else text
 
 
-def _delimiter(lines: Sequence[tuple[int, str]], options: ReadOptions) -> str:
+def _delimiter(source: Source, lines: Sequence[tuple[int, str]], options: ReadOptions) -> str:
     # The end of the sample is the surest to be data.
     delimiter = find_delimiter(lines[-60:], options.decimal)
-    if delimiter == ",":
-        # One name above rows such as "21,5" is one column.
-        numbers = [text for _, text in lines[1:] if DECIMAL_COMMA.fullmatch(text)]
-        named = "," not in lines[0][1] and not DECIMAL_COMMA.fullmatch(lines[0][1])
-        if (
-            named
-            and len(numbers) == len(lines) - 1
-            and options.decimal != "."
-            and len(lines[0][1].split()) < 4
-        ):
-            return NONE
-    return delimiter
+    (_, name), *rows = lines
+    if delimiter != "," or options.decimal or len(rows) < 2 - source.full or "," in name:
+        return delimiter
+    if DECIMAL_COMMA.fullmatch(name) or not all(DECIMAL_COMMA.fullmatch(text) for _, text in rows):
+        return delimiter
+    # Below one name, "21,5" is one number if other rows are "22" or "21,05". Below a title it is two.
+    if any("," not in text or re.search(r",0\d", text) for _, text in rows[1:]):
+        return NONE
+    if TITLE.search(name) or options.header == 0:
+        return delimiter
+    raise source.error(
+        f"{quoted(rows[-1][1])} could be one number or two. Pass --decimal , (one) or --delimiter , (two).",
+        rows[-1][0],
+    )
 
 
 def _usual_kinds(rows: Sequence[Row]) -> str:
@@ -175,18 +192,26 @@ def _fit(row: Row, data: Sequence[Row], layout: Layout) -> list[str] | None:
 
 def _find_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
     kinds, data = layout.kinds, rows[first:]
-    candidates = []
-    for row in rows[:first]:
+    candidates: list[tuple[tuple[int, ...], Row]] = []
+    # Empty lines and lines with values part the text above the rows, and the last part is the likeliest.
+    part = 0
+    for index, row in enumerate(rows[:first]):
+        part += index > 0 and (rows[index - 1].has_values or rows[index - 1].line < row.line - 1)
         values, texts = _against(row, kinds)
+        if candidates and all(map(FAULT.fullmatch, row.cells)):
+            break
         if "t" in row.kinds and (texts > values or not values) and (cells := _fit(row, data, layout)):
             filled = [cell for cell in cells if cell]
+            if len(filled) == 1 and cells[0] and len(kinds.rstrip("m")) > 1:
+                # A title, which a spreadsheet pads to the width of the table.
+                continue
             units = 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
             full = len(filled) > 0.6 * len(kinds.rstrip("m"))
             timed = any(map(naming.names_time, filled))
             # Of lines that are as good as each other, the first has the names and the rest describe them;
             # but above one column, where every line fits, the others are titles.
-            order = row.line if len(kinds) == 1 or layout.dialect.delimiter == " " else -row.line
-            candidates.append(((full, not units, not values, len(set(filled)), timed, order), row))
+            order = row.line if len(kinds) == 1 and not units else -row.line
+            candidates.append(((full, not units, not values, part, len(set(filled)), timed, order), row))
     if candidates:
         return max(candidates, key=lambda candidate: candidate[0])[1]
     # Names can be numbers: wavelengths after "time", or the 0, 1, 2 of a data frame.
@@ -219,7 +244,9 @@ def _commented_header(lines: Sequence[tuple[int, str]], layout: Layout) -> Row |
 def _is_settled(data: Sequence[Row], layout: Layout, header: Row | None) -> bool:
     """Whether a stream has shown enough rows to tell them from a banner or a line joined halfway."""
     width = len(layout.kinds)
-    needed = 1 if header and header.width == width > 1 else 2
+    # Only the first line can have lost its start.
+    whole = data[0].line > 1 and data[0].clean and "n" in data[0].kinds
+    needed = 1 if width > 1 and (whole or (header and header.width == width)) else 2
     if "t" in layout.kinds and layout.dialect.delimiter == " ":
         # "Calibrating 1 of 3" looks like a row too.
         needed = 3 if header and "dd" in layout.kinds else 8
@@ -242,7 +269,8 @@ def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, l
             values, texts = _against(row, layout.kinds)
             # A damaged first row must be refused like any other, not skipped as a line of units.
             unit_like = any(map(UNIT.fullmatch, row.cells))
-            if values >= texts if values else "t" not in row.kinds and not unit_like:
+            faulty = any(map(FAULT.fullmatch, row.cells)) or values >= max(1, texts)
+            if faulty or (not unit_like and (values or "t" not in row.kinds)):
                 layout.start = row.line
                 break
             if not layout.units and len(cells := _name_cells(row, layout)) == len(names):

@@ -63,7 +63,8 @@ def names_time(name: str) -> bool:
     parts = [word for word in words(name) if word not in QUALIFIERS]
     rest = [word for word in parts if word in TIME_WORDS or word not in TIME_UNITS]
     if rest in (["t"], ["ts"]):
-        return len(parts) == 2
+        # T_min, T_s and T_d are temperatures.
+        return len(parts) == 2 and bool(re.search(r"[(\[/]|^ts?[ _]?(?:[mun]?s|sec)", name))
     if not rest:
         return parts in (["seconds"], ["secs"], ["sec"], ["second"], ["ms"], ["milliseconds"])
     return all(word in TIME_WORDS for word in rest)
@@ -81,7 +82,8 @@ def hints_time(name: str) -> bool:
 
 def names_counter(name: str) -> bool:
     """Whether a name is surely that of a row number, as `RECORD` or `Sample no` is."""
-    parts = [word for word in words(name) if not word.isdigit()]
+    # NO is nitric oxide.
+    parts = [] if name == "NO" else words(re.sub(r"^(Unnamed): \d+.*", r"\1", name))
     return (
         name.strip() in ("#", "№")
         or (len(parts) == 1 and parts[0] in COUNTER_WORDS | {"sample", "no", "id", "packet", "frame"})
@@ -91,7 +93,9 @@ def names_counter(name: str) -> bool:
 
 def hints_counter(name: str) -> bool:
     parts = words(name)
-    return bool(parts) and parts[-1] in COUNTER_WORDS | MAYBE_COUNTER_WORDS
+    return (
+        name not in ("I", "K", "N", "NO") and bool(parts) and parts[-1] in COUNTER_WORDS | MAYBE_COUNTER_WORDS
+    )
 
 
 def channel_names(names: Sequence[str]) -> list[str]:

@@ -108,7 +108,9 @@ def _cells(array: NDArray[Any]) -> list[Cells]:
         case "S":
             return list(np.char.decode(array.T, "latin-1").tolist())
         case "U":
-            return list(array.T.tolist())
+            # NumPy raises SystemError for a code that is no character.
+            codes = np.ascontiguousarray(array.T, dtype=array.dtype.newbyteorder("=")).view(np.uint32)
+            return list(np.where(codes > 0x10FFFF, 0xFFFD, codes).view(f"U{array.itemsize // 4}").tolist())
     with np.errstate(over="ignore", invalid="ignore"):
         return list(array.T.astype(np.float64))
 

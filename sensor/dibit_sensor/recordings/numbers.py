@@ -87,7 +87,8 @@ class Notation:
         values = []
         for marker in self._markers:
             value = to_number(marker, self.decimal or ".", self.thousands)
-            values.append(any_number(marker) if value is None else value)
+            doubtful = "," in marker and TWO_WAYS.fullmatch(marker)
+            values.append(any_number(marker) if value is None and not doubtful else value)
         return [value for value in values if value is not None]
 
     def settle(self) -> None:
@@ -101,6 +102,8 @@ class Notation:
     def parse(self, cells: Cells) -> tuple[Floats, list[int]]:
         """The values of a column, NaN where missing or not a number, and the rows that are not numbers."""
         if isinstance(cells, np.ndarray):
+            if self.decimal is None and (fractions := np.count_nonzero(cells > np.floor(cells))):
+                self._vote(".", int(fractions))
             return cells, []
         if (values := self._parse_regular(cells)) is not None:
             return values, []
@@ -142,7 +145,9 @@ class Notation:
             self._grouping.add(OTHER[last])
         if self.decimal is None and text.count(last) == 1 and not TWO_WAYS.fullmatch(text):
             self._vote(last, 1)
-        return to_number(text, self.decimal or ".", self.thousands) if self._settled else value
+        if self._settled:
+            value = to_number(text, self.decimal or ".", self.thousands)
+        return math.nan if value is None and text.lower() in self.words else value
 
     def complaint(self, cell: str) -> str:
         """Why a cell was refused and the way out, to follow the cell and its column."""
@@ -161,6 +166,8 @@ class Notation:
                 f'does not have the decimal mark "{decimal}". '
                 f"Correct it, or pass --decimal {OTHER[decimal]} if that is the file's mark."
             )
+        if (match := re.fullmatch(r"\((.+)\)|(.+)-", text)) and any_number(match[1] or match[2]):
+            return f"is not a number. If it is negative, write -{match[1] or match[2]}."
         return f"is not a number. If it marks a missing value, pass --missing {argument(text)}."
 
 

@@ -17,6 +17,9 @@ from dibit_sensor.recordings.survey import Column, Survey, survey
 from dibit_sensor.recordings.table import Block, Table, quoted, shown
 from dibit_sensor.recordings.timing import Timing
 
+# Rows of a stream to wait through for its first number.
+MAX_WAIT = 50
+
 
 class Chunk(NamedTuple):
     """`rows` is `(rows, channels)`, with NaN for missing. `times` is `(rows,)` seconds since 1970."""
@@ -60,10 +63,12 @@ class Recording:
             found = Survey(columns, 0, False, None)
         else:
             table.points = notation.decimal != ","
-            while not (found := survey(source, table, notation)).rows:
-                if source.full:
-                    raise self._no_rows()
+            found = survey(source, table, notation)
+            while not (source.full or found.fault or found.rows >= MAX_WAIT or _has_numbers(found)):
                 source.gather()
+                found = survey(source, table, notation)
+            if not found.rows:
+                raise self._no_rows()
         notation.settle()
         table.points = notation.decimal != ","
         return found
@@ -84,6 +89,7 @@ class Recording:
         empty = True
         for block in self._table.blocks(preview=False):
             rows, fault = self._rows(block, markers)
+            self._table.points = self._notation.decimal != ","
             times = None
             if self._timing.columns:
                 times, time_fault = self._timing.read(block, self._table.place)
@@ -156,3 +162,7 @@ class Recording:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _has_numbers(found: Survey) -> bool:
+    return found.rows > 0 and any(column.numeric or column.empty for column in found.columns)

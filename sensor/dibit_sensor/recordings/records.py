@@ -132,7 +132,11 @@ def find_records(head: Sequence[tuple[int, str]]) -> tuple[Callable[[str], Recor
         return parse_json, min(found[:1] + broken[:1])
     pairs = [(number, parse_pairs(text) or {}) for number, text in lines]
     pairs = [(number, record) for number, record in pairs if any(map(NUMBER.fullmatch, record.values()))]
-    if len(pairs) < 2 or pairs[-1][0] < lines[-2][0] or pairs[-1][1].keys() != pairs[-2][1].keys():
+    pairs = [pair for pair in pairs if not any(value.startswith("0x") for value in pair[1].values())]
+    if len(pairs) < 2 or pairs[-1][1].keys() != pairs[-2][1].keys():
+        return None
+    # Only among many may the last line be something else, as when it is cut short.
+    if pairs[-1][0] < lines[-2 if len(pairs) > 4 else -1][0]:
         return None
     usual = pairs[-1][1].keys()
     # A first line with other keys is the end of a longer one.

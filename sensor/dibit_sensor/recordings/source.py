@@ -120,10 +120,15 @@ class Source:
     def head(self, size: int) -> bytes:
         """The first bytes of the preview."""
         data = b""
-        for block in self.blocks(preview=True):
-            data += block
-            if len(data) >= size:
-                break
+        try:
+            for block in self.blocks(preview=True):
+                data += block
+                if len(data) >= size:
+                    break
+        except RecordingError:
+            # Reading meets the same fault, after it has given the rows before it.
+            if not data:
+                raise
         return data[:size]
 
     @property

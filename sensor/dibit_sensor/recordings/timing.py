@@ -106,6 +106,12 @@ class Timing:
         if unit is None and _is_serial(column):
             self._source.note(f"Column {quoted(column.name)} was read as a spreadsheet's serial dates.")
             return partial(self._numbers, DAY, SERIAL_1970)
+        if unit is None and not column.integral and 36_526 <= column.low <= column.high <= 54_789:
+            # As serial dates these are the years 2000 to 2050, but they are also seconds in a day.
+            self._source.note(
+                f"Column {quoted(column.name)} was read as seconds. If it has a spreadsheet's serial dates, "
+                'name it "date".'
+            )
         size = max(abs(column.low), abs(column.high))
         unit = unit or next((unit for unit in (1e-9, 1e-6, 1e-3) if size * unit >= 1e8), 1.0)
         if not MIN_TIME <= column.low * unit <= column.high * unit <= MAX_TIME:
