@@ -78,7 +78,7 @@ class _Summary(NamedTuple):
     """What each block adds beside its Gram matrix. All but the first two are shaped (blocks, channels)."""
 
     owner: Indices
-    count: Floats
+    rows: Floats
     base: Floats
     inner: Floats
     """The block's mean less its base."""

@@ -11,6 +11,7 @@ Invariants:
 """
 
 import struct
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -139,8 +140,10 @@ def size_in_bytes(channels: int, gaps: bool = False) -> int:
     return _HEAD.size + 8 * sum(height * width for height, width in _shapes(channels, gaps))
 
 
-# A stored moments: the channels and whether there are gaps, then each field in order, little-endian.
-_HEAD = struct.Struct("<II")
+# A stored moments, little-endian: the CRC-32 of all that follows it, the channels, whether there are gaps,
+# and then each field in order.
+_CHECKSUM = struct.Struct("<Q")
+_HEAD = struct.Struct("<QII")
 
 
 def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
@@ -149,19 +152,23 @@ def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
 
 def to_blobs(moments: Moments) -> list[bytes]:
     k = len(moments.rows)
-    head = np.frombuffer(_HEAD.pack(moments.channels, moments.has_gaps) * k, dtype="<f8").reshape(k, 1)
-    flat = np.concatenate([head, *(field.reshape(k, -1) for field in moments)], axis=1)
-    return [row.tobytes() for row in flat.astype("<f8", copy=False)]
+    head = np.frombuffer(_HEAD.pack(0, moments.channels, moments.has_gaps) * k, dtype="<f8").reshape(k, -1)
+    flat = np.concatenate([head, *(field.reshape(k, -1) for field in moments)], axis=1, dtype="<f8")
+    flat.view("<u8")[:, 0] = [zlib.crc32(row.data) for row in flat[:, 1:]]
+    return [row.tobytes() for row in flat]
 
 
 def from_blobs(blobs: Sequence[bytes]) -> Moments:
     if len({len(blob) for blob in blobs}) > 1:
         return stack([from_blobs([blob]) for blob in blobs])
-    channels, gaps = _HEAD.unpack_from(blobs[0].ljust(_HEAD.size))
-    if len(blobs[0]) != size_in_bytes(channels, gaps):
-        raise StorageError("Stored moments are damaged. Restore the database from a backup.")
+    for blob in blobs:
+        if blob[: _CHECKSUM.size] != _CHECKSUM.pack(zlib.crc32(memoryview(blob)[_CHECKSUM.size :])):
+            raise StorageError(
+                "The stream's moments are damaged in the database. Restore a backup, or delete the stream."
+            )
+    _, channels, gaps = _HEAD.unpack_from(blobs[0])
     flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
-    fields, at = [], 1
+    fields, at = [], _HEAD.size // 8
     for height, width in _shapes(channels, gaps):
         fields.append(flat[:, at : at + height * width].reshape(-1, height, width))
         at += height * width

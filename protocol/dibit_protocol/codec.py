@@ -40,7 +40,7 @@ def check_frame(frame: Frame, channels: int, scheme: Scheme, scale: bytes = b"")
 
 def decode_blocks(parts: Sequence[Part], channels: int) -> Blocks:
     """Parts of checked frames that are all online or all adaptive."""
-    return (online if parts[0].frame.kind == "online" else adaptive).decode(parts, channels)
+    return (online.decode if parts[0].frame.kind == "online" else adaptive.decode)(parts, channels)
 
 
 def decode_rows(parts: Sequence[Part], channels: int) -> Rows:

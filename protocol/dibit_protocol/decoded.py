@@ -39,7 +39,7 @@ class Blocks(NamedTuple):
     """Block by block, which folds much faster: a value is base + gain·level, but for the exceptions."""
 
     levels: NDArray[np.float32]
-    """(blocks, BLOCK, channels), centred on 0 and within ±2¹⁵. Zero in the rows that fill up a short block."""
+    """(blocks, BLOCK, channels), within ±2¹⁵. Zero in the rows that fill up a short block."""
     rows: Indices
     """(blocks,)"""
     base: Floats

@@ -19,13 +19,13 @@ RUN_ID_BYTES = 16
 Name = Annotated[str, AfterValidator(check_name)]
 
 
-def _distinct(names: list[str]) -> list[str]:
+def distinct(names: list[str]) -> list[str]:
     if repeated := [name[:60] for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"each channel needs a name of its own, but {listing(repeated)} is repeated")
     return names
 
 
-Channels = Annotated[list[Name], Field(min_length=1, fail_fast=True), AfterValidator(_distinct)]
+Channels = Annotated[list[Name], Field(min_length=1, fail_fast=True), AfterValidator(distinct)]
 
 
 class Limits(BaseModel):
@@ -72,18 +72,21 @@ class Message(BaseModel):
     v: int
     run: bytes = Field(min_length=RUN_ID_BYTES, max_length=RUN_ID_BYTES)
     header: Header | None = None
+    known: bool = False
+    """The run has been acknowledged before, so its header must not bring a deleted stream back."""
     frames: list[Frame] = Field(min_length=1, fail_fast=True)
 
 
 def pack(item: Header | Frame) -> bytes:
-    packed: bytes = msgpack.packb(item.model_dump(exclude_defaults=True))
+    packed: bytes = msgpack.packb(item.model_dump(exclude_defaults=True), buf_size=1024)
     return packed
 
 
-def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes]) -> bytes:
+def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes], known: bool = False) -> bytes:
     """A message around a header and frames that are packed already."""
-    packer = msgpack.Packer()
-    opening = [packer.pack_map_header(4 if header else 3), *map(packer.pack, ("v", VERSION, "run", run))]
+    packer = msgpack.Packer(buf_size=256)
+    plain = ("v", VERSION, "run", run, *(("known", True) if header and known else ()))
+    opening = [packer.pack_map_header(len(plain) // 2 + bool(header) + 1), *map(packer.pack, plain)]
     if header:
         opening += [packer.pack("header"), header]
     return b"".join([*opening, packer.pack("frames"), packer.pack_array_header(len(frames)), *frames])

@@ -108,7 +108,8 @@ def check(frame: Frame, channels: int) -> None:
 def reported_loss(frame: Frame, channels: int, rows: int) -> Floats:
     """The share of the frame's clipping report that falls to `rows` of its rows, shaped (channels,)."""
     report = np.frombuffer(frame.clipped, dtype=NUMBERED)
-    return np.bincount(report["at"], report["value"], minlength=channels) * (rows / frame.rows)
+    lost = np.bincount(report["at"], report["value"], minlength=channels).astype(np.float64)
+    return lost * (rows / frame.rows)
 
 
 def decode(parts: Sequence[Part], channels: int) -> Blocks:

@@ -15,7 +15,8 @@ def pack_codes(codes: Codes) -> bytes:
     flat[: codes.size] = codes.ravel()
     # One multiplication moves the four codes of a word into its top byte.
     words = flat.view("<u4") * np.uint32(0x01041040)
-    return (words >> np.uint32(24)).astype(np.uint8).tobytes()
+    packed: Codes = (words >> np.uint32(24)).astype(np.uint8)
+    return packed.tobytes()
 
 
 def unpack_codes(data: bytes, rows: int, channels: int) -> Codes:

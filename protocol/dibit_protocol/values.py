@@ -37,7 +37,7 @@ def check_name(name: str) -> str:
 def check_stream_name(name: str) -> str:
     """As `check_name`, for a name that must also be one segment of a URL's path."""
     if "/" in check_name(name) or name in (".", ".."):
-        raise ValueError(f"a stream's name can't hold a slash or be only dots, as {name[:60]!r} does")
+        raise ValueError(f"{name[:60]!r} goes into a URL, so it can't hold a slash or be only dots")
     return name
 
 

@@ -19,11 +19,16 @@ from dibit_protocol.values import check_stream_name, printable
 _TRY_AGAIN = {408, 425, 429}
 
 
-def stream_path(stream: str, rest: str = "") -> str:
+def segment(name: str) -> str:
+    """A stream's or token's name as one segment of a path."""
     try:
-        return f"/v1/streams/{quote(check_stream_name(stream), safe='')}{rest}"
+        return quote(check_stream_name(name), safe="")
     except ValueError as error:
-        raise InputError(f"stream: {error}.") from None
+        raise InputError(f"Invalid name: {error}.") from None
+
+
+def stream_path(stream: str, rest: str = "") -> str:
+    return f"/v1/streams/{segment(stream)}{rest}"
 
 
 class Connection:
@@ -77,11 +82,14 @@ class Connection:
             response = self._client.request(
                 method, path, params=given or None, json=json, content=body, headers=headers
             )
+        except (ValueError, TypeError, httpx.InvalidURL) as error:
+            raise InputError(f"The request can't be written: {error}.") from None
         except httpx.HTTPError as error:
             cause = printable(str(error)) or type(error).__name__
             if "CERTIFICATE_VERIFY_FAILED" in cause:
                 raise RefusedError(
-                    f"The certificate of {self.url} isn't trusted: {cause}. Name its authority with ca= (--ca).",
+                    f"The certificate of {self.url} isn't trusted: {cause}. "
+                    "Name its authority with ca= (--ca).",
                     495,
                 ) from None
             raise UnreachableError(

@@ -47,7 +47,7 @@ class Delivery:
         threading.Thread(target=self._work, name="dibit-delivery", daemon=True).start()
 
     def put(self, run: Run, frames: Sequence[Frame], keep: float = math.inf) -> None:
-        """Queue frames, then drop the oldest of those that were there while more than `keep` bytes are held."""
+        """Queue frames, then drop older ones while more than `keep` bytes are held."""
         packed = [(frame.row, frame.rows, pack(frame)) for frame in frames]
         with self._changed:
             self.outbox.put(run, packed)
@@ -124,7 +124,10 @@ class Delivery:
         rows, spool = self.pending(), self.outbox.spool
         count = f"{rows:,} rows are undelivered"
         if spool:
-            return f"{count}, kept in the spool {spool}. The next sensor to use it sends them, as does `dibit spool send`."
+            return (
+                f"{count}, kept in the spool {spool}. The next sensor to use it sends them, "
+                "as does `dibit spool send`."
+            )
         return f"{count}, kept in memory only. A spool (--spool, or Sensor.save) keeps them on disk."
 
     def _refusal(self, error: DibitError) -> DibitError:
@@ -210,7 +213,7 @@ class Delivery:
 
     def _send(self, run: Run, entries: list[Entry]) -> None:
         header = None if self._known.get(run.id) == run.header else run.header
-        body = pack_message(run.id, header, [entry.body for entry in entries])
+        body = pack_message(run.id, header, [entry.body for entry in entries], run.id in self._known)
         self.bytes_sent += len(body)
         try:
             answer = self._connection.request("POST", stream_path(run.stream, "/frames"), body=body)

@@ -27,7 +27,8 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (run BLOB PRIMARY KEY, stream TEXT NOT NULL, header BLOB NOT NULL);
 CREATE TABLE frames (
-    place INTEGER NOT NULL, row INTEGER NOT NULL, rows INTEGER NOT NULL, run BLOB NOT NULL, body BLOB NOT NULL,
+    place INTEGER NOT NULL, row INTEGER NOT NULL, rows INTEGER NOT NULL,
+    run BLOB NOT NULL, body BLOB NOT NULL,
     PRIMARY KEY (place, row)
 );
 PRAGMA application_id = {_APPLICATION_ID};
@@ -166,6 +167,13 @@ class Outbox:
                 self._db.execute("DELETE FROM runs WHERE run = ?", [run])
         self._count(run, held, -1)
         self._count(run, instead, +1)
+        return rows
+
+    def discard(self, stream: str) -> int:
+        """Give up all frames for a stream, and return their rows."""
+        others, rows = [run.id for run in self.runs() if run.stream != stream], 0
+        while found := self.oldest(2**24, 4096, others):
+            rows += self.remove(found[0].id, found[1])
         return rows
 
     def close(self) -> None:

@@ -40,7 +40,8 @@ def check_row(row: Any, channels: list[str]) -> list[float]:
     if isinstance(row, Mapping):
         if unknown := row.keys() - set(channels):
             raise InputError(
-                f"The row names {listing(sorted(map(str, unknown)))}, but the channels are {listing(channels)}."
+                f"The row names {listing(sorted(map(str, unknown)))}, "
+                f"but the channels are {listing(channels)}."
             )
         return [_value(row.get(channel), channel) for channel in channels]
     try:

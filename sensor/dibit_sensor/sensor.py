@@ -226,7 +226,7 @@ class Sensor:
                 self._framer.row = int(row)
 
     def resume(self, run: bytes) -> int:
-        """Become the run with this 16-byte id, and return the number of its first row not yet counted.
+        """Become the run with this 16-byte id, and return how many of its rows are counted already.
 
         For a source that can be read again: call this first, then add every row from the beginning.
         """
@@ -236,7 +236,7 @@ class Sensor:
         self._delivery.drain(self._close_timeout, run)
         if state := self._delivery.ask(f"{self._path}/runs/{run.hex()}", self._close_timeout):
             self._framer.resume(state["next_row"], int(state["key"], 16))
-        return max(self._framer.sent, self._framer.row)
+        return int(state["rows"]) if state else 0
 
     def flush(self, timeout: float | None = None) -> None:
         """Return when every row so far is acknowledged. Frames that were refused are tried once more.
@@ -250,7 +250,7 @@ class Sensor:
         self._report(_ROWS_TO_JUDGE)
 
     def close(self, timeout: float | None = None) -> None:
-        """Flush and stop. Gives up after `timeout` seconds without progress; the default is `close_timeout`."""
+        """Flush and stop. Gives up after `timeout`, or `close_timeout`, seconds without progress."""
         if self._closed.is_set():
             return
         atexit.unregister(self._close_at_exit)
@@ -304,7 +304,8 @@ class Sensor:
             stuck := np.flatnonzero((np.diff(numbers, prepend=self.next_row - 1) < 1) | (numbers >= MAX_ROW))
         ).size:
             raise InputError(
-                f"The time {float(moments[stuck[0]])} doesn't give a new row number at {rate:g} rows per second: "
+                f"The time {float(moments[stuck[0]])} doesn't give a new row "
+                f"number at {rate:g} rows per second: "
                 "times must rise by about one period or more. No row of this call was taken."
             )
         return numbers

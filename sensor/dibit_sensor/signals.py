@@ -54,4 +54,5 @@ class Signal:
             white = self._random.standard_t(_FREEDOM, shape) * ((_FREEDOM - 2) / _FREEDOM) ** 0.5
         else:
             white = self._random.standard_normal(shape)
-        return white @ self._root
+        mixed: Floats = white @ self._root
+        return mixed

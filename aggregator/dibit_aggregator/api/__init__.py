@@ -1,0 +1,1 @@
+"""The HTTP surface: routes, their shapes, and who may call them."""

@@ -1,0 +1,61 @@
+"""The application: routes, health, metrics and the page, behind the gate."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.responses import PlainTextResponse
+
+from dibit_aggregator.api import page, routes, shapes
+from dibit_aggregator.api.access import Doorkeeper, require
+from dibit_aggregator.api.gate import Gate, problem
+from dibit_aggregator.api.metrics import Metrics
+from dibit_aggregator.service import Service
+from dibit_aggregator.settings import Settings
+from dibit_protocol.messages import VERSION, explain
+
+
+def create_app(settings: Settings) -> FastAPI:
+    service = Service(settings)
+    doorkeeper, metrics = Doorkeeper(service), Metrics(service.db, settings.workers)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        service.start()
+        yield
+        await asyncio.to_thread(service.stop)
+
+    # FastAPI's own documentation pages are off because they load scripts from elsewhere.
+    app = FastAPI(
+        title="dibit",
+        version=str(VERSION),
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+    )
+    app.state.service, app.state.doorkeeper = service, doorkeeper
+    app.add_middleware(Gate, service=service, doorkeeper=doorkeeper, metrics=metrics)
+    app.include_router(routes.router)
+    app.include_router(page.router)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> Response:
+        return problem(f"{explain(error.errors())}.", 422)
+
+    @app.get("/healthz", responses={503: {"model": shapes.Problem}})
+    async def healthz() -> shapes.Health:
+        """200 while the database answers and takes writes."""
+        # Not in the routes' pool of threads, which slow reads can fill.
+        await asyncio.to_thread(service.check_health)
+        return shapes.Health(status="ok")
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def get_metrics(request: Request) -> Response:
+        require(request.scope["grant"], "read")
+        return Response(metrics.render(), media_type=CONTENT_TYPE_LATEST)
+
+    return app

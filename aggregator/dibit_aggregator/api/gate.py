@@ -1,0 +1,98 @@
+"""What every request passes through: identification, limits on its body, and errors as responses."""
+
+import asyncio
+import logging
+import time
+
+from starlette.exceptions import HTTPException
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from dibit_aggregator.api.access import Doorkeeper
+from dibit_aggregator.api.metrics import Metrics
+from dibit_aggregator.service import Service
+from dibit_protocol.errors import DibitError, LimitError, RefusedError, StorageError
+from dibit_protocol.values import printable
+
+# A parser of JSON makes some thirty bytes of each byte. The widest array's declaration still fits.
+_JSON_BYTES = 2**20
+# How many bodies of the largest size may be in memory at once.
+_BODIES_AT_ONCE = 8
+# Seconds of silence in the middle of a body after which its sender counts as gone.
+_STALL = 60
+
+
+def problem(detail: str, status: int) -> JSONResponse:
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+    return JSONResponse({"detail": printable(detail)}, status, headers.get(status))
+
+
+def _status(error: Exception) -> int:
+    if isinstance(error, RefusedError):
+        return error.status
+    return 413 if isinstance(error, LimitError) else 503 if isinstance(error, StorageError) else 400
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, service: Service, doorkeeper: Doorkeeper, metrics: Metrics) -> None:
+        self._app, self._service, self._doorkeeper, self._metrics = app, service, doorkeeper, metrics
+        self._room = _BODIES_AT_ONCE * max(service.settings.max_body_bytes, 2**22)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        began, status, received = time.perf_counter(), 500, 0
+        path, headers = scope["path"], dict(scope["headers"])
+        limit = self._service.settings.max_body_bytes
+        limit = limit if path.endswith("/frames") and scope["method"] == "POST" else min(limit, _JSON_BYTES)
+
+        async def bounded_receive() -> Message:
+            nonlocal received
+            try:
+                async with asyncio.timeout(_STALL):
+                    message = await receive()
+            except TimeoutError:
+                raise HTTPException(408, "The body stopped arriving.") from None
+            size = len(message.get("body", b""))
+            received += size
+            self._room -= size
+            # FastAPI lets this one kind of exception through while it reads a body.
+            if received > limit:
+                raise HTTPException(413, _too_large(limit))
+            if self._room < 0:
+                raise HTTPException(429, "Too many large requests are under way. Try later.")
+            return message
+
+        async def noting_send(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            if path.startswith(("/v1/", "/metrics")):
+                scope["grant"] = await self._doorkeeper.identify(headers)
+            if int(headers.get(b"content-length", 0)) > limit:
+                raise LimitError(_too_large(limit))
+            await self._app(scope, bounded_receive, noting_send)
+        except (DibitError, MemoryError) as error:
+            cause = (
+                error if isinstance(error, DibitError) else StorageError("The aggregator is out of memory.")
+            )
+            response = problem(str(cause), _status(cause))
+            if response.status_code != 404:
+                # The route's pattern and not the path, which holds whatever the caller typed.
+                where = getattr(scope.get("route"), "path", "a route")
+                self._service.complain(
+                    logging.WARNING, printable(f"{response.status_code} on {where}: {cause}")
+                )
+            await response(scope, receive, noting_send)
+        finally:
+            self._room += received
+            self._metrics.observe(
+                getattr(scope.get("route"), "path", "other"), status, time.perf_counter() - began
+            )
+
+
+def _too_large(limit: int) -> str:
+    return f"The body exceeds the limit of {limit} bytes (--max-body-bytes)."

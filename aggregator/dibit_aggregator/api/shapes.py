@@ -1,0 +1,141 @@
+"""What the routes take and give, as OpenAPI shows it. Times are seconds since 1970."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, Field
+
+from dibit_aggregator.store.catalog import Layout
+from dibit_aggregator.store.tokens import Access
+from dibit_protocol.frame import Scheme
+from dibit_protocol.values import check_stream_name
+
+PathName = Annotated[str, AfterValidator(check_stream_name)]
+Vector = list[float | None]
+Matrix = list[Vector]
+Span = Annotated[tuple[float, float] | None, Field(description="The times of the earliest and latest row.")]
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class Health(BaseModel):
+    status: Literal["ok"]
+
+
+class Acknowledgement(BaseModel):
+    next_row: int = Field(description="Every frame of the run below this row number is on disk.")
+
+
+class RunState(Acknowledgement):
+    sensor: str
+    key: str = Field(description="The dither key in hexadecimal.")
+    rows: int
+
+
+class Traffic(BaseModel):
+    rows: int
+    entries: int
+    bytes: int = Field(description="Of every acknowledged request body, repeats included.")
+    bits_per_entry: float | None
+    last_contact: float | None
+
+
+class StreamInfo(Traffic):
+    stream: str
+    kind: Literal["pooled", "array"]
+    scheme: Scheme
+    channels: list[str]
+    sensors: int
+    sample_rate: float | None
+    wait: float | None
+    created: float
+
+
+class Streams(BaseModel):
+    streams: list[StreamInfo]
+    now: float = Field(description="The aggregator's clock, which `last_contact` is by.")
+
+
+class SensorInfo(Traffic):
+    sensor: str
+    channels: list[str] | None = Field(description="Those that it owns in an array.")
+    runs: int
+    next_row: int
+    skipped_rows: int
+
+
+class Sensors(BaseModel):
+    sensors: list[SensorInfo]
+    now: float
+
+
+class Deleted(BaseModel):
+    deleted: str
+
+
+class ArrayDeclaration(Layout):
+    scheme: Scheme = "adaptive"
+
+
+class Components(BaseModel):
+    variances: Vector
+    explained: Vector
+    vectors: Matrix
+    effective_rank: float | None
+
+
+class EstimateBody(BaseModel):
+    """Null stands for an undefined value."""
+
+    stream: str
+    scheme: Scheme
+    channels: list[str]
+    n: int
+    mean: Vector
+    covariance: Matrix
+    standard_error: Matrix
+    counts: list[list[int]]
+    centred: bool
+    bits_per_entry: float | None
+    warnings: list[str]
+    span: Span
+    waiting_rows: int
+    waiting_for: dict[str, int]
+    correlation: Matrix | None = None
+    psd: Matrix | None = None
+    components: Components | None = None
+
+
+class Point(BaseModel):
+    span: Span
+    n: int
+    variance: Vector
+    eigenvalues: Vector
+    distance: float | None = Field(description="The worst entry's change from the reference, in its units.")
+
+
+class History(BaseModel):
+    stream: str
+    channels: list[str]
+    reference: Span
+    points: list[Point]
+    warnings: list[str]
+
+
+class TokenRequest(BaseModel):
+    name: PathName
+    access: Access
+    stream: PathName | None = None
+
+
+class TokenInfo(TokenRequest):
+    created: float
+
+
+class NewToken(TokenInfo):
+    token: str
+
+
+class Tokens(BaseModel):
+    tokens: list[TokenInfo]

@@ -1,0 +1,77 @@
+"""An estimate as plain content, and content as JSON or msgpack. Routes and commands share this."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import fields
+from typing import Any, Literal, TypeAlias
+
+import msgpack
+import numpy as np
+from pydantic_core import to_json
+
+from dibit_aggregator.estimate import Estimate
+from dibit_protocol.errors import InputError
+
+Extra: TypeAlias = Literal["correlation", "psd", "components"]
+
+
+def describe(
+    estimate: Estimate, include: Collection[Extra] = (), count: int = 10, standardize: bool = False
+) -> dict[str, Any]:
+    """The estimate's fields and the extras asked for. An undefined extra is None, with a warning."""
+    content = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
+    for extra in dict.fromkeys(include):
+        try:
+            if extra == "components":
+                # Every variance, for a spectrum, but only the leading vectors: they are d² numbers.
+                found = estimate.components(standardize=standardize)
+                rank = float(1 / found.explained[0]) if found.explained[0] > 0 else None
+                content[extra] = found._asdict() | {"vectors": found.vectors[:count], "effective_rank": rank}
+            else:
+                content[extra] = estimate.correlation if extra == "correlation" else estimate.nearest_psd()
+        except InputError as error:
+            content[extra] = None
+            content["warnings"] = [*content["warnings"], f"No {extra}: {error}"]
+    return content
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        finite = np.isfinite(value)
+        return value.tolist() if finite.all() else np.where(finite, value, np.array(None)).tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2
+
+
+def as_json(content: dict[str, Any]) -> bytes:
+    """Matrices go a row at a time, so that other threads run while a wide one is written."""
+
+    def member(value: Any) -> bytes:
+        if _is_matrix(value):
+            return b"[%b]" % b",".join(to_json(_plain(row)) for row in value)
+        return to_json(_plain(value))
+
+    return b"{%b}" % b",".join(b"%b:%b" % (to_json(key), member(value)) for key, value in content.items())
+
+
+def as_msgpack(content: dict[str, Any]) -> bytes:
+    packer = msgpack.Packer(buf_size=4096)
+
+    def pieces() -> Iterator[bytes]:
+        yield packer.pack_map_header(len(content))
+        for key, value in content.items():
+            yield packer.pack(key)
+            if _is_matrix(value):
+                yield packer.pack_array_header(len(value))
+                yield from (packer.pack(_plain(row)) for row in value)
+            else:
+                yield packer.pack(_plain(value))
+
+    return b"".join(pieces())

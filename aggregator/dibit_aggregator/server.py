@@ -1,0 +1,126 @@
+"""Runs the aggregator under uvicorn."""
+
+import gc
+import json
+import logging
+import os
+import re
+import signal
+import socket
+import ssl
+import sys
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI
+
+from dibit_aggregator.api.access import is_loopback
+from dibit_aggregator.api.app import create_app
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store.database import Database
+from dibit_protocol.errors import InputError
+
+log = logging.getLogger("dibit.aggregator")
+
+_HANDOVER = "DIBIT_WORKER_SETTINGS"
+
+
+def serve(settings: Settings) -> None:
+    """Serve until SIGTERM or Ctrl-C, then finish the requests under way and return."""
+    _check(settings)
+    with _listen(settings.host, settings.port) as listener:
+        port = listener.getsockname()[1]
+        db = Database(settings.db)
+        db.close()
+        _configure_process(settings)
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        door = "A token is needed." if settings.token else "No token is needed."
+        log.info(
+            "Serving %s at %s://%s:%d/  %s",
+            db.name,
+            "https" if settings.tls_cert else "http",
+            host,
+            port,
+            door,
+        )
+        # uvicorn raises the signal again once it has drained, and dying of it would look like a crash.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: sys.exit(0))
+        options: dict[str, Any] = {
+            "log_config": None,
+            # An access log would repeat URLs, and with them whatever a caller wrongly put there.
+            "access_log": False,
+            "server_header": False,
+            "proxy_headers": False,
+            "ws": "none",
+            "ssl_certfile": settings.tls_cert,
+            "ssl_keyfile": settings.tls_key,
+            "timeout_graceful_shutdown": 20,
+            # Longer than a proxy's usual minute, so that the proxy closes first.
+            "timeout_keep_alive": 75,
+        }
+        if settings.workers == 1:
+            uvicorn.Server(uvicorn.Config(_app(settings), **options)).run(sockets=[listener])
+        else:
+            listener.close()
+            secret = settings.token.get_secret_value() if settings.token else None
+            os.environ[_HANDOVER] = json.dumps(settings.model_dump() | {"token": secret})
+            uvicorn.run(
+                f"{__name__}:worker",
+                factory=True,
+                host=settings.host,
+                port=port,
+                workers=settings.workers,
+                **options,
+            )
+
+
+def worker() -> FastAPI:
+    """The application of one process among `--workers`."""
+    settings = Settings(**json.loads(os.environ[_HANDOVER]))
+    _configure_process(settings)
+    return _app(settings)
+
+
+def _app(settings: Settings) -> FastAPI:
+    app = create_app(settings)
+    # What start-up made stays for good, and the collector need not look at it again.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    return app
+
+
+def _configure_process(settings: Settings) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING, force=True)
+    log.setLevel(settings.log_level.upper())
+
+
+def _check(settings: Settings) -> None:
+    if settings.token is not None and not re.fullmatch(r"[!-~]+", settings.token.get_secret_value()):
+        raise InputError("The token must be one or more characters of ASCII, with no space.")
+    if not settings.token and not settings.allow_open and not is_loopback(settings.host):
+        raise InputError(
+            f"On {settings.host or 'every address'} with no token, "
+            "anybody on the network could read and write. "
+            "Set --token, or pass --allow-open if that is meant."
+        )
+    if settings.tls_key and not settings.tls_cert:
+        raise InputError("--tls-key needs --tls-cert.")
+    if settings.tls_cert:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key)
+        except OSError as error:
+            raise InputError(f"{settings.tls_cert} and its key can't be loaded as PEM: {error}.") from None
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise InputError(
+            f"Can't listen on {host}:{port}: {cause}. Choose another --host or --port."
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

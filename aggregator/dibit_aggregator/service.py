@@ -1,0 +1,179 @@
+"""A running aggregator: one thread that commits for all requests, and one that folds behind it."""
+
+import asyncio
+import logging
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sqlalchemy import Connection
+
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store import catalog
+from dibit_aggregator.store.append import Appender, Submission
+from dibit_aggregator.store.database import Database
+from dibit_aggregator.store.folding import Folder
+from dibit_protocol.errors import DibitError, StorageError
+
+log = logging.getLogger("dibit.aggregator")
+
+_COMMIT_REQUESTS = 1024
+_COMMIT_BYTES = 32 * 2**20
+# A backlog of this size is worth a fold without waiting for the interval.
+_WAKE_BYTES = 4 * 2**20
+# Seconds for which a failed write makes the aggregator unhealthy, unless a later one succeeds.
+_ILLNESS = 5.0
+# Frames are safe unfolded, so stopping need not wait longer than this for them.
+_LAST_FOLD = 5.0
+
+_Waiter = tuple[Submission, "asyncio.Future[int]"]
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.db = Database(settings.db)
+        self._appender = Appender(self.db, settings)
+        self._folder = Folder(self.db, settings)
+        self._queue: queue.SimpleQueue[_Waiter | None] = queue.SimpleQueue()
+        self._wake = threading.Event()
+        self._stop_at: float | None = None
+        self._failure: tuple[float, StorageError] | None = None
+        self._complaints: dict[str, float] = {}
+        self._committer = threading.Thread(target=self._commit_forever, name="dibit-commit", daemon=True)
+        self._background = threading.Thread(target=self._fold_forever, name="dibit-fold", daemon=True)
+
+    def start(self) -> None:
+        self._committer.start()
+        self._background.start()
+
+    def stop(self) -> None:
+        """Commit what is queued, fold for a little longer, and close."""
+        self._queue.put(None)
+        self._committer.join()
+        self._stop_at = time.monotonic() + _LAST_FOLD
+        self._wake.set()
+        self._background.join()
+        self.db.close()
+        log.info("Stopped.")
+
+    def submit(self, submission: Submission) -> "asyncio.Future[int]":
+        """The run's next row number, once the submission's frames are on disk."""
+        future: asyncio.Future[int] = asyncio.get_running_loop().create_future()
+        self._queue.put((submission, future))
+        return future
+
+    @contextmanager
+    def folded(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:
+        """A snapshot of a stream in which all that was acknowledged before the call is folded."""
+        with self.db.connect() as connection:
+            stream = catalog.require(connection, name)
+        self._folder.catch_up(stream)
+        with self.db.read() as connection:
+            yield connection, catalog.require(connection, name)
+
+    def check_health(self) -> None:
+        with self.db.connect() as connection:
+            self.db.version(connection)
+        if (failure := self._failure) and time.monotonic() - failure[0] < _ILLNESS:
+            raise StorageError(str(failure[1]))
+
+    def complain(self, level: int, message: str, trace: bool = False) -> None:
+        """Log, but the same thing at most once a minute: a fleet that retries would drown the log."""
+        now = time.monotonic()
+        if len(self._complaints) > 1000:
+            self._complaints.clear()
+        if self._complaints.get(message, now) <= now:
+            self._complaints[message] = now + 60
+            log.log(level, "%s", message, exc_info=trace)
+
+    def _commit_forever(self) -> None:
+        woken_at, stopping = 0, False
+        while not stopping:
+            waiters: list[_Waiter] = []
+            size = 0
+            # Whatever came during the last commit shares the next.
+            while not waiters or not (
+                self._queue.empty() or len(waiters) >= _COMMIT_REQUESTS or size >= _COMMIT_BYTES
+            ):
+                if (waiter := self._queue.get()) is None:
+                    stopping = True
+                    break
+                waiters.append(waiter)
+                size += waiter[0].size
+            if waiters:
+                outcomes = self._commit([submission for submission, _ in waiters])
+                waiters[0][1].get_loop().call_soon_threadsafe(_answer, waiters, outcomes)
+            if self._appender.appended - woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
+                woken_at = self._appender.appended
+                self._wake.set()
+
+    def _commit(self, submissions: list[Submission]) -> list[int | DibitError]:
+        try:
+            outcomes = self._appender.append(submissions)
+        except StorageError as error:
+            self._note(error)
+            return [StorageError(str(error)) for _ in submissions]
+        except Exception as error:
+            if len(submissions) > 1:
+                return [self._commit([submission])[0] for submission in submissions]
+            self.complain(logging.ERROR, f"Appending failed: {error!a:.200}", trace=True)
+            return [StorageError("The aggregator could not store the frames; its log gives the cause.")]
+        if self._failure:
+            self._failure = None
+            log.info("The database takes writes again.")
+        return outcomes
+
+    def _note(self, error: StorageError) -> None:
+        self._failure = time.monotonic(), error
+        self._folder.listening_since = time.time()
+        self.complain(logging.ERROR, str(error))
+
+    def _fold_forever(self) -> None:
+        rest = self.settings.fold_interval
+        while True:
+            self._wake.wait(rest)
+            self._wake.clear()
+            last, began = self._stop_at is not None, time.monotonic()
+            try:
+                if not self._fold_all():
+                    self.db.release_space()
+            except StorageError as error:
+                self._note(error)
+            except Exception as error:
+                self.complain(logging.ERROR, f"Folding failed: {error!a:.200}", trace=True)
+            if last:
+                return
+            # A wide stream's fold costs much however few its rows, so resting as long gathers more of them.
+            rest = max(self.settings.fold_interval, time.monotonic() - began)
+
+    def _fold_all(self) -> bool:
+        """Fold what is there now, a batch from each stream in turn. False if there was nothing."""
+        with self.db.connect() as connection:
+            streams = catalog.find(connection, pending=True).values()
+        steps = [self._steps(stream) for stream in streams]
+        busy = False
+        while steps and (self._stop_at is None or time.monotonic() < self._stop_at):
+            steps = [step for step in steps if next(step, False)]
+            busy |= bool(steps)
+        return busy
+
+    def _steps(self, stream: catalog.Stream) -> Iterator[bool]:
+        try:
+            yield from self._folder.steps(stream)
+        except Exception as error:
+            # One stream's trouble must not stop the folding of the others.
+            known = isinstance(error, StorageError)
+            self.complain(logging.ERROR, f'Folding of "{stream.name}" failed: {error}', trace=not known)
+
+
+def _answer(waiters: list[_Waiter], outcomes: list[int | DibitError]) -> None:
+    for (_, future), outcome in zip(waiters, outcomes, strict=True):
+        if future.done():
+            continue
+        if isinstance(outcome, DibitError):
+            future.set_exception(outcome)
+        else:
+            future.set_result(outcome)

@@ -1,0 +1,28 @@
+"""The aggregator's settings. Each is a flag of `dibit serve` and a DIBIT_* variable."""
+
+from pydantic import Field, SecretStr
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from dibit_protocol.messages import Limits
+
+
+class Settings(BaseSettings, Limits):
+    model_config = SettingsConfigDict(env_prefix="DIBIT_", env_ignore_empty=True, allow_inf_nan=False)
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8000, ge=0, le=65535)
+    db: str = Field(default="dibit.db", min_length=1, repr=False)
+    token: SecretStr | None = None
+    allow_open: bool = False
+    allow_hosts: str = ""
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    workers: int = Field(default=1, ge=1)
+    log_level: str = Field(default="info", pattern="^(debug|info|warning|error)$")
+
+    max_streams: int = Field(default=1000, ge=1)
+    # A read folds the whole backlog first, and this much takes about a second.
+    max_backlog_bytes: int = Field(default=64 * 2**20, ge=1024)
+    # Twice this, for a stream and for its sensors, keeps a year at 64 channels under 100 MB.
+    history_bytes: int = Field(default=32 * 2**20, ge=1024)
+    fold_interval: float = Field(default=1.0, gt=0, le=86400)

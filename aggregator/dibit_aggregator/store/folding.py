@@ -1,0 +1,239 @@
+"""Folding: stored frames become moments.
+
+Invariants:
+
+- Frames go and their moments come in one transaction. At every instant, and after any crash, an
+  acknowledged row is in a frame or in the moments, and never in both.
+- The arithmetic runs under a claim on the stream, which holds up no append. The write goes through only
+  if the stream's revision is still the one that was read, so two folders can't both count a frame.
+- A frame that can't be folded is set aside with its error, and the others go on.
+"""
+
+import logging
+import time
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import sqlalchemy as sql
+from sqlalchemy import Connection
+
+from dibit_aggregator import batch, pairing
+from dibit_aggregator.batch import Batch, Stored
+from dibit_aggregator.moments import from_blobs, merge, to_blobs
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store import buckets
+from dibit_aggregator.store.append import stored_header
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.database import Database, batches
+from dibit_aggregator.store.schema import frames, runs, totals
+from dibit_protocol.errors import ProtocolError, StorageError
+from dibit_protocol.frame import Frame
+from dibit_protocol.messages import unpack
+
+log = logging.getLogger("dibit.aggregator")
+
+# Enough to make a fold's fixed costs small, little enough for a read to wait for.
+_BATCH_FRAMES = 4096
+_BATCH_BYTES = 8 * 2**20
+# Seconds that a read waits for somebody else's fold without seeing it end.
+_CLAIM_PATIENCE = 120
+
+
+def _pending(stream: Stream, *columns: sql.ColumnElement[Any]) -> "sql.Select[*tuple[Any, ...]]":
+    return sql.select(*columns).where(frames.c.stream_id == stream.id, frames.c.error.is_(None))
+
+
+def reached(connection: Connection, stream: Stream) -> dict[str, int]:
+    """By sensor, the number after the highest row that it has sent."""
+    query = sql.select(runs.c.sensor, sql.func.max(runs.c.next_row)).where(runs.c.stream_id == stream.id)
+    return dict(connection.execute(query.group_by(runs.c.sensor)).tuples().all())
+
+
+def waiting(connection: Connection, stream: Stream) -> list[pairing.Waiting]:
+    query = _pending(
+        stream, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
+    )
+    return [pairing.Waiting(*row) for row in connection.execute(query).all()]
+
+
+class Folder:
+    def __init__(self, db: Database, settings: Settings) -> None:
+        self._db, self._settings = db, settings
+        self.listening_since = time.time()
+        """While the aggregator is down no sensor can send, so that time doesn't count as waiting."""
+
+    def steps(self, stream: Stream) -> Iterator[bool]:
+        """Fold all that is acknowledged by now and is due. Each step says whether it folded a batch."""
+        with self._db.connect() as connection:
+            newest = connection.scalar(_pending(stream, sql.func.max(frames.c.id)))
+        while newest is not None:
+            with self._db.connect() as connection:
+                if stream.layout:
+                    oldest = min(self._due(connection, stream)[0], default=None)
+                else:
+                    oldest = connection.scalar(_pending(stream, frames.c.id).order_by(frames.c.id).limit(1))
+            if oldest is None or oldest > newest:
+                return
+            yield self.fold(stream)
+
+    def catch_up(self, stream: Stream) -> None:
+        """Take all the steps, waiting for whoever else is folding."""
+        deadline = time.monotonic() + _CLAIM_PATIENCE
+        for folded in self.steps(stream):
+            if folded:
+                deadline = time.monotonic() + _CLAIM_PATIENCE
+            elif time.monotonic() > deadline:
+                raise StorageError(f'Folding of "{stream.name}" is stuck. Try later.')
+            else:
+                time.sleep(0.005)
+
+    def _due(self, connection: Connection, stream: Stream) -> tuple[list[int], int]:
+        """The ids of the frames to fold next, and for an array the row number to fold them up to."""
+        if layout := stream.layout:
+            # In this order: the frames behind these row numbers are then sure to be seen.
+            rows, held = reached(connection, stream), waiting(connection, stream)
+            expiry = time.time() - layout.wait
+            expiry = expiry if expiry >= self.listening_since else 0
+            frontier = pairing.frontier(layout, rows, held, expiry, self._settings.max_backlog_bytes // 2)
+            due = [frame.id for frame in held if frame.start < frontier]
+            return due, pairing.next_limit(held, frontier, len(stream.channels))
+        query = _pending(stream, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id)
+        seen: set[int] = set()
+        due, room = [], _BATCH_BYTES
+        most_runs = batch.most_runs(len(stream.channels))
+        for key, run, cost in connection.execute(query.limit(_BATCH_FRAMES)).all():
+            if room > 0 and (run in seen or len(seen) < most_runs):
+                due.append(key)
+                seen.add(run)
+                room -= cost
+        return due, 0
+
+    def fold(self, stream: Stream) -> bool:
+        """Fold one batch. False if there is nothing to fold, or somebody else is at it."""
+        with self._db.claim(stream.id) as connection:
+            if connection is None:
+                return False
+            total = connection.execute(
+                sql.select(totals.c.revision, totals.c.pairing).where(totals.c.stream_id == stream.id)
+            ).first()
+            due, limit = self._due(connection, stream)
+            if total is None or not due:
+                return False
+            record = pairing.Record.model_validate_json(total.pairing or "{}")
+
+            def compute(some: Sequence[Stored]) -> tuple[Batch, pairing.Record | None]:
+                if stream.layout:
+                    return pairing.pair(some, limit, stream.channels, record)
+                return batch.pool(some, stream.channels), None
+
+            stored, failures = self._load(connection, due, limit)
+            if not failures and stored:
+                try:
+                    result = compute(stored)
+                except Exception:
+                    if not (failures := _culprits(stored, compute)):
+                        raise
+                else:
+                    self._commit(connection, stream, total.revision, stored, limit, *result)
+            self._set_aside(connection, stream, failures)
+            return True
+
+    def _load(
+        self, connection: Connection, ids: list[int], limit: int
+    ) -> tuple[list[Stored], dict[int, str]]:
+        columns = (
+            frames.c.id,
+            frames.c.run_id,
+            frames.c.start_row,
+            frames.c.checksum,
+            frames.c.body,
+            runs.c.header,
+        )
+        query = (
+            sql.select(*columns)
+            .outerjoin_from(frames, runs, runs.c.id == frames.c.run_id)
+            .order_by(frames.c.id)
+        )
+        if limit:
+            query = query.where(frames.c.start_row < limit)
+        stored, failures = [], {}
+        for some in batches(ids):
+            for key, run, start, checksum, body, header in connection.execute(
+                query.where(frames.c.id.in_(some))
+            ).all():
+                try:
+                    if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
+                        raise ProtocolError("It was damaged in the database.")
+                    stored.append(Stored(key, run, stored_header(header), unpack(Frame, body), start))
+                except ProtocolError as error:
+                    failures[key] = str(error)
+        return stored, failures
+
+    def _commit(
+        self,
+        connection: Connection,
+        stream: Stream,
+        revision: int,
+        stored: list[Stored],
+        limit: int,
+        result: Batch,
+        record: pairing.Record | None,
+    ) -> None:
+        mine = totals.c.stream_id == stream.id, totals.c.revision == revision
+        spans = list(zip(result.earliest.tolist(), result.latest.tolist(), strict=True))
+        arrivals = [buckets.Bucket(~index, buckets.WHOLE, *span) for index, span in enumerate(spans)]
+        arrivals += [
+            buckets.Bucket(~index, sensor, *spans[index]) for index, sensor in enumerate(result.sensors)
+        ]
+        with self._db.reading(connection):
+            old = connection.execute(
+                sql.select(totals.c.earliest, totals.c.latest, totals.c.moments).where(*mine)
+            ).first()
+            if old is None:
+                return
+            change = buckets.plan(
+                connection, stream.id, arrivals, result.moments, self._settings.history_bytes
+            )
+        parts = [result.moments]
+        if old.moments is not None:
+            parts.insert(0, from_blobs([old.moments]))
+            spans.append((old.earliest, old.latest))
+        values = {
+            "revision": revision + 1,
+            "earliest": min(earliest for earliest, _ in spans),
+            "latest": max(latest for _, latest in spans),
+            "pairing": record.model_dump_json() if record else None,
+            "moments": to_blobs(merge(parts))[0],
+        }
+        begun = [each.id for each in stored if limit and each.frame.end > limit]
+        with self._db.writing(connection):
+            if not connection.execute(totals.update().where(*mine), values).rowcount:
+                return
+            for some in batches(sorted({each.id for each in stored} - set(begun))):
+                connection.execute(frames.delete().where(frames.c.id.in_(some)))
+            for some in batches(begun):
+                connection.execute(frames.update().where(frames.c.id.in_(some)).values(start_row=limit))
+            change.apply(connection)
+
+    def _set_aside(self, connection: Connection, stream: Stream, failures: dict[int, str]) -> None:
+        if failures:
+            with self._db.writing(connection):
+                for key, error in failures.items():
+                    log.error(
+                        'Frame %d of stream "%s" is set aside and not counted: %s', key, stream.name, error
+                    )
+                    connection.execute(frames.update().where(frames.c.id == key).values(error=error))
+
+
+def _culprits(stored: list[Stored], compute: Callable[[Sequence[Stored]], object]) -> dict[int, str]:
+    """The frames that fail even alone."""
+    failures = {}
+    for each in stored:
+        try:
+            compute([each])
+        except MemoryError:
+            raise
+        except Exception as error:
+            failures[each.id] = ascii(error)[:300]
+    return failures

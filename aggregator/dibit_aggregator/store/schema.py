@@ -1,0 +1,93 @@
+"""The tables, the same on SQLite and PostgreSQL. A change to them needs a new VERSION and a migration."""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
+
+VERSION = 1
+metadata = MetaData()
+
+
+def _table(name: str, /, *indexes: Index, **columns: Any) -> Table:
+    # Ids are never used twice, so that a deleted stream's can't be mistaken for a new one's.
+    key = Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
+    rest = [Column(column, kind) for column, kind in columns.items()]
+    return Table(name, metadata, key, *rest, *indexes, sqlite_autoincrement=True)
+
+
+meta = _table("dibit", version=Integer)
+
+streams = _table(
+    "streams",
+    Index("streams_by_name", "name", unique=True),
+    name=Text,
+    scheme=Text,
+    created=Double,
+    channels=Text,  # JSON
+    layout=Text,  # JSON; null for a pooled stream
+)
+
+runs = _table(
+    "runs",
+    Index("runs_by_stream", "stream_id", "run", unique=True),
+    stream_id=BigInteger,
+    run=LargeBinary,
+    sensor=Text,
+    dither_key=Text,  # hexadecimal, as neither database has unsigned 64-bit integers
+    first_row=BigInteger,
+    next_row=BigInteger,
+    row_count=BigInteger,
+    entry_count=BigInteger,
+    byte_count=BigInteger,
+    last_contact=Double,
+    header=LargeBinary,
+)
+
+# Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
+frames = _table(
+    "frames",
+    Index("frames_by_stream", "stream_id", "id"),
+    stream_id=BigInteger,
+    run_id=BigInteger,
+    start_row=BigInteger,  # moves up as an array stream's frame is folded bit by bit
+    stop_row=BigInteger,
+    cost=BigInteger,  # bytes that it counts for in the backlog
+    received=Double,
+    error=Text,  # set if it can't be folded
+    checksum=BigInteger,
+    body=LargeBinary,
+)
+
+totals = _table(
+    "totals",
+    Index("totals_by_stream", "stream_id", unique=True),
+    stream_id=BigInteger,
+    revision=BigInteger,  # counts the folds
+    earliest=Double,
+    latest=Double,
+    pairing=Text,  # JSON; an array stream's record of the rows folded
+    moments=LargeBinary,
+)
+
+buckets = _table(
+    "buckets",
+    Index("buckets_by_series", "stream_id", "sensor", "latest", "size"),
+    stream_id=BigInteger,
+    sensor=Text,  # empty for the whole stream
+    earliest=Double,
+    latest=Double,
+    row_count=BigInteger,
+    size=BigInteger,
+    moments=LargeBinary,
+)
+
+tokens = _table(
+    "tokens",
+    Index("tokens_by_name", "name", unique=True),
+    Index("tokens_by_digest", "digest", unique=True),
+    name=Text,
+    digest=Text,
+    access=Text,
+    stream=Text,
+    created=Double,
+)

@@ -1,0 +1,61 @@
+"""Tokens beside the admin's. Only their digests are stored."""
+
+import hashlib
+import secrets
+import time
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import sqlalchemy as sql
+
+from dibit_aggregator.store.database import Database, Lock
+from dibit_aggregator.store.schema import tokens
+from dibit_protocol.errors import RefusedError
+
+Access: TypeAlias = Literal["read", "write", "read-write"]
+
+_SHOWN = tokens.c.name, tokens.c.access, tokens.c.stream, tokens.c.created
+
+
+class Grant(NamedTuple):
+    """What a caller may do, on one stream or, for None, on all."""
+
+    access: Access | Literal["admin"]
+    stream: str | None = None
+
+
+def digest(token: str) -> str:
+    # A token is 256 random bits, so a slow hash would add nothing.
+    return hashlib.sha256(token.encode()).hexdigest()
+
+
+def create(db: Database, name: str, access: Access, stream: str | None) -> dict[str, Any]:
+    """The new token's description with its secret, which can't be had again."""
+    secret = "dibit_" + secrets.token_urlsafe(32)
+    shown = {"name": name, "access": access, "stream": stream, "created": time.time()}
+    with db.write() as connection:
+        db.lock(connection, Lock.CATALOG)
+        if connection.scalar(sql.select(tokens.c.id).where(tokens.c.name == name)):
+            raise RefusedError(f'A token named "{name}" exists. Revoke it, or choose another name.', 409)
+        connection.execute(tokens.insert().values(digest=digest(secret), **shown))
+    return shown | {"token": secret}
+
+
+def listed(db: Database) -> list[dict[str, Any]]:
+    with db.connect() as connection:
+        return [row._asdict() for row in connection.execute(sql.select(*_SHOWN).order_by(tokens.c.name))]
+
+
+def revoke(db: Database, name: str) -> None:
+    with db.write() as connection:
+        if not connection.execute(tokens.delete().where(tokens.c.name == name)).rowcount:
+            raise RefusedError(
+                "There is no token of that name. `dibit tokens list` shows those that exist.", 404
+            )
+
+
+def look_up(db: Database, hashed: str) -> Grant | None:
+    with db.connect() as connection:
+        row = connection.execute(
+            sql.select(tokens.c.access, tokens.c.stream).where(tokens.c.digest == hashed)
+        ).first()
+    return Grant(*row) if row else None
