@@ -24,7 +24,7 @@ class Pipeline:
         for frame in frames:
             codec.check_frame(frame, channels, header.scheme, header.scale)
             news = None if pack(header) == self._header else pack(header)
-            self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)]))
+            self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
             self._header = pack(header)
         parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in frames]
         self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]

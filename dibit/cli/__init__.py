@@ -1,0 +1,76 @@
+"""The `dibit` command. Each command imports what it needs when it runs, so that all start quickly."""
+
+import io
+import logging
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import dibit
+from dibit.cli import demo, manage, paper, read, send, serve, simulate
+from dibit.cli.terminal import caution, complain
+from dibit_protocol.errors import DibitError
+
+app = typer.Typer(
+    help="Live covariance from sensors at two bits per value.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    demo.demo,
+    serve.serve,
+    simulate.simulate,
+    send.send,
+    read.estimate,
+    read.history,
+    send.compare,
+    paper.paper,
+    serve.backup,
+    serve.migrate,
+):
+    app.command()(command)
+app.add_typer(manage.streams, name="streams")
+app.add_typer(manage.tokens, name="tokens")
+app.add_typer(manage.spool, name="spool")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"dibit {dibit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+class _Cautions(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        caution(record.getMessage())
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    # A service manager's stop is as clean as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    warnings.showwarning = lambda message, *_, **__: caution(str(message))
+    logging.getLogger("dibit.sensor").addHandler(_Cautions())
+    try:
+        app(prog_name="dibit")
+    except (DibitError, OSError, MemoryError) as error:
+        complain(str(error) or "There is not enough memory.")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)

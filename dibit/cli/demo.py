@@ -1,0 +1,116 @@
+"""`dibit demo`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.columns import Columns
+from rich.console import Group
+from rich.text import Text
+
+from dibit.cli.terminal import out, progress_bar, say, table
+
+if TYPE_CHECKING:
+    from dibit.scenes import Played
+    from dibit_protocol.values import Floats
+
+
+def demo(
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep sensors running, to watch on the web page.")
+    ] = False,
+    port: Annotated[int, typer.Option(help="0 takes a free one.", min=0, max=65535)] = 0,
+    seed: Annotated[int, typer.Option(help="Fixes the signals and the dither.", min=0)] = 1,
+) -> None:
+    """Start an aggregator and sensors, and print the estimate beside the truth."""
+    from dibit import scenes
+    from dibit.launch import temporary_aggregator
+
+    with temporary_aggregator("--port", str(port)) as aggregator:
+        url = aggregator.url
+        if watch:
+            scenes.play_live(url, seed, lambda: _invite(url))
+            return
+        with progress_bar() as progress:
+            progress("Streaming", None)
+            steady = scenes.play(url, "online", False, seed)
+            drifting = [scenes.play(url, scheme, True, seed) for scheme in ("online", "adaptive")]
+    say(
+        f"{len(scenes.SENSORS)} sensors each sent {scenes.ROWS:,} rows of "
+        f"{len(scenes.TRUTH)} channels over HTTP to {url}."
+    )
+    _tell_steady(steady, scenes.TRUTH)
+    _tell_drifting(drifting)
+
+
+def _invite(url: str) -> None:
+    say(f"Open {url}/ in a browser.", "bold")
+    say('"pumps" pools three sensors. "bridge" is an array whose two halves swing in and out of step.')
+    say(f"In another terminal: dibit estimate bridge --url {url} --last 10s --show correlation --watch")
+    say("Ctrl-C stops it.")
+
+
+def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
+    from dibit.cli.matrix import draw
+    from dibit_aggregator.analysis import correlation
+
+    drawn = [
+        Group(Text(title, "bold"), draw(each, correlation(each), channels, 120, fixed=".2f"))
+        for title, each in matrices.items()
+    ]
+    out.print(Columns(drawn, padding=(1, 3)))
+
+
+def _cost(played: "Played") -> str:
+    size = sum(sensor.bytes_sent for sensor in played.sent.sensors)
+    entries = played.estimate.n * len(played.estimate.channels)
+    return f"{size:,} bytes ({8 * size / entries:.2f} bits per entry), against {4 * entries:,} as float32"
+
+
+def _tell_steady(played: "Played", truth: "Floats") -> None:
+    from dibit.scoring import operator_error
+
+    estimate, sensors = played.estimate, played.sent.sensors
+    say()
+    say("1. The online scheme on a steady signal with zero mean", "bold underline")
+    say(
+        f"Each sensor sent n0 = {sensors[0].warmup} rows exactly, took its scale λ̃ from them, "
+        "and coded the rest:"
+    )
+    scales = [
+        (sensor.name, *(f"{value:.2f}" for value in sensor.scale))
+        for sensor in sensors
+        if sensor.scale is not None
+    ]
+    out.print(table(["λ̃", *estimate.channels], scales))
+    say()
+    _beside({"Estimate": estimate.covariance, "Truth": truth}, estimate.channels)
+    exact = played.sent.reference.result(centred=False).covariance
+    say()
+    say(
+        f"Operator-norm error: {operator_error(estimate.covariance, truth):.3f}, "
+        f"against {operator_error(exact, truth):.3f} in full precision"
+    )
+    say(f"Sent: {_cost(played)}")
+
+
+def _tell_drifting(plays: list["Played"]) -> None:
+    from dibit_aggregator.analysis import distance
+
+    truth = plays[0].sent.reference.result().covariance
+    say()
+    say("2. Both schemes on the same signal with an offset and drift", "bold underline")
+    matrices = {f"Estimate, {each.estimate.scheme}": each.estimate.covariance for each in reversed(plays)}
+    _beside({"Truth, from the rows in full precision": truth} | matrices, plays[0].estimate.channels)
+    say()
+    for played in plays:
+        estimate = played.estimate
+        say(
+            f"{estimate.scheme}: worst entry off by {distance(estimate.covariance, truth):.3g} "
+            "in units of correlation",
+            "bold",
+        )
+        say(f"  Sent: {_cost(played)}")
+        for warning in estimate.warnings:
+            say(f"  Warning: {warning}", "yellow")
+    say()
+    say("Next: `dibit demo --watch` for the live page, or `dibit compare FILE` on your own data.")

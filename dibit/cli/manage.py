@@ -1,0 +1,192 @@
+"""`dibit streams`, `dibit tokens` and `dibit spool`."""
+
+import sys
+from contextlib import closing
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, cast
+
+import typer
+
+from dibit.cli import options as o
+from dibit.cli.terminal import ago, out, say, table
+from dibit_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from dibit_sensor.outbox import Outbox
+
+streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)
+tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
+spool = typer.Typer(help="Look after a spool that no sensor is using.", no_args_is_help=True)
+
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask first.")]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The token's name.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.")]
+
+
+class Access(StrEnum):
+    read = "read"
+    write = "write"
+    read_write = "read-write"
+
+
+def _confirm(question: str, yes: bool) -> None:
+    if not yes and sys.stdin.isatty():
+        typer.confirm(question, abort=True)
+
+
+@streams.command("list")
+def list_streams(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
+    """Show the streams."""
+    with o.connect(url, token, ca) as client:
+        found = client.streams()
+    lines = [
+        (
+            each["stream"],
+            each["kind"],
+            each["scheme"],
+            len(each["channels"]),
+            each["sensors"],
+            each["rows"],
+            ago(each["last_contact"]),
+        )
+        for each in found
+    ]
+    out.print(
+        table(["stream", "kind", "scheme", "channels", "sensors", "rows", "last contact"], lines, left=3)
+    )
+
+
+@streams.command()
+def sensors(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
+    """Show a stream's sensors."""
+    with o.connect(url, token, ca) as client:
+        found = client.sensors(stream)
+    keys = ["sensor", "runs", "rows", "skipped_rows", "next_row", "bits_per_entry"]
+    lines = [(*(each[key] for key in keys), ago(each["last_contact"])) for each in found]
+    out.print(table([*(key.replace("_", " ") for key in keys), "last contact"], lines))
+
+
+@streams.command()
+def create_array(
+    stream: o.Stream,
+    owners: Annotated[
+        list[str], typer.Argument(metavar="SENSOR=CHANNEL,...", help="Such as north=n1,n2 south=s1.")
+    ],
+    scheme: Annotated[
+        o.SchemeName, typer.Option(help="The scheme that its sensors use.")
+    ] = o.SchemeName.adaptive,
+    sample_rate: Annotated[
+        float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
+    ] = None,
+    wait: Annotated[str, typer.Option(help="How long rows wait for a silent sensor.")] = "5m",
+    max_waiting: Annotated[int | None, typer.Option(help="The most rows that wait.")] = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Declare an array: which sensor owns which channels."""
+    layout: dict[str, list[str]] = {}
+    for owner in owners:
+        sensor, equals, channels = owner.partition("=")
+        if not equals:
+            raise InputError(f"{owner!r} names no channels. Write it like north=n1,n2.")
+        layout.setdefault(sensor, []).extend(channel.strip() for channel in channels.split(","))
+    with o.connect(url, token, ca) as client:
+        client.create_array(
+            stream, layout, scheme=scheme.plain, sample_rate=sample_rate, wait=wait, max_waiting=max_waiting
+        )
+    say(f'The array "{stream}" is ready for {", ".join(layout)}.')
+
+
+@streams.command()
+def delete(
+    stream: o.Stream, yes: Yes = False, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
+) -> None:
+    """Delete a stream with all its history."""
+    _confirm(f"Delete {stream!r} for good?", yes)
+    with o.connect(url, token, ca) as client:
+        client.delete_stream(stream)
+    say(f'Deleted "{stream}".')
+
+
+@tokens.command()
+def create(
+    name: Name,
+    access: Annotated[Access, typer.Option(help="What it may do.")],
+    stream: Annotated[str | None, typer.Option(help="Limit it to this stream.")] = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Make a token and print it. It can't be shown again."""
+    with o.connect(url, token, ca) as client:
+        say(client.create_token(name, cast(Any, access.value), stream))
+
+
+@tokens.command("list")
+def list_tokens(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
+    """Show the tokens, without their secrets."""
+    with o.connect(url, token, ca) as client:
+        lines = [
+            (each["name"], each["access"], each["stream"] or "(all)", ago(each["created"]))
+            for each in client.tokens()
+        ]
+    out.print(table(["name", "access", "stream", "made"], lines, left=3))
+
+
+@tokens.command()
+def revoke(name: Name, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
+    """Revoke a token."""
+    with o.connect(url, token, ca) as client:
+        client.revoke_token(name)
+    say(f'Revoked "{name}".')
+
+
+def _open(folder: Path) -> "Outbox":
+    from dibit_sensor.outbox import FILE_NAME, Outbox
+
+    if not (folder / FILE_NAME).is_file():
+        raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
+    return Outbox(folder)
+
+
+@spool.command()
+def show(folder: Folder) -> None:
+    """Show the rows that a spool holds."""
+    from dibit_protocol.messages import Header, unpack
+
+    with closing(_open(folder)) as outbox:
+        lines = [
+            (run.stream, unpack(Header, run.header).sensor, outbox.rows[run.id]) for run in outbox.runs()
+        ]
+    out.print(table(["stream", "sensor", "rows"], lines, left=2))
+
+
+@spool.command()
+def send(
+    folder: Folder, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None, timeout: o.Timeout = 30.0
+) -> None:
+    """Deliver what a spool holds."""
+    from dibit_sensor.connection import Connection
+    from dibit_sensor.delivery import Delivery
+
+    connection, outbox = Connection(url, token, ca=ca), _open(folder)
+    rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox)
+    try:
+        delivery.drain(timeout)
+    finally:
+        delivery.stop()
+    say(f"Delivered {rows:,} rows.")
+
+
+@spool.command()
+def discard(
+    folder: Folder,
+    stream: Annotated[str, typer.Option(help="The stream whose rows to give up.")],
+    yes: Yes = False,
+) -> None:
+    """Give up a stream's rows, such as those that the aggregator refuses."""
+    with closing(_open(folder)) as outbox:
+        _confirm(f"Discard the rows for {stream!r} for good?", yes)
+        say(f"Discarded {outbox.discard(stream):,} rows.")

@@ -1,0 +1,168 @@
+"""`dibit estimate` and `dibit history`."""
+
+import sys
+import time
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.console import RenderableType
+from rich.live import Live
+from rich.text import Text
+
+from dibit.cli import options as o
+from dibit.cli.terminal import caution, out, table
+from dibit_protocol.errors import InputError, UnreachableError
+
+if TYPE_CHECKING:
+    from dibit_aggregator.estimate import Estimate
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+    npy = "npy"
+
+
+class Show(StrEnum):
+    covariance = "covariance"
+    correlation = "correlation"
+    psd = "psd"
+    components = "components"
+    standard_error = "standard-error"
+    counts = "counts"
+
+
+def estimate(
+    stream: o.Stream,
+    format: Annotated[
+        Format, typer.Option(help="json has every field; csv and npy have the one matrix.")
+    ] = Format.table,
+    show: Annotated[
+        Show, typer.Option(help="psd is the nearest positive semidefinite matrix.")
+    ] = Show.covariance,
+    components: Annotated[int, typer.Option(help="How many components to show.", min=1)] = 10,
+    standardize: Annotated[
+        bool, typer.Option("--standardize", help="Take the components of the correlation.")
+    ] = False,
+    centred: Annotated[
+        bool | None, typer.Option(help="Subtract the mean.", show_default="adaptive does")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Write json, csv or npy to this file.")
+    ] = None,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep the table, or lines of JSON, up to date.")
+    ] = False,
+    every: Annotated[float, typer.Option(help="Seconds between updates.", min=0.1, max=86400)] = 1.0,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    sensor: o.OneSensor = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Print a stream's estimate."""
+    from dibit.cli.views import View
+
+    if output and format == "table":
+        raise InputError("--out needs --format json, csv or npy.")
+    if watch and (output or format in ("csv", "npy")):
+        raise InputError(
+            "--watch prints a table, or a line of JSON for each update. Leave out --out, csv and npy."
+        )
+    if format == "npy" and not output and sys.stdout.isatty():
+        raise InputError("npy is binary. Pass --out FILE, or redirect the output.")
+    view = View(show.value, components, standardize)
+    with o.connect(url, token, ca) as client:
+
+        def fetch() -> "Estimate":
+            return client.estimate(
+                stream, last=last, since=since, until=until, sensor=sensor, centred=centred
+            )
+
+        def write(found: "Estimate") -> None:
+            if format == "table":
+                out.print(view.table(found, out.width))
+                return
+            content = {"json": view.json, "csv": view.csv, "npy": view.npy}[format](found)
+            if output:
+                output.write_bytes(content)
+            else:
+                sys.stdout.buffer.write(content)
+                sys.stdout.buffer.flush()
+            for warning in found.warnings if format != "json" else ():
+                caution(warning)
+
+        if not watch:
+            write(fetch())
+        elif format == "table" and out.is_terminal:
+            with Live(console=out, auto_refresh=False) as live:
+
+                def update(content: RenderableType) -> None:
+                    live.update(content, refresh=True)
+
+                _repeat(
+                    lambda: update(view.table(fetch(), out.width)),
+                    lambda text: update(Text(text, "red")),
+                    every,
+                )
+        else:
+            _repeat(lambda: write(fetch()), caution, every)
+
+
+def _repeat(step: Callable[[], None], trouble: Callable[[str], None], every: float) -> None:
+    while True:
+        try:
+            step()
+        except UnreachableError as error:
+            trouble(str(error))
+        time.sleep(every)
+
+
+def history(
+    stream: o.Stream,
+    points: Annotated[int, typer.Option(help="The most lines to show.", min=1)] = 24,
+    reference_since: Annotated[
+        str | None, typer.Option(help="The window that distances are from.", show_default="the first line")
+    ] = None,
+    reference_until: Annotated[str | None, typer.Option(help="Its end.")] = None,
+    json: Annotated[
+        bool, typer.Option("--json", help="Print JSON, with each channel's variance too.")
+    ] = False,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    sensor: o.OneSensor = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Print how a stream's estimate has changed over time."""
+    from dibit_aggregator.presentation import as_json
+    from dibit_aggregator.window import show_time
+
+    with o.connect(url, token, ca) as client:
+        series = client.history(
+            stream,
+            last=last,
+            since=since,
+            until=until,
+            sensor=sensor,
+            points=points,
+            reference=(reference_since, reference_until),
+        )
+    if json:
+        sys.stdout.buffer.write(as_json(series) + b"\n")
+        return
+    lines = [
+        (*map(show_time, point["span"]), point["n"], point["distance"], *point["eigenvalues"][:1])
+        for point in series["points"]
+    ]
+    out.print(table(["from", "to", "rows", "distance", "top eigenvalue"], lines, left=2))
+    for warning in series["warnings"]:
+        caution(warning)

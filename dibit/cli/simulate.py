@@ -1,0 +1,93 @@
+"""`dibit simulate`."""
+
+from enum import StrEnum
+from typing import Annotated, Any, cast
+
+import typer
+
+from dibit.cli import options as o
+from dibit.cli.terminal import caution, cell, progress_bar, say
+from dibit_protocol import online
+from dibit_protocol.errors import InputError, RefusedError
+
+
+class Law(StrEnum):
+    gaussian = "gaussian"
+    uniform = "uniform"
+    heavy = "heavy"
+
+
+def simulate(
+    context: typer.Context,
+    stream: Annotated[str, typer.Option(help="The stream's name.")] = "simulated",
+    sensors: Annotated[int, typer.Option(help="How many sensors.", min=1, max=2000)] = 3,
+    samples: Annotated[int, typer.Option(help="Rows per sensor; 0 goes on until stopped.", min=0)] = 10_000,
+    rate: Annotated[float, typer.Option(help="Rows per second and sensor; 0 is flat out.", min=0)] = 0,
+    array: Annotated[bool, typer.Option("--array", help="Share the channels out among the sensors.")] = False,
+    name: Annotated[str, typer.Option(help="Sensors are named NAME-1, NAME-2 and so on.")] = "sensor",
+    dim: Annotated[int | None, o.panel("Signal", "Channels.", min=1, max=16384, show_default="10")] = None,
+    sigma: Annotated[
+        str, o.panel("Signal", "The paper's Σ(a,b,c): diagonal, elsewhere, first entry.")
+    ] = "1,0.2,25",
+    matrix: Annotated[str | None, o.panel("Signal", "A file that holds the covariance instead.")] = None,
+    distribution: Annotated[
+        Law, o.panel("Signal", "heavy is Student's t with 5 degrees of freedom.")
+    ] = Law.gaussian,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+    scheme: o.Scheme = o.SchemeName.online,
+    seed: o.Seed = None,
+    horizon: o.Horizon = online.HORIZON,
+    warmup: o.Warmup = None,
+    c: o.C = online.C,
+    frame_rows: o.FrameRows = None,
+    max_delay: o.MaxDelay = 2.0,
+    spool: o.Spool = None,
+    timeout: o.Timeout = 30.0,
+) -> None:
+    """Run simulated sensors against an aggregator, and print the estimate's error against the truth."""
+    from dibit.scoring import operator_error
+    from dibit.simulation import Simulation, choose_covariance
+
+    if rate != rate:
+        raise InputError("--rate must be a number.")
+    truth = choose_covariance(dim, sigma, matrix)
+    settings = {
+        key: context.params[key]
+        for key in ("token", "ca", "horizon", "warmup", "c", "frame_rows", "max_delay", "spool")
+    }
+    names = [f"{name}-{index + 1}" for index in range(sensors)]
+    simulation = Simulation(
+        url,
+        stream,
+        truth,
+        names,
+        scheme.plain,
+        cast(Any, distribution.value),
+        array,
+        seed,
+        settings=settings | {"close_timeout": timeout},
+    )
+    with progress_bar() as progress:
+        sent = simulation.run(samples or None, rate, progress)
+    exact = sent.reference.result(centred=scheme == "adaptive")
+    size = sum(sensor.bytes_sent for sensor in sent.sensors)
+    say(
+        f'Sent {exact.n:,} rows of {len(truth)} channels to "{stream}" at '
+        f"{8 * size / exact.n / len(truth):.3f} bits per entry."
+    )
+    try:
+        with o.connect(url, token, ca) as client:
+            estimate = client.estimate(stream)
+    except RefusedError as error:
+        if error.status != 403:
+            raise
+        caution(f"The error can't be shown: {error}")
+        return
+    order = [estimate.channels.index(channel) for channel in simulation.channel_names]
+    found = operator_error(estimate.covariance[order][:, order], truth)
+    say(f"Operator-norm error against the truth: {cell(found)}, from the stream's {estimate.n:,} rows.")
+    say(f"Full precision on the {exact.n:,} rows sent here: {cell(operator_error(exact.covariance, truth))}.")
+    for warning in estimate.warnings:
+        caution(warning)

@@ -1,0 +1,76 @@
+"""Writing to the terminal. Names come from anywhere, so nothing printed is read as markup or controls."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from dibit_protocol.values import printable
+
+# A pipe has no width to fit.
+_width = None if sys.stdout.isatty() or "COLUMNS" in os.environ else 160
+out = Console(markup=False, highlight=False, emoji=False, width=_width)
+err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def say(text: str = "", style: str | None = None) -> None:
+    out.print(printable(text), style=style, soft_wrap=True)
+
+
+def caution(text: str) -> None:
+    err.print(f"Warning: {printable(text)}", style="yellow", soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    err.print(f"Error: {printable(text)}", style="red", soft_wrap=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> Table:
+    """The first `left` columns are text, and the others numbers."""
+    found = Table(box=None, pad_edge=False, header_style="bold")
+    for index, heading in enumerate(headings):
+        found.add_column(
+            Text(printable(heading)), justify="left" if index < left else "right", overflow="fold"
+        )
+    for row in rows:
+        found.add_row(*(Text(cell(value)) for value in row))
+    return found
+
+
+def cell(value: object) -> str:
+    if value is None or value != value:
+        return "–"
+    return (
+        f"{value:.4g}"
+        if isinstance(value, float)
+        else f"{value:,}"
+        if isinstance(value, int)
+        else printable(str(value))
+    )
+
+
+def ago(moment: float | None) -> str:
+    if moment is None:
+        return "never"
+    seconds = max(time.time() - moment, 0)
+    for size, unit in ((86400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit} ago"
+    return f"{seconds:.0f} s ago"
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
+    """A bar on a terminal, and nothing elsewhere."""
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=err, transient=True, disable=not err.is_terminal, redirect_stdout=out.is_terminal
+    ) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda step, share: bar.update(task, description=step, completed=share, total=share and 1.0001)

@@ -1,0 +1,165 @@
+"""Reads from an aggregator, and manages its streams and tokens."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, Literal, Self, TypeAlias
+
+import httpx
+import numpy as np
+
+from dibit_aggregator.estimate import Estimate
+from dibit_aggregator.window import parse_duration
+from dibit_protocol.errors import InputError, ProtocolError
+from dibit_protocol.frame import Scheme
+from dibit_sensor.connection import Connection, segment, stream_path
+
+Time: TypeAlias = str | float | datetime | None
+Duration: TypeAlias = str | float | timedelta
+
+
+def _time(moment: Time) -> str | float | None:
+    return moment.timestamp() if isinstance(moment, datetime) else moment
+
+
+def _seconds(duration: Duration) -> float:
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    return parse_duration(duration) if isinstance(duration, str) else float(duration)
+
+
+def _choice(
+    last: Duration | None, since: Time, until: Time, sensor: str | None, centred: bool | None
+) -> dict[str, Any]:
+    return {
+        "last": None if last is None else f"{_seconds(last):f}",
+        "since": _time(since),
+        "until": _time(until),
+        "sensor": sensor,
+        "centred": centred,
+    }
+
+
+class Client:
+    """An aggregator, seen from outside. Times are datetimes, ISO 8601 or seconds since 1970.
+
+    >>> import dibit
+    >>> client = dibit.Client(url)
+    >>> client.create_array("bridge", {"north": ["n1", "n2"], "south": ["s1"]})
+    >>> client.estimate("bridge", last="15m").channels
+    ['n1', 'n2', 's1']
+    """
+
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        *,
+        ca: str | Path | None = None,
+        timeout: float = 150.0,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        self._connection = Connection(url, token, ca=ca, timeout=timeout, transport=transport)
+        self.url = self._connection.url
+
+    def estimate(
+        self,
+        stream: str,
+        *,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        sensor: str | None = None,
+        centred: bool | None = None,
+    ) -> Estimate:
+        """The estimate from every row acknowledged so far, or from those of a window or of one sensor."""
+        params = _choice(last, since, until, sensor, centred)
+        content = self._connection.request("GET", stream_path(stream, "/estimate"), params=params)
+        try:
+            found = {field.name: content[field.name] for field in fields(Estimate)}
+        except KeyError as error:
+            raise ProtocolError(f"The answer from {self.url} is not an estimate: it lacks {error}.") from None
+        for name in ("mean", "covariance", "standard_error", "counts"):
+            found[name] = np.array(found[name], dtype=np.int64 if name == "counts" else np.float64)
+        found["span"] = found["span"] and tuple(found["span"])
+        return Estimate(**found)
+
+    def history(
+        self,
+        stream: str,
+        *,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        sensor: str | None = None,
+        centred: bool | None = None,
+        points: int = 60,
+        eigenvalues: int = 3,
+        reference: tuple[Time, Time] = (None, None),
+    ) -> dict[str, Any]:
+        """A series over time, as the history route gives it. `reference` is a window's (since, until)."""
+        params = _choice(last, since, until, sensor, centred) | {
+            "points": points,
+            "eigenvalues": eigenvalues,
+            "reference_since": _time(reference[0]),
+            "reference_until": _time(reference[1]),
+        }
+        return self._connection.request("GET", stream_path(stream, "/history"), params=params)
+
+    def streams(self) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", "/v1/streams")["streams"])
+
+    def sensors(self, stream: str) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", stream_path(stream, "/sensors"))["sensors"])
+
+    def create_array(
+        self,
+        stream: str,
+        sensors: Mapping[str, Sequence[str]],
+        *,
+        scheme: Scheme = "adaptive",
+        sample_rate: float | None = None,
+        wait: Duration = 300,
+        max_waiting: int | None = None,
+    ) -> None:
+        """Declare which sensor owns which channels. Declaring the same array again is harmless.
+
+        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do.
+        """
+        if any(isinstance(channels, str) for channels in sensors.values()):
+            raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
+        declaration = {
+            "sensors": {sensor: list(channels) for sensor, channels in sensors.items()},
+            "scheme": scheme,
+            "sample_rate": sample_rate,
+            "wait": _seconds(wait),
+            "max_waiting": max_waiting,
+        }
+        self._connection.request("PUT", stream_path(stream), json=declaration)
+
+    def delete_stream(self, stream: str) -> None:
+        """Delete a stream with all its history. Its running sensors get an error."""
+        self._connection.request("DELETE", stream_path(stream))
+
+    def create_token(
+        self, name: str, access: Literal["read", "write", "read-write"], stream: str | None = None
+    ) -> str:
+        """Make a token, limited to `stream` if one is given, and return its secret."""
+        wanted = {"name": name, "access": access, "stream": stream}
+        return str(self._connection.request("POST", "/v1/tokens", json=wanted)["token"])
+
+    def tokens(self) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", "/v1/tokens")["tokens"])
+
+    def revoke_token(self, name: str) -> None:
+        self._connection.request("DELETE", f"/v1/tokens/{segment(name)}")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
