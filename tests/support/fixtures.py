@@ -1,0 +1,72 @@
+import uuid
+
+import pytest
+
+import dibit
+from dibit.launch import Child, temporary_aggregator
+from support.postgres import Postgres
+
+
+@pytest.fixture(scope="session")
+def url():
+    """An aggregator on SQLite that many tests share, each with streams of its own."""
+    with temporary_aggregator("--max-streams", "100000") as child:
+        yield child.url
+
+
+@pytest.fixture
+def client(url):
+    with dibit.Client(url) as client:
+        yield client
+
+
+@pytest.fixture
+def stream():
+    return f"s{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture(autouse=True)
+def _doctest_url(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace["url"] = request.getfixturevalue("url")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    cluster = Postgres()
+    yield cluster
+    cluster.remove()
+
+
+@pytest.fixture(scope="session", params=["sqlite", "postgres"])
+def either_url(request):
+    """A shared aggregator on each database in turn."""
+    if request.param == "sqlite":
+        yield request.getfixturevalue("url")
+    else:
+        with temporary_aggregator("--db", request.getfixturevalue("postgres").create_database()) as child:
+            yield child.url
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def db(request, tmp_path):
+    """An empty database of each kind in turn."""
+    if request.param == "sqlite":
+        return str(tmp_path / "dibit.db")
+    return request.getfixturevalue("postgres").create_database()
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts aggregators of the test's own: serve("--token", "x", db=...) has .url, .log, .stop and .kill."""
+    children = []
+
+    def start(*arguments, db=None, env=None):
+        arguments = ["--db", str(db or tmp_path / "dibit.db"), *map(str, arguments)]
+        children.append(Child(arguments, tmp_path / f"serve-{uuid.uuid4().hex}.log", env))
+        return children[-1]
+
+    yield start
+    for child in children:
+        child.kill()
+    assert not [child.log.read_text() for child in children if "Traceback" in child.log.read_text()]
