@@ -30,6 +30,7 @@ def live(folder, first):
 @pytest.fixture(autouse=True)
 def short_pause(monkeypatch):
     monkeypatch.setattr(source, "PAUSE", 0.02)
+    monkeypatch.setattr(source, "QUIET", 0.05)
 
 
 @posix
@@ -41,6 +42,8 @@ def short_pause(monkeypatch):
         (b"5,3\r\n1.5,2,3\r\n4,", b"5,6\r\n"),
         (b"\xff\0\x02\x8c\x01\x03rst:0x1 (POWERON),boot:0x13\nIMU v2 at 100 Hz\n1.5 2 3\n", b"4 5 6\n"),
         (b'":3}\n{"x":1.5,"y":2,"z":3}\n', b'{"x":4,"y":5,"z":6}\n'),
+        (b"1.5,2,3\n", b"4,5,6\n"),
+        (b"Booting\n5,3\n1.5,2,3\n", b"4,5,6\n"),
         (b"Ready\nx,y,z\n1.5,2,3\n", b"Ready\nx,y,z\n4,5,6\n"),
     ],
 )

@@ -59,6 +59,12 @@ SAME = {
     "gzip members": gzip.compress(PLAIN[:9].encode()) + gzip.compress(PLAIN[9:].encode()),
     "arff": "% c\n@RELATION r\n@attribute 'a' real\n@attribute b NUMERIC\n@data\n" + BODY,
     "json lines": '{"a":1.5,"b":1234.5}\n\n{"b":4,"a":"-2.25"}\n{"a":3,"b":5e-1}\n',
+    "tuples": "a,b\n(1.5, 1234.5)\n(-2.25, 4)\n(3, 0.5)\n",
+    "semicolon after each row": "a,b\n" + BODY.replace("\n", ";\n"),
+    "decimal commas, spaces and a label": "a b s\n1,5 1234,5 x\n-2,25 4,0 y\n3,0 0,5 z\n",
+    "spaces in a text column": "t,a,b\n" + "".join(f"0 days 00:00:01,{line}\n" for line in BODY.split()),
+    "unused comment column": "a,b,Comment\n" + BODY,
+    "statistics": PLAIN + "Total,1239\nMean,413\n",
     "labelled": "a:1.5,b:1234.5\na:-2.25,b:4\na:3,b:0.5\n",
 }
 

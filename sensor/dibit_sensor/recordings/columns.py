@@ -42,17 +42,19 @@ def is_numeric_time(column: Column) -> bool:
 
 
 def calendar_parts(columns: Sequence[Column]) -> dict[str, Column]:
-    """Columns named year, month, day and so on, if there are two or more."""
+    """Columns named year, month, day and so on, if they are plainly part of a date."""
+    short = names.SHORT_CALENDAR if {"MM", "DD"} <= {column.written for column in columns} else {}
     limits = dict(zip(names.CALENDAR, (9999, 12, 366, 24, 59, 61), strict=True))
     parts = {
         part: column
         for column in columns
-        if (part := names.CALENDAR_WORDS.get(column.written.lower()))
+        if (part := short.get(column.written) or names.CALENDAR_WORDS.get(column.written.lower()))
         and column.numeric
         and 0 <= column.low <= column.high <= limits[part]
         and (column.integral or part == "second")
     }
-    return parts if len(parts) > 1 or any(column.dated for column in columns) else {}
+    years = "year" in parts and parts["year"].low >= 1000
+    return parts if len(parts) > 1 or years or any(column.dated for column in columns) else {}
 
 
 def _is_counter(column: Column, survey: Survey) -> bool:

@@ -13,7 +13,7 @@ _DATE = (
     rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
 )
 _ZONE = r" ?(?P<zone>Z|UTC|GMT)? ?(?:(?P<sign>[-+])(?P<hours>[01]\d)(?::?(?P<minutes>[0-5]\d))?)?"
-_SECOND = r"(?:[0-5]?\d|60)(?:[.,]\d+)?"
+_SECOND = r"(?:[0-5]?\d|60)(?:[.,]\d+|:\d{3})?"
 _HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
 STAMP = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
@@ -64,10 +64,11 @@ def _clock(match: re.Match[str]) -> Moment | None:
         if hour > 12:
             return None
         hour = hour % 12 + (12 if match["half"] in "pP" else 0)
+    second = float((match["s"] or "0").replace(",", ".").replace(":", "."))
     offset = 0.0 if match["zone"] else None
     if match["sign"]:
         offset = (int(match["hours"]) * 60 + int(match["minutes"] or 0)) * float(match["sign"] + "60")
-    return Moment(hour * 3600 + int(match["m"]) * 60 + float((match["s"] or "0").replace(",", ".")), offset)
+    return Moment(hour * 3600 + int(match["m"]) * 60 + second, offset)
 
 
 @lru_cache(maxsize=256)

@@ -10,7 +10,7 @@ import numpy as np
 from dibit_sensor.recordings.layout import Layout
 from dibit_sensor.recordings.lines import Lines, join_quoted, read_lines
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Dialect, classify
+from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Dialect, classify, unwrap
 from dibit_sensor.recordings.table import Block, Cells, Table, quoted
 
 ORDINARY = re.compile(r"""[ "']*[-+]?\.?\d""")
@@ -47,6 +47,8 @@ class Delimited(Table):
         """The lines that are rows. One that may be a footer is held until a row shows that it is not."""
         held: list[tuple[int, str]] = []
         for batch in join_quoted(read_lines(self._source, self._encoding, preview)):
+            if self._layout.wrapped:
+                batch = batch._replace(texts=list(map(unwrap, batch.texts)))
             if not held and batch.numbers[0] >= self._layout.start and all(map(ORDINARY.match, batch.texts)):
                 yield batch
                 continue

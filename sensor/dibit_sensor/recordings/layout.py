@@ -16,13 +16,15 @@ from dibit_sensor.recordings.splitting import (
     Row,
     classify,
     find_delimiter,
+    is_wrapped,
+    unwrap,
     usual_width,
 )
 from dibit_sensor.recordings.table import quoted
 
 UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³^].*|deg.*|[kmµμunhMGdc]?(?:[smgVAWNTKCFJlL]|Pa|Hz|bar|Wh|B|rad)|ppm|ppb|rpm|psi"
-    r"|lux|lx|(?i:units?|sec|seconds?|min|h|volts?|celsius|counts?|yyyy.*|hh:mm.*)|-"
+    r"|lux|lx|(?i:units?|sec|seconds?|min|mn|h|hr|yr|volts?|celsius|counts?|yyyy.*|hh:mm.*)|-"
 )
 FAULT = re.compile(r"err(?:or)?\d*|fail(?:ed)?|fault|bad|invalid|timeout|ovf|overflow|#[\w/]+[!?]|\*+", re.I)
 TITLE = re.compile(r"[.!:]\s*$|(?:\S+\s+){3}|ready|boot|start|init|hello|\bv\d", re.I)
@@ -43,6 +45,8 @@ class Layout:
     # Lines above the rows. A logger that restarts writes them again.
     preamble: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
+    # Whether lines go through `unwrap` first.
+    wrapped: bool = False
 
 
 def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadOptions) -> Layout | None:
@@ -51,6 +55,8 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     delimiter = options.delimiter
     if lines and (hint := re.match(r'"?sep=(.)"?[,;\s]*$', lines[0][1], re.I)) and hint[1] != '"':
         delimiter, lines = delimiter or hint[1], lines[1:]
+    if wrapped := is_wrapped([text for _, text in [*lines[:-20][:1], *lines[-20:]]]):
+        lines = [(number, unwrap(text)) for number, text in lines]
     below = [(number, text) for number, text in lines if number > (options.header or 0)]
     body = [(number, text) for number, text in below if not COMMENT.match(text)]
     above = [(number, text) for number, text in lines if number == options.header]
@@ -63,7 +69,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         return None
     kinds = _usual_kinds([row for row in rows if row.width == width and row.has_values])
     first = _first_row(rows, kinds)
-    layout = Layout(dialect, [""] * width, rows[first].line, kinds, width)
+    layout = Layout(dialect, [""] * width, rows[first].line, kinds, width, wrapped=wrapped)
     while layout.least > 1 and kinds[layout.least - 1] == "m":
         layout.least -= 1
 
@@ -77,7 +83,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         header = _find_header(rows, first, layout) or _commented_header(lines, layout)
     else:
         header = None
-    if not source.full and not _is_settled(rows[first:], layout, header):
+    if not source.full and not _is_settled(rows[first:], layout, header, source.quiet):
         return None
     if header:
         _take_header(source, header, rows, first, layout)
@@ -112,8 +118,8 @@ def _uncommented(text: str) -> str:
 
 
 def _delimiter(source: Source, lines: Sequence[tuple[int, str]], options: ReadOptions) -> str:
-    # The end of the sample is the surest to be data.
-    delimiter = find_delimiter(lines[-60:], options.decimal)
+    # The end of the sample is the surest to be data, and its first line to be names.
+    delimiter = find_delimiter([*lines[:-60][:1], *lines[-60:]], options.decimal)
     (_, name), *rows = lines
     if delimiter != "," or options.decimal or len(rows) < 2 - source.full or "," in name:
         return delimiter
@@ -131,7 +137,8 @@ def _delimiter(source: Source, lines: Sequence[tuple[int, str]], options: ReadOp
 
 
 def _usual_kinds(rows: Sequence[Row]) -> str:
-    rows = rows[len(rows) // 3 :]
+    # The first may be details above the table.
+    rows = rows[len(rows) // 3 :] if len(rows) > 6 else rows
     columns = ("".join(column).replace("m", "") for column in zip(*(row.kinds for row in rows), strict=True))
     return "".join(max("ndt", key=column.count) if column else "m" for column in columns)
 
@@ -157,6 +164,10 @@ def _first_row(rows: Sequence[Row], kinds: str) -> int:
     return fitting[0]
 
 
+def _are_units(cells: Sequence[str]) -> bool:
+    return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
 def _name_cells(row: Row, layout: Layout) -> list[str]:
     """A line's cells as names. Between columns of spaces, a name may have spaces of its own."""
     if layout.dialect.delimiter == " " and row.width != len(layout.kinds):
@@ -173,7 +184,9 @@ def _fit(row: Row, data: Sequence[Row], layout: Layout) -> list[str] | None:
     while len(cells) > len(kinds) and not cells[-1]:
         cells.pop()
     if len(cells) >= len(kinds):
-        return cells if len(cells) == len(kinds) or any(r.width == len(cells) for r in data) else None
+        # Rows may leave off columns that are mostly empty, as LabVIEW's do.
+        remarks = all(cell.lower().rstrip("s") in ("comment", "note") for cell in cells[len(kinds) :])
+        return cells if remarks or any(r.width == len(cells) for r in data) else None
     if set(kinds[len(cells) :]) == {"m"}:
         return cells + [""] * (len(kinds) - len(cells))
     if len(cells) == len(kinds) - 1:
@@ -205,7 +218,7 @@ def _find_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
             if len(filled) == 1 and cells[0] and len(kinds.rstrip("m")) > 1:
                 # A title, which a spreadsheet pads to the width of the table.
                 continue
-            units = 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+            units = _are_units(filled)
             full = len(filled) > 0.6 * len(kinds.rstrip("m"))
             timed = any(map(naming.names_time, filled))
             # Of lines that are as good as each other, the first has the names and the rest describe them;
@@ -237,16 +250,15 @@ def _commented_header(lines: Sequence[tuple[int, str]], layout: Layout) -> Row |
         cells = _name_cells(row, layout)
         prose = "```" in text or any(cell.endswith(":") or "=" in cell for cell in cells)
         if "t" in row.kinds and not row.has_values and not prose and len(cells) == len(layout.kinds):
-            found.append((not all(map(UNIT.fullmatch, cells)), number, row))
+            found.append((not _are_units(cells), number, row))
     return max(found)[2] if found else None
 
 
-def _is_settled(data: Sequence[Row], layout: Layout, header: Row | None) -> bool:
+def _is_settled(data: Sequence[Row], layout: Layout, header: Row | None, quiet: bool) -> bool:
     """Whether a stream has shown enough rows to tell them from a banner or a line joined halfway."""
     width = len(layout.kinds)
-    # Only the first line can have lost its start.
-    whole = data[0].line > 1 and data[0].clean and "n" in data[0].kinds
-    needed = 1 if width > 1 and (whole or (header and header.width == width)) else 2
+    alone = quiet and data[0].clean and "n" in data[0].kinds
+    needed = 1 if alone or (header and header.width == width > 1) else 2
     if "t" in layout.kinds and layout.dialect.delimiter == " ":
         # "Calibrating 1 of 3" looks like a row too.
         needed = 3 if header and "dd" in layout.kinds else 8
@@ -263,7 +275,7 @@ def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, l
     layout.names = names
     layout.least = min(len(layout.kinds), max(layout.least, *(n for n, x in enumerate(names, 1) if x), 1))
     layout.kinds = layout.kinds.ljust(len(names), "m")
-    layout.start = max(layout.start, header.line + 1)
+    layout.start = header.line + 1
     for row in rows[:first]:
         if row.line > header.line:
             values, texts = _against(row, layout.kinds)
@@ -271,8 +283,8 @@ def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, l
             unit_like = any(map(UNIT.fullmatch, row.cells))
             faulty = any(map(FAULT.fullmatch, row.cells)) or values >= max(1, texts)
             if faulty or (not unit_like and (values or "t" not in row.kinds)):
-                layout.start = row.line
                 break
+            layout.start = row.line + 1
             if not layout.units and len(cells := _name_cells(row, layout)) == len(names):
                 layout.units = dict(enumerate(cells))
 
@@ -285,7 +297,8 @@ def _go_without_header(
     for row in reversed(rows[:first]):
         values, texts = _against(row, layout.kinds)
         # A capture of a serial port may begin in the middle of a line.
-        partial = row.line == 1 and (row.width < width or source.piped)
+        opening = not any(other.clean for other in rows[:first] if other.line < row.line)
+        partial = (opening and row.width < width) or (row.line == 1 and source.piped)
         if partial or not (row.clean or "t" not in row.kinds or (row.width == width and values >= texts)):
             break
         layout.start = row.line

@@ -41,6 +41,8 @@ MAYBE_COUNTER_WORDS = _set(
 )
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 CALENDAR_WORDS = {word: word for word in CALENDAR} | {"yr": "year", "yyyy": "year", "hr": "hour"}
+# Alone, any of these may be a channel's name or unit.
+SHORT_CALENDAR = dict(zip(("YY", "MM", "DD", "hh", "mm", "ss"), CALENDAR, strict=True))
 
 
 def words(name: str) -> list[str]:

@@ -21,6 +21,8 @@ BLOCK = 1 << 18
 # The preview of a pipe ends at a pause, after a second or at this size, whichever is first. A file that is
 # piped in mostly fits, and a live sensor's first row is not held up for long.
 PAUSE, PATIENCE, MAX_PREVIEW = 0.25, 1.0, 64 << 20
+# A stream that is silent for so long is slow, and so was hardly opened in the middle of a line.
+QUIET = 2.0
 
 
 class Source:
@@ -47,6 +49,8 @@ class Source:
             raise self._unreadable(error) from None
         # Whether the preview reaches the end.
         self.whole = not self.piped
+        # Whether a pipe has been silent for a while since the end of the preview.
+        self.quiet = False
 
     def _open(self, path: str | Path) -> BufferedReader:
         if path == "-":
@@ -81,7 +85,13 @@ class Source:
         return None if self.piped else min(1.0, self._position / max(1, self._size))
 
     def gather(self) -> None:
-        """Wait for more of a pipe, and add to the preview all that then comes without a pause."""
+        """Wait for more of a pipe, and add to the preview all that then comes without a pause.
+
+        It also returns, once, when the pipe turns quiet.
+        """
+        self.quiet = not (self.whole or self.quiet or self._ready(QUIET, otherwise=True))
+        if self.quiet:
+            return
         deadline = None
         try:
             while not self.whole:
@@ -90,7 +100,10 @@ class Source:
                 self._size += self._kept.write(data)
                 self.whole = not data
                 deadline = deadline or time.monotonic() + PATIENCE
-                if self._size >= MAX_PREVIEW or time.monotonic() > deadline or not self._ready(len(data)):
+                if self._size >= MAX_PREVIEW or time.monotonic() > deadline:
+                    return
+                # Where there is no way to wait, a full buffer suggests that more is behind it.
+                if data and not self._ready(PAUSE, otherwise=len(data) >= 4096):
                     return
         except OSError as error:
             raise self._unreadable(error) from None
@@ -100,12 +113,12 @@ class Source:
         """Whether the preview can grow no further."""
         return self.whole or self._size >= MAX_PREVIEW
 
-    def _ready(self, last: int) -> bool:
+    def _ready(self, timeout: float, otherwise: bool) -> bool:
         try:
-            return not last or bool(select.select([self._stream], [], [], PAUSE)[0])
+            return bool(select.select([self._stream], [], [], timeout)[0])
         except (OSError, ValueError):
-            # Windows can't wait on a pipe. A full buffer suggests that more is behind it.
-            return last >= 4096
+            # Windows can't wait on a pipe.
+            return otherwise
 
     def _receive(self) -> bytes:
         try:

@@ -18,6 +18,28 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # Stands for the delimiter of a file with one column.
 NONE = "\x1f"
+WRAPPED = re.compile(r"\s*[(\[]([-+\s]*\d[^()\[\]]*)[)\]],?\s*|(?=.*(?:,.*[,.]|\..*,))([^;]*);\s*")
+STAMPED = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ")
+
+
+def is_wrapped(texts: Sequence[str]) -> bool:
+    changed = [unwrap(text) != text for text in texts]
+    # Where semicolons part the cells, one at the end comes before an empty cell.
+    parted = any(re.search(r";\s*\S", text) for text in texts) and texts[-1].rstrip().endswith(";")
+    return 2 * sum(changed) >= len(texts) > 0 and not parted
+
+
+def unwrap(text: str) -> str:
+    """A row without what a print statement, or Arduino's serial monitor, put around it.
+
+    >>> unwrap("(1, 2)"), unwrap("1.5,2;"), unwrap("10:00:00.123 -> 1,2")
+    ('1, 2', '1.5,2', '10:00:00.123,1,2')
+    """
+    if match := WRAPPED.fullmatch(text):
+        return match[1] or match[2]
+    if match := STAMPED.match(text):
+        return match[1] + next((mark for mark in DELIMITERS[:-1] if mark in text), " ") + text[match.end() :]
+    return text
 
 
 @dataclass(frozen=True)
@@ -82,8 +104,10 @@ def _weight(row: Row, delimiter: str) -> float:
     """How much a line looks like data. One that starts with a word may be "Sample rate, 100"."""
     if not row.has_values:
         return 0.0
-    wordy = delimiter == " " and 2 * row.kinds.count("t") >= row.width
-    return 0.02 if wordy else 0.1 if row.kinds.lstrip("m").startswith("t") else 1.0
+    if delimiter == " " and "t" in row.kinds:
+        # Spaces find a number in most prose, and in the dates and labels of other tables.
+        return 0.02 if 2 * row.kinds.count("t") >= row.width else 0.1
+    return 0.1 if row.kinds.lstrip("m").startswith("t") else 1.0
 
 
 def usual_width(rows: Sequence[Row], delimiter: str) -> int:
@@ -102,7 +126,7 @@ def usual_width(rows: Sequence[Row], delimiter: str) -> int:
 def find_delimiter(lines: Sequence[tuple[int, str]], decimal: str | None) -> str:
     """The most trusted delimiter that gives rows of one width with numbers in them."""
     support: dict[str, float] = {}
-    clean: dict[str, int] = {}
+    tables: dict[str, list[Row]] = {}
     for delimiter in (*DELIMITERS, NONE):
         if delimiter == "," == decimal and not any('"' in text for _, text in lines):
             continue
@@ -117,9 +141,31 @@ def find_delimiter(lines: Sequence[tuple[int, str]], decimal: str | None) -> str
         )
         if (width > 1 or (width and delimiter == NONE)) and not padding:
             support[delimiter] = sum(_weight(row, delimiter) for row in rows)
-            clean[delimiter] = sum(row.clean for row in rows)
+            tables[delimiter] = rows
     if not support:
         return next((mark for mark in DELIMITERS[:-1] if lines and mark in lines[-1][1]), NONE)
     best = next(mark for mark in support if support[mark] >= 0.45 * max(support.values()))
-    # Commas cut "1,5 2,5" into even rows too, but not into numbers.
-    return " " if clean.get(" ", 0) > 2 * clean[best] and support[" "] >= support[best] else best
+    if best in (" ", NONE) or " " not in tables or 2 * len(tables[" "]) < len(tables[best]):
+        return best
+    return " " if _spaces_do_better(tables[" "], tables[best], best) else best
+
+
+def _spaces_do_better(spaced: Sequence[Row], rows: Sequence[Row], delimiter: str) -> bool:
+    """Whether the delimiter is only a part of the numbers, as in "1,5 2,5", or of the space between them."""
+    data = [row for row in rows if row.has_values]
+    spaced = [row for row in spaced if row.has_values]
+    if delimiter != ",":
+        return not any(row.clean for row in data) and all(row.clean for row in spaced)
+    # A line of names or a date that ends at a comma speaks for commas.
+    named = not rows[0].has_values and not re.search(r"\d,\d", rows[0].text)
+    if named or all(row.clean and "d" in row.kinds for row in data):
+        return False
+    loose = any(re.search(r"(?<!\d),|,(?!\d)", re.sub(r'"[^"]*"', "", row.text)) for row in data)
+    inside = all(
+        "," not in cell or kind != "t" or f'"{cell}"' in row.text for row, cell, kind in _cells(spaced)
+    )
+    return inside and not loose and sum(row.kinds.count("n") for row in spaced) > len(spaced)
+
+
+def _cells(rows: Sequence[Row]) -> Iterator[tuple[Row, str, str]]:
+    return ((row, cell, kind) for row in rows for cell, kind in zip(row.cells, row.kinds, strict=True))
