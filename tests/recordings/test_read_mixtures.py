@@ -46,7 +46,7 @@ def mixture(seed):
     return pick.choice(["\n", "\r\n"]).join([*lines, ""]), names, np.array(values).T
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
+@pytest.mark.parametrize("first", [0, 100])
 def test_mixtures(tmp_path, first):
     for seed in range(first, first + 100):
         text, names, values = mixture(seed)

@@ -130,12 +130,14 @@ def test_standard_input():
     assert done.stdout.decode().strip() == "standard input ['a', 'b'] [[[1.0, 2.0]]]"
 
 
-@pytest.mark.parametrize("kind", ["csv", "gzip", "json", "C", "F"])
-def test_memory_is_flat(tmp_path, monkeypatch, kind):
+@pytest.mark.parametrize(
+    ("kind", "small"), [("csv", 4_000), ("gzip", 4_000), ("json", 8_000), ("C", 40_000), ("F", 40_000)]
+)
+def test_memory_is_flat(tmp_path, monkeypatch, kind, small):
     # Small blocks, so that a small file already has several.
-    monkeypatch.setattr(source, "BLOCK", 1 << 16)
+    monkeypatch.setattr(source, "BLOCK", 1 << 15)
     peaks = []
-    for rows in (8_000, 80_000) if kind != "C" and kind != "F" else (40_000, 400_000):
+    for rows in (small, 10 * small):
         path = save(tmp_path, content(kind, rows))
         tracemalloc.start()
         with open_recording(path) as recording:
