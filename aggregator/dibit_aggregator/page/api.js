@@ -1,0 +1,61 @@
+// Requests to the aggregator. The token travels in a header and is kept for this tab only.
+
+/** The aggregator answered, and said no. */
+export class Refused extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+/** No usable answer came. The message is the cause, where one is known. */
+export class Unreachable extends Error {}
+
+/** The aggregator's address, with any path prefix that a proxy has put before it. */
+export const base = new URL("..", import.meta.url);
+
+// Aggregators behind one proxy share an origin, and mustn't be sent each other's tokens.
+const KEY = `dibit token ${base.pathname}`;
+
+function withStorage(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    // Where storage is forbidden, a token lasts until the page is reloaded.
+    return null;
+  }
+}
+
+let token = withStorage((storage) => storage.getItem(KEY));
+
+export const hasToken = () => Boolean(token);
+
+export function setToken(value) {
+  token = value;
+  withStorage((storage) => (value ? storage.setItem(KEY, value) : storage.removeItem(KEY)));
+}
+
+/** The JSON at a path under /v1. Gives up after `patience` seconds. */
+export async function get(path, { query = [], signal, patience = 15 } = {}) {
+  const url = new URL(`v1/${path}`, base);
+  url.search = new URLSearchParams(query);
+  const deadline = AbortSignal.timeout(1000 * patience);
+  let response, content;
+  try {
+    response = await fetch(url, {
+      headers: token ? { Authorization: `Bearer ${token}` } : {},
+      signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
+    });
+    content = await response.json();
+  } catch {
+    signal?.throwIfAborted();
+    if (deadline.aborted) throw new Unreachable(`It gave no answer in ${patience} s.`);
+    throw new Unreachable(response && !response.ok ? `The answer was HTTP ${response.status}.` : "");
+  }
+  signal?.throwIfAborted();
+  if (response.ok) return content;
+  const detail = String(content?.detail ?? `The answer was HTTP ${response.status}.`);
+  throw response.status >= 500 ? new Unreachable(detail) : new Refused(response.status, detail);
+}
+
+export const streamPath = (stream, part) => `streams/${encodeURIComponent(stream)}/${part}`;

@@ -1,0 +1,61 @@
+// Numbers and times as people read them. Times are UTC, as in the aggregator's warnings.
+
+const tidy = (text) => text.replace("e+", "e").replaceAll("-", "−");
+const exponent = (value) => Math.floor(Math.log10(Math.abs(value)));
+const isPlain = (value) => Math.abs(value) >= 1e-3 && Math.abs(value) < 1e6;
+const grouped = new Intl.NumberFormat("en-US");
+
+export const count = (value) => grouped.format(value);
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const percent = (share) => (share === null ? "undefined" : `${(100 * share).toFixed(1)}%`);
+export const fixed = (value, places) => tidy(value.toFixed(places).replace(/^-(?=[0.]*$)/, ""));
+
+export const scientific = (value, digits) => (value ? tidy(Number(value.toPrecision(digits)).toExponential()) : "0");
+
+export function number(value, digits = 4) {
+  if (value === null) return "undefined";
+  const rounded = Number(value.toPrecision(digits));
+  return isPlain(rounded) ? tidy(String(rounded)) : scientific(value, digits);
+}
+
+/** The error to two digits or whole units, and the value to the same place. */
+export function withError(value, error) {
+  if (value === null || error === null) return number(value, 6);
+  if (error === 0) return `${number(value, 6)} ± 0`;
+  const places = 1 - exponent(error);
+  if (isPlain(Math.max(Math.abs(value), error)) && places <= 8) {
+    return [value, error].map((each) => fixed(each, Math.max(places, 0))).join(" ± ");
+  }
+  const digits = Math.min(Math.max(exponent(value) + places, 0), 12);
+  return tidy(`${value.toExponential(digits)} ± ${error.toExponential(1)}`);
+}
+
+export function bytes(size) {
+  const units = ["B", "kB", "MB", "GB", "TB", "PB"];
+  const rounded = Number(size.toPrecision(3));
+  const power = Math.min(Math.floor(Math.max(exponent(rounded), 0) / 3), units.length - 1);
+  return `${number(rounded / 1000 ** power, 3)} ${units[power]}`;
+}
+
+export function duration(seconds) {
+  for (const [unit, length] of [["years", 31557600], ["days", 86400], ["h", 3600], ["min", 60]]) {
+    if (seconds >= 2 * length) return `${fixed(seconds / length, seconds < 10 * length ? 1 : 0)} ${unit}`;
+  }
+  return `${seconds < 10 ? number(seconds, 2) : Math.round(seconds)} s`;
+}
+
+export const ago = (seconds) => (seconds < 2 ? "just now" : `${duration(Math.round(seconds))} ago`);
+
+/** Such as 2026-01-31T14:00:00, which is also what a datetime-local field holds. */
+export const isoTime = (seconds) => new Date(Math.floor(seconds) * 1000).toISOString().slice(0, -5);
+
+export function span([earliest, latest]) {
+  const [[firstDay, first], [lastDay, last]] = [earliest, latest].map((time) => isoTime(time).split("T"));
+  if (firstDay !== lastDay) return `${firstDay} ${first} to ${lastDay} ${last} UTC`;
+  return `${firstDay} ${first}${first === last ? "" : ` to ${last}`} UTC`;
+}
+
+export function listing(names, most = 5) {
+  const shown = names.slice(0, most).join(", ");
+  return names.length > most ? `${shown} and ${count(names.length - most)} more` : shown;
+}
