@@ -10,7 +10,7 @@ export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? 
 export const percent = (share) => (share === null ? "undefined" : `${(100 * share).toFixed(1)}%`);
 export const fixed = (value, places) => tidy(value.toFixed(places).replace(/^-(?=[0.]*$)/, ""));
 
-export const scientific = (value, digits) => (value ? tidy(Number(value.toPrecision(digits)).toExponential()) : "0");
+export const scientific = (value, digits) => tidy(Number(value.toPrecision(digits)).toExponential().replace("e+0", ""));
 
 export function number(value, digits = 4) {
   if (value === null) return "undefined";

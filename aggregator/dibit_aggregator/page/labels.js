@@ -30,7 +30,9 @@ export function arrange(channels, shown, width) {
   const longest = channels.toSorted((a, b) => b.length - a.length).slice(0, 8);
   const natural = Math.max(...longest.map((name) => widthOf(name, LARGEST_FONT)));
   const room = Math.ceil(Math.min(natural + 2, 130, width / 4));
-  const side = Math.floor(Math.min(width - room - GAP, 150 * channels.length, 720));
+  // Low enough that the readout above the map stays in sight while its last row is pointed at.
+  const tallest = Math.max(innerHeight - 160, 280);
+  const side = Math.floor(Math.min(width - room - GAP, 150 * channels.length, tallest));
   const cell = side / shown;
   const angle = natural + GAP <= cell ? 0 : cell >= 20 ? 45 : 90;
   const below = angle ? room * Math.sin((angle * Math.PI) / 180) + (angle === 45 ? 8 : 0) : LARGEST_FONT + 2;

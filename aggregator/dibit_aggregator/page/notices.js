@@ -28,8 +28,8 @@ function aboutSilence({ sensors, now }) {
   const names = silent.map(({ sensor, last_contact: contact }) =>
     contact === null ? `${sensor} (never heard)` : `${sensor} (heard ${ago(now - contact)})`,
   );
-  const share = `${count(silent.length)} of ${counted(sensors.length, "sensor")} ${silent.length === 1 ? "is" : "are"}`;
-  return { key: "silent", text: `${share} silent: ${listing(names, 3)}.` };
+  const share = `${count(silent.length)} of ${count(sensors.length)} sensors ${silent.length === 1 ? "is" : "are"}`;
+  return { key: "silent", text: `${sensors.length === 1 ? "The sensor is" : share} silent: ${listing(names, 3)}.` };
 }
 
 function aboutWaiting({ waiting_rows: rows, waiting_for: whom }) {
