@@ -1,5 +1,6 @@
 """The signals of `dibit demo`."""
 
+import logging
 import math
 import queue
 import threading
@@ -98,6 +99,8 @@ def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
         started()
         raise failures.get()
     finally:
+        # Ctrl-C stops the aggregator too, and nobody minds the last rows of a demo.
+        logging.disable()
         ending.set()
         for thread in threads:
             thread.join()

@@ -25,7 +25,7 @@ def describe(
             if extra == "components":
                 # Every variance, for a spectrum, but only the leading vectors: they are d² numbers.
                 found = estimate.components(standardize=standardize)
-                rank = float(1 / found.explained[0]) if found.explained[0] > 0 else None
+                rank = float(1 / found.explained[0]) if found.explained[:1].sum() > 0 else None
                 content[extra] = found._asdict() | {"vectors": found.vectors[:count], "effective_rank": rank}
             else:
                 content[extra] = estimate.correlation if extra == "correlation" else estimate.nearest_psd()

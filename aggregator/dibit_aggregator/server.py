@@ -1,5 +1,6 @@
 """Runs the aggregator under uvicorn."""
 
+import contextlib
 import gc
 import json
 import logging
@@ -93,6 +94,13 @@ def _app(settings: Settings) -> FastAPI:
 def _configure_process(settings: Settings) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING, force=True)
     log.setLevel(settings.log_level.upper())
+    if sys.platform != "win32":
+        import resource
+
+        # Each sensor keeps a connection, and the usual allowance of 1,024 files is less than a fleet.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**20)), hard))
 
 
 def _check(settings: Settings) -> None:

@@ -43,7 +43,7 @@ def demo(
 
 
 def _invite(url: str) -> None:
-    say(f"Open {url}/ in a browser.", "bold")
+    say(f"Open {url}/#stream=bridge&last=10s in a browser.", "bold")
     say('"pumps" pools three sensors. "bridge" is an array whose two halves swing in and out of step.')
     say(f"In another terminal: dibit estimate bridge --url {url} --last 10s --show correlation --watch")
     say("Ctrl-C stops it.")

@@ -14,7 +14,9 @@ from support.tools import free_port, program
 
 class Postgres:
     def __init__(self):
-        self._bin = Path(program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin")))).resolve().parent
+        self._bin = (
+            Path(program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin")))).resolve().parent
+        )
         self._folder = Path(tempfile.mkdtemp(prefix="dibit-postgres-"))
         # PostgreSQL refuses to run as root.
         self._user = "nobody" if os.geteuid() == 0 else None

@@ -35,7 +35,8 @@ def run(*arguments, status=0, env=None, **options):
         [*DIBIT, *map(str, arguments)],
         capture_output=True,
         env=os.environ | (env or {}),
-        **{"text": True, "timeout": 120, "stdin": None if "input" in options else subprocess.DEVNULL} | options,
+        **{"text": True, "timeout": 120, "stdin": None if "input" in options else subprocess.DEVNULL}
+        | options,
     )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in str(done.stderr)
@@ -87,3 +88,11 @@ def worst_entry(estimate, truth):
 
 def z_scores(estimate, truth):
     return np.abs(estimate.covariance - truth) / estimate.standard_error
+
+
+def peak_memory(process):
+    """In bytes, so far."""
+    status = Path(f"/proc/{process.pid}/status")
+    if not status.exists():
+        pytest.skip("needs Linux's /proc")
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -1,0 +1,90 @@
+"""Errors and bits, on simulated rows over HTTP and on the public recordings."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import dibit
+from benchmarks.harness import SCHEMES, gaussian_rows, names, requests
+from dibit import comparison
+from dibit.launch import temporary_aggregator
+from dibit.scoring import operator_error
+from dibit_protocol.frame import Scheme
+from dibit_sensor.recordings import ReadOptions, open_recording
+from dibit_sensor.signals import Signal, paper_covariance
+
+
+def gaussian() -> None:
+    """mean operator-norm error over full precision's, over HTTP, Σ(1, 0.2, 25), d = 10"""
+    truth = paper_covariance(10)
+    cases: list[tuple[Scheme, int, int, int, float | None]] = [
+        ("online", 1600, 1600, 1000, 2.5),
+        ("online", 10**6, 1600, 1000, 2.5),
+        ("adaptive", 10**6, 1600, 1000, 1.45),
+        ("online", 10**6, 10**6, 30, None),
+        ("adaptive", 10**6, 10**6, 30, 1.6),
+    ]
+    with (
+        temporary_aggregator() as aggregator,
+        warnings.catch_warnings(action="ignore", category=dibit.DibitWarning),
+    ):
+        client = dibit.Client(aggregator.url)
+        for scheme, horizon, n, trials, most in cases:
+            errors = []
+            for trial in range(trials):
+                rows = Signal(truth, seed=trial).draw(n)
+                with dibit.Sensor(
+                    client.url, "x", names(10), "s", scheme=scheme, horizon=horizon, seed=trial
+                ) as sensor:
+                    sensor.add_many(rows)
+                errors.append(
+                    [
+                        operator_error(each, truth)
+                        for each in (client.estimate("x").covariance, rows.T @ rows / n)
+                    ]
+                )
+                client.delete_stream("x")
+            ours, exact = np.mean(errors, axis=0)
+            planned = f" with N = {horizon:,}" if scheme == "online" else ""
+            verdict = (
+                "" if most is None else f"  at most {most}: {'met' if ours / exact <= most else 'MISSED'}"
+            )
+            print(
+                f"  {scheme}{planned}, n = {n:,}, {trials} trials: {ours / exact:.2f}×{verdict}", flush=True
+            )
+
+
+def bits() -> None:
+    """bits per entry of all request bodies for 200,000 rows of 10 channels, by the rows in a frame"""
+    rows = gaussian_rows(10, 2_000_000)
+    for length in (0, 2000, 200, 20):
+        found = [
+            f"{scheme} {8 * sum(map(len, requests(rows, scheme, length=length))) / rows.size:.3f}"
+            for scheme in SCHEMES
+        ]
+        print(f"  {length or 'full'}: {', '.join(found)}")
+
+
+def recordings(folder: str) -> None:
+    """`dibit compare` on each recording, as a Markdown table."""
+    print(
+        "| Recording | Rows × channels | Bits per entry | Adaptive | Within "
+        "error bars | Online | Every 8th row |"
+    )
+    for path in sorted(path for path in Path(folder).iterdir() if path.suffix != ".md"):
+        with tempfile.TemporaryDirectory() as scratch:
+            source = path
+            if path.name == "ecg12_ptb.dat":
+                np.save(source := Path(scratch, "ecg.npy"), np.fromfile(path, "<i2").reshape(-1, 12))
+            options = ReadOptions(missing=["-200"] if path.name == "airquality_uci.csv" else [])
+            with open_recording(source, options) as recording:
+                rows, (adaptive, online, _, thinned) = comparison.compare(recording, 101, lambda *_: None)
+        print(
+            f"| {path.name} | {rows:,} × {len(recording.channels)} | {adaptive.bits_per_entry:.2f} "
+            f"| {adaptive.worst_entry:.4f} "
+            f"| {adaptive.coverage:.1%} | "
+            f"{online.worst_entry:.3g}{'' if online.warnings else ' (no warning)'} | {thinned.worst_entry:.3f} |",
+            flush=True,
+        )
