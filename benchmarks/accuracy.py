@@ -85,6 +85,7 @@ def recordings(folder: str) -> None:
             f"| {path.name} | {rows:,} × {len(recording.channels)} | {adaptive.bits_per_entry:.2f} "
             f"| {adaptive.worst_entry:.4f} "
             f"| {adaptive.coverage:.1%} | "
-            f"{online.worst_entry:.3g}{'' if online.warnings else ' (no warning)'} | {thinned.worst_entry:.3f} |",
+            f"{online.worst_entry:.3g}{'' if online.warnings else ' (no warning)'} "
+            f"| {thinned.worst_entry:.3f} |",
             flush=True,
         )

@@ -18,8 +18,8 @@ from dibit_protocol.messages import Header, pack, unpack
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 
-# Two megabytes of frames: a quarter of the most that the aggregator folds at once.
-_ENTRIES = 2**23
+# Eight megabytes of frames: what a busy aggregator folds at once.
+_ENTRIES = 2**25
 
 
 def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
@@ -42,7 +42,7 @@ def fold() -> None:
         rows = gaussian_rows(width, _ENTRIES)
         table, few = pd.DataFrame(rows, columns=names(width)), rows[: 2**17 // width]
         jobs = [partial(_fold, *_encode(rows, scheme)) for scheme in SCHEMES]
-        *ours, plain = seconds(*jobs, partial(np.cov, rows, rowvar=False), rounds=9)
+        *ours, plain = seconds(*jobs, partial(np.cov, rows, rowvar=False), rounds=5)
         river, precise = seconds(
             lambda table=table: RiverCovariance().update_many(table),  # type: ignore[misc]
             lambda few=few: PreciseCovariance().partial_fit(few).covariance_,  # type: ignore[misc]
@@ -57,7 +57,7 @@ def fold() -> None:
 def encode() -> None:
     """rows to packed frames, against numpy.cov"""
     for width in WIDTHS:
-        rows = gaussian_rows(width, _ENTRIES)
+        rows = gaussian_rows(width, _ENTRIES // 4)
         *ours, plain = seconds(
             *(partial(_encode, rows, scheme) for scheme in SCHEMES), partial(np.cov, rows, rowvar=False)
         )
@@ -82,14 +82,14 @@ def add() -> None:
     """Sensor.add a row at a time, with encoding and sending going on, against river's update"""
     with temporary_aggregator() as aggregator:
         for width in WIDTHS:
-            rows = gaussian_rows(width, 2**20)
+            rows = gaussian_rows(width, 2**19)
             mappings = [dict(zip(names(width), row, strict=True)) for row in rows.tolist()]
             forms: dict[str, list[object]] = {
                 "lists": rows.tolist(),
                 "arrays": list(rows),
                 "dicts": list(mappings),
             }
-            few = mappings[: max(500_000 // width**2, 3)]
+            few = mappings[: max(200_000 // width**2, 3)]
             with dibit.Sensor(aggregator.url, f"add-{width}", names(width)) as sensor:
                 jobs = [partial(_add_each, sensor, form) for form in forms.values()]
                 *ours, river = seconds(*jobs, partial(_update_each, few), rounds=3)

@@ -48,7 +48,7 @@ def requests(
 
 
 def seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
-    """The median time of each job after one round of warming up. They take turns, so all meet the same noise."""
+    """Each job's median time after a round of warming up. They take turns, so all meet the same noise."""
     taken: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds + 1):
         for job, times in zip(jobs, taken, strict=True):

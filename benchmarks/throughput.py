@@ -39,7 +39,7 @@ def _ingest_floats(client: httpx.Client, senders: list[list[bytes]]) -> None:
 
 
 def ingest() -> None:
-    """prepared requests of one frame from 4 connections, durable and folded, against the same rows as float32"""
+    """prepared one-frame requests on 4 connections, durable and folded, against the rows as float32"""
     with temporary_aggregator() as aggregator, baseline.running() as plain:
         client, floats = dibit.Client(aggregator.url), httpx.Client(base_url=plain, trust_env=False)
         for width in WIDTHS:

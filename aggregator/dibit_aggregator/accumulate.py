@@ -6,25 +6,27 @@ v_i·v_j), whatever the order of the rows. As y² exceeds x² by v on average, t
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dibit_aggregator.gram import group_starts, level_sums, products
 from dibit_aggregator.moments import Moments, merge, merge_groups, ratio, stack
 from dibit_protocol import codec, online
 from dibit_protocol.decoded import Blocks, Part, Rows
 from dibit_protocol.frame import BLOCK
+from dibit_protocol.scratch import keep_scratch_memory
 from dibit_protocol.values import Floats, Indices
 
 
 def chunk_rows(channels: int) -> int:
-    """Rows to decode at a time: few enough to stay in cache, enough to outweigh the work per matrix."""
-    return max(8192, 2**19 // channels // BLOCK * BLOCK)
+    """Rows to decode at a time: a few megabytes, and enough to outweigh the work per matrix."""
+    return max(8192, 2**21 // channels // BLOCK * BLOCK)
 
 
 def of_groups(groups: Sequence[Sequence[Part]], channels: int) -> Moments:
     """One moments per group. The coded parts of a group are of one run, and all groups of one scheme."""
+    keep_scratch_memory()
     done: list[Moments] = []
     labels: list[int] = []
     for parts, owners in _chunks(groups, chunk_rows(channels)):
@@ -89,15 +91,16 @@ class _Summary(NamedTuple):
 
 def _of_blocks(blocks: Blocks, owners: Indices) -> tuple[Moments, list[int]]:
     """Moments of the blocks, whose levels are used up, and the owner of each moments."""
-    labels, owner = np.unique(owners, return_inverse=True)
+    labels = owners[np.r_[True, owners[1:] != owners[:-1]]]
+    owner = np.searchsorted(labels, owners)
     if not len(blocks.exceptions):
-        return _combine(_summarise(blocks, owner), blocks, owner), labels.tolist()
+        return _combine(*_summarise(blocks, owner), blocks.kurtosis), labels.tolist()
 
     channels = blocks.levels.shape[2]
     odd = np.flatnonzero(np.bincount(blocks.exceptions // channels))
     values, noise, kurtosis = blocks.select(odd)
     blocks.levels.reshape(-1, channels)[odd] = 0
-    summary = _summarise(
+    summary, gram = _summarise(
         blocks._replace(rows=blocks.rows - np.bincount(odd // BLOCK, minlength=len(owner))), owner
     )
     # A row with a spike becomes a block of its own, which keeps it in float64.
@@ -106,7 +109,7 @@ def _of_blocks(blocks: Blocks, owners: Indices) -> tuple[Moments, list[int]]:
     singles = _Summary(of_row[whole], np.ones((len(zeros), 1)), values[whole], zeros, zeros, noise[whole])
     order = np.argsort(np.concatenate([owner, singles.owner]), kind="stable")
     summary = _Summary(*(np.concatenate(pair)[order] for pair in zip(summary, singles, strict=True)))
-    found, owned = [_combine(summary, blocks, owner)], labels.tolist()
+    found, owned = [_combine(summary, gram, kurtosis)], labels.tolist()
     for index in np.unique(of_row[~whole]):
         gappy = ~whole & (of_row == index)
         found.append(of_rows(Rows(values[gappy], noise[gappy], kurtosis)))
@@ -114,63 +117,19 @@ def _of_blocks(blocks: Blocks, owners: Indices) -> tuple[Moments, list[int]]:
     return stack(found), owned
 
 
-def _widened(levels: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Several rows side by side, since NumPy's inner loop is slow along a short last axis."""
-    blocks, _, channels = levels.shape
-    lanes = 1 if channels >= 64 else 4 if channels >= 32 else 8
-    return levels.reshape(blocks, BLOCK // lanes, lanes * channels)
-
-
-def _summarise(blocks: Blocks, owner: Indices) -> _Summary:
-    wide = _widened(blocks.levels)
-    ones = np.ones(BLOCK, dtype=np.float32)
-    totals = np.stack([ones[: wide.shape[1]] @ wide, np.einsum("bij,bij->bj", wide, wide)])
-    if lanes := BLOCK // wide.shape[1] - 1:
-        totals = np.einsum("kblj->kbj", totals.reshape(2, len(wide), lanes + 1, -1))
-    sums, squares = totals.astype(np.float64)
+def _summarise(blocks: Blocks, owner: Indices) -> tuple[_Summary, Floats]:
+    """Each block's summary, and each group's Gram matrix."""
+    sums, squares, gram = level_sums(blocks.levels, blocks.gain, owner)
     count = blocks.rows.astype(np.float64)[:, None]
     average = ratio(sums, count)
     scatter = blocks.gain * blocks.gain * (squares - sums * average)
-    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, blocks.noise * (count > 0))
+    noise = blocks.noise if blocks.rows.all() else blocks.noise * (count > 0)
+    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, noise), gram
 
 
-def _starts(owner: Indices) -> Indices:
-    return np.searchsorted(owner, np.arange(owner[-1] + 1))
-
-
-def _products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
-    """aᵀb over the rows of each group, shaped (groups, channels, channels)."""
-    channels = a.shape[-1]
-    stops = np.append(starts[1:], len(a))
-    if (stops - starts == stops[0]).all():
-        shape = (len(starts), -1, channels)
-        products: NDArray[Any] = a.reshape(shape).swapaxes(1, 2) @ b.reshape(shape)
-        return products
-    out = np.empty((len(starts), channels, channels), dtype=a.dtype)
-    for product, start, stop in zip(out, starts.tolist(), stops.tolist(), strict=True):
-        np.matmul(a[start:stop].reshape(-1, channels).T, b[start:stop].reshape(-1, channels), out=product)
-    return out
-
-
-def _gram(blocks: Blocks, owner: Indices) -> Floats:
-    """Σ (gain·level)(gain·level)ᵀ per group, in float32 on levels rescaled to the group's largest gain.
-
-    An online run has one gain, so its products are small integers and the result is exact.
-    """
-    starts = _starts(owner)
-    unit = np.maximum.reduceat(blocks.gain, starts)
-    if (blocks.gain != unit[owner]).any():
-        wide = _widened(blocks.levels)
-        factor = (blocks.gain / np.where(unit > 0, unit, 1)[owner]).astype(np.float32)
-        wide *= np.tile(factor, BLOCK // wide.shape[1])[:, None]
-    gram: Floats = _products(blocks.levels, blocks.levels, starts) * unit[:, :, None]
-    gram *= unit[:, None, :]
-    return gram
-
-
-def _combine(summary: _Summary, blocks: Blocks, of_block: Indices) -> Moments:
+def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     owner, count, base, inner, scatter, noise = summary
-    starts = _starts(owner)
+    starts = group_starts(owner)
     # Offsets from the group's first base, which keeps a constant channel exact.
     anchor = base[starts]
     apart = base - anchor[owner] + inner
@@ -179,16 +138,16 @@ def _combine(summary: _Summary, blocks: Blocks, of_block: Indices) -> Moments:
     apart -= shift[owner]
     first = count * apart
     # The Gram matrix is about each block's base. One product moves it to the group's mean.
-    comoment = _gram(blocks, of_block)
-    comoment += _products(np.stack([first, -count * inner], 1), np.stack([apart, inner], 1), starts)
+    comoment = products(np.stack([first, -count * inner], 1), np.stack([apart, inner], 1), starts)
+    comoment += gram
 
     weighed = count * noise
     total = np.add.reduceat(weighed, starts)
     weight = noise / np.where(total > 0, total, 1)[owner]
-    lean = _products(first, weight, starts)
-    spread = _products(scatter + first * apart - weighed / 2, weight, starts)
+    lean = products(first, weight, starts)
+    spread = products(scatter + first * apart - weighed / 2, weight, starts)
     each = np.arange(base.shape[1])
-    spread[:, each, each] -= (3 - blocks.kurtosis) / 4 * np.add.reduceat(weighed * weight, starts)
+    spread[:, each, each] -= (3 - kurtosis) / 4 * np.add.reduceat(weighed * weight, starts)
 
     mean = np.where(rows > 0, anchor + shift, 0)[:, :, None]
     rows = rows[:, :, None]

@@ -126,12 +126,12 @@ def decode(parts: Sequence[Part], channels: int) -> Blocks:
     states = dither.block_states(firsts, counts, channels)
     places = dither.draws(states, BLOCK * channels).ravel()
     places &= np.uint16(_STEP - 1)
-    codes = packed.astype("<u8")
+    # With the top bit of each code flipped, a place read as signed counts from the middle of its range.
+    codes = (packed ^ np.uint8(0b10101010)).astype("<u8")
     codes *= _SPREAD
     codes &= np.uint64(0xC000_C000_C000_C000)
     places |= codes.view("<u2")
-    levels = places.astype(np.float32).reshape(-1, BLOCK, channels)
-    levels -= np.float32(2 * _STEP - 0.5)
+    levels = places.view("<i2").astype(np.float32).reshape(-1, BLOCK, channels)
     clear_filling(levels, rows)
 
     origin = np.frombuffer(b"".join(part.frame.origin for part in parts), dtype="<f8")
@@ -140,6 +140,7 @@ def decode(parts: Sequence[Part], channels: int) -> Blocks:
     ranges = b"".join(range_bytes(part.frame, part.start, part.stop, channels) for part in parts)
     grid = np.frombuffer(ranges, dtype=np.uint8).astype(np.float64).reshape(-1, channels, 2)
     step = (grid[..., 1] - grid[..., 0]) * unit / 3
-    middle = origin + (grid[..., 1] + grid[..., 0]) / 2 * unit
+    # The middle of the places is half a place below 2·STEP.
+    middle = origin + ((grid[..., 1] + grid[..., 0]) / 2 * unit + step / (2 * _STEP))
     exceptions = gather_exceptions(parts, channels)
     return Blocks(levels, rows, middle, step / _STEP, step * step / 12, _KURTOSIS, *exceptions)

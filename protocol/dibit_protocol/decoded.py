@@ -83,9 +83,8 @@ def gather_codes(parts: Sequence[Part], channels: int) -> tuple[Codes, Indices]:
 
 
 def clear_filling(levels: NDArray[np.float32], rows: Indices) -> None:
-    short = np.flatnonzero(rows < BLOCK)
-    block, row = np.nonzero(np.arange(BLOCK) >= rows[short, None])
-    levels[short[block], row] = 0
+    for block in np.flatnonzero(rows < BLOCK).tolist():
+        levels[block, rows[block] :] = 0
 
 
 # A spike is its entry's position in the frame and its value; a clipping report, a channel and an energy.

@@ -12,8 +12,8 @@ from dibit_protocol.values import Floats, Indices
 _MOST = 4
 # Spikes must shrink a range this many times, which Gaussian tails all but never do.
 _SHRINK = 2.5
-# A spike takes 96 bits, so one in this many entries costs 1/8 bit per entry.
-_ENTRIES_PER_SPIKE = 768
+# A spike takes 96 bits, so one in this many entries costs under a tenth of a bit per entry.
+_ENTRIES_PER_SPIKE = 1024
 # A spike that spares this share of its channel's energy in noise goes exactly whatever the budget.
 _VITAL = 0.05
 # Every way to take spikes off the two ends, fewest first.

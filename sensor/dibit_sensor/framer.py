@@ -11,6 +11,7 @@ from dibit_protocol.dither import derive_key
 from dibit_protocol.errors import InputError
 from dibit_protocol.frame import BLOCK, Frame, Scheme, ceil_div
 from dibit_protocol.messages import Header, explain
+from dibit_protocol.scratch import keep_scratch_memory
 from dibit_protocol.values import Floats
 
 # 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.
@@ -68,6 +69,7 @@ class Framer:
 
     def encode(self, values: Floats, times: Floats | None = None, *, detailed: bool = False) -> list[Frame]:
         """Frames for the next rows, shaped (rows, channels). `detailed` keeps times within the frame too."""
+        keep_scratch_memory()
         header = self.header
         if self._seed is not None:
             # The first row goes in too, so that a restart with the same seed gets a new dither.

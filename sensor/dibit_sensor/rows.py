@@ -14,6 +14,8 @@ from dibit_protocol.values import MAX_TIME, MAX_VALUE, MIN_TIME, Floats, listing
 
 
 def _value(value: Any, channel: str) -> float:
+    if type(value) is float and not abs(value) > MAX_VALUE:
+        return value
     # pandas.NA is known by name, so that pandas need not be imported.
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return math.nan

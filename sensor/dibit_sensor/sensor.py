@@ -106,7 +106,8 @@ class Sensor:
         )
         self._framer.row = _row_number(first_row, 0)
         self.channels = self._framer.header.channels
-        self._rate, self._max_delay, self._close_timeout = rate, max_delay, close_timeout
+        self._names = frozenset(self.channels)
+        self._rate, self._close_timeout = rate, close_timeout
         self._capacity, self._drops = outbox_bytes, when_full == "drop"
         self._run = secrets.token_bytes(RUN_ID_BYTES)
 
@@ -166,6 +167,8 @@ class Sensor:
         """
         if type(row) is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
             row = row.tolist()
+        elif type(row) is dict and row.keys() == self._names:
+            row = [row[channel] for channel in self.channels]
         # The quick way in for plain numbers. A NaN fails the comparison and gets the full check.
         try:
             plain = (

@@ -102,7 +102,7 @@ def test_a_spike_goes_exactly_and_leaves_its_block_fine():
 
 def test_spikes_keep_to_their_budget_on_a_signal_that_is_all_spikes():
     values = gaussian(60_000, 4) * (1 + 300 * (np.random.default_rng(0).random((60_000, 4)) < 0.015))
-    assert 0.05 < 8 * len(adaptive.encode(values, 1).spikes) / values.size <= 0.125
+    assert 0.05 < 8 * len(adaptive.encode(values, 1).spikes) / values.size <= 0.1
 
 
 def test_the_shorter_way_to_mark_gaps_is_taken():

@@ -22,6 +22,7 @@ _PACKED: dict[str, Any] = {"content": {MEDIA_TYPE: {}}}
 _PROBLEM = {"model": shapes.Problem, "description": "Refused; `detail` says why."}
 router = APIRouter(prefix="/v1", responses={200: _PACKED, "4XX": _PROBLEM, 503: _PROBLEM})
 
+FRAMES = "/streams/{stream}/frames"
 _MSGPACK_TYPES = (MEDIA_TYPE, "application/x-msgpack", "application/vnd.msgpack")
 _TIME = "ISO 8601, UTC unless it has an offset, or seconds since 1970."
 
@@ -59,7 +60,7 @@ Centred = Annotated[
 
 
 @router.post(
-    "/streams/{stream}/frames",
+    FRAMES,
     response_model=shapes.Acknowledgement,
     openapi_extra={
         "parameters": [{"name": "stream", "in": "path", "required": True, "schema": {"type": "string"}}],
@@ -71,7 +72,6 @@ Centred = Annotated[
 )
 async def post_frames(request: Request) -> Response:
     """Store a message of frames, as docs/protocol.md describes it. Repeating one is harmless."""
-    # Read by hand, as FastAPI's handling of a parameter is a fifth of this busiest route's time.
     stream = request.path_params["stream"]
     service = _enter(request, "write", stream)
     if request.headers.get("content-type", "").partition(";")[0].strip().lower() not in _MSGPACK_TYPES:
