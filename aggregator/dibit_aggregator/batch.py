@@ -33,8 +33,8 @@ class Batch(NamedTuple):
 
 
 def most_groups(channels: int) -> int:
-    """How many moments a batch may hold: 64 MiB of them, whatever times its frames claim."""
-    return max(2**26 // size_in_bytes(channels), 2)
+    """How many moments a batch may hold, whatever times its frames claim: 64 MiB of them, or four."""
+    return max(2**26 // size_in_bytes(channels), 4)
 
 
 def most_runs(channels: int) -> int:

@@ -152,7 +152,8 @@ class Service:
     def _fold_all(self) -> bool:
         """Fold what is there now, a batch from each stream in turn. False if there was nothing."""
         with self.db.connect() as connection:
-            streams = catalog.find(connection, pending=True).values()
+            pending = catalog.find(connection, pending=True).values()
+            streams = [stream for stream in pending if self._folder.is_worthwhile(connection, stream)]
         steps = [self._steps(stream) for stream in streams]
         busy = False
         while steps and (self._stop_at is None or time.monotonic() < self._stop_at):

@@ -13,7 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import dibit
-from support.tools import ROOT, gaussian, peak_memory, send
+from support.tools import ROOT, eventually, gaussian, peak_memory, send
 from support.wire import get, post, post_all, requests_for
 
 
@@ -153,6 +153,19 @@ def test_oversized_bodies_are_refused_under_a_cap_on_memory(serve):
         assert (answer.status_code, len(answer.content) < 500) == (status, True)
     assert peak_memory(server.process) - before < 80 * 2**20
     send(server.url, "x", gaussian(500, 2), "next")
+
+
+def test_a_few_rows_of_the_widest_stream_take_little_memory_or_disk(serve, tmp_path):
+    server = serve("--fold-interval", 0.01)
+    before = peak_memory(server.process)
+    for stream in "abc":
+        post_all(server.url, stream, requests_for(gaussian(5, 2048), 5))
+    # Streams are folded in order of name, so the others have had their turn once this one has.
+    send(server.url, "narrow", gaussian(5, 2))
+    eventually(lambda: 'dibit_backlog_bytes{stream="narrow"} 0.0' in get(f"{server.url}/metrics").text)
+    assert peak_memory(server.process) - before < 30e6
+    server.stop()
+    assert (tmp_path / "dibit.db").stat().st_size < 2e6
 
 
 def test_schemathesis_finds_no_server_error(serve, tmp_path):

@@ -20,9 +20,9 @@ from sqlalchemy import Connection
 
 from dibit_aggregator import batch, pairing
 from dibit_aggregator.batch import Batch, Stored
-from dibit_aggregator.moments import from_blobs, merge, to_blobs
+from dibit_aggregator.moments import from_blobs, merge, size_in_bytes, to_blobs
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import buckets
+from dibit_aggregator.store import buckets, catalog
 from dibit_aggregator.store.append import stored_header
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, batches
@@ -36,6 +36,7 @@ log = logging.getLogger("dibit.aggregator")
 # Enough to make a fold's fixed costs small, little enough for a read to wait for.
 _BATCH_FRAMES = 4096
 _BATCH_BYTES = 8 * 2**20
+_SMALL_MOMENTS = 2**20
 # Seconds that a read waits for somebody else's fold without seeing it end.
 _CLAIM_PATIENCE = 120
 
@@ -62,6 +63,18 @@ class Folder:
         self._db, self._settings = db, settings
         self.listening_since = time.time()
         """While the aggregator is down no sensor can send, so that time doesn't count as waiting."""
+
+    def is_worthwhile(self, connection: Connection, stream: Stream) -> bool:
+        """Whether to fold though nobody is reading.
+
+        A few rows of a wide stream are far smaller than their moments. Folding them unasked would let a small
+        request claim hundreds of megabytes of memory and disk.
+        """
+        size = size_in_bytes(len(stream.channels))
+        if size <= _SMALL_MOMENTS:
+            return True
+        backlog = catalog.backlogs(connection, stream=stream.id).get(stream.id, catalog.Backlog())
+        return backlog.cost >= min(size // 16, self._settings.max_backlog_bytes // 4)
 
     def steps(self, stream: Stream) -> Iterator[bool]:
         """Fold all that is acknowledged by now and is due. Each step says whether it folded a batch."""

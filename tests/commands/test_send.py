@@ -1,0 +1,117 @@
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, worst_entry, z_scores
+
+
+@pytest.fixture
+def table():
+    frame = pd.DataFrame(gaussian(5000, 3) + 20, columns=["x", "y", "z"])
+    frame.insert(0, "time", pd.date_range("2025-01-01", periods=5000, freq="s"))
+    return frame
+
+
+def test_a_file_goes_once_however_often_it_is_sent(url, client, stream, table, tmp_path):
+    table.to_csv(tmp_path / "pump.csv", index=False)
+    said = run("send", tmp_path / "pump.csv", "--url", url, "--stream", stream, "--seed", 1).stdout
+    assert "Took 3 channels: x, y, z" in said and "time" in said and "Sent 5,000 rows" in said
+    (tmp_path / "pump.csv").rename(tmp_path / "copy.csv")
+    assert "already sent" in run("send", tmp_path / "copy.csv", "--url", url, "--stream", stream).stdout
+    estimate = client.estimate(stream)
+    assert (estimate.n, estimate.span) == (5000, (1735689600, 1735694599))
+    assert z_scores(estimate, table[["x", "y", "z"]].cov().values).max() < 3.5
+    client.delete_stream(stream)
+    assert "Sent 5,000 rows" in run("send", tmp_path / "copy.csv", "--url", url, "--stream", stream).stdout
+
+
+@pytest.mark.parametrize("scheme", ["adaptive", "online"])
+@pytest.mark.parametrize("spool", [False, True])
+def test_an_interrupted_send_carries_on(url, client, stream, tmp_path, scheme, spool):
+    np.save(tmp_path / "rows.npy", rows := gaussian(400_000, 2))
+    flags = ["send", tmp_path / "rows.npy", "--url", url, "--stream", stream, "--scheme", scheme]
+    flags += ["--spool", tmp_path / "spool"] * spool
+    with subprocess.Popen([*DIBIT, *flags, "--frame-rows", "50", "--outbox-bytes", "500"]) as slow:
+        try:
+            eventually(lambda: rows_in(client, stream) > 500)
+        finally:
+            slow.kill()
+    assert "Carried on after" in run(*flags).stdout
+    estimate = client.estimate(stream)
+    assert (estimate.n, client.sensors(stream)[0]["runs"]) == (400_000, 1)
+    assert worst_entry(estimate.covariance, np.cov(rows.T)) < 0.03
+
+
+def test_a_bad_cell_stops_a_file_before_any_of_it_is_sent(url, client, stream, tmp_path):
+    (tmp_path / "pump.csv").write_text("a,Pressure\n" + "1.5,2.5\n2.5,1.0\n" * 400 + "1,1.2.3\n3,4\n")
+    said = run("send", tmp_path / "pump.csv", "--url", url, "--stream", stream, status=1).stderr
+    assert all(part in said for part in ("line 802", "Pressure", "--missing 1.2.3"))
+    run("send", tmp_path / "pump.csv", "--url", url, "--stream", stream, "--missing", "1.2.3")
+    assert client.estimate(stream).counts.tolist() == [[802, 801], [801, 801]]
+
+
+def test_standard_input_is_live_and_ctrl_c_loses_nothing(url, client, stream):
+    command = [*DIBIT, "send", "-", "--url", url, "--stream", stream, "--max-delay", "0.1"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as sending:
+        try:
+            for lines, rows in (("x,y\n1.5,2\n2.5,7\n", 2), ("0.5,3\n", 3)):
+                sending.stdin.write(lines)
+                sending.stdin.flush()
+                eventually(lambda rows=rows: rows_in(client, stream) == rows)
+            sending.send_signal(signal.SIGINT)
+            assert (sending.wait(30), sending.stderr.read().strip()) == (130, "")
+        finally:
+            sending.kill()
+    assert client.estimate(stream).mean.tolist() == [1.5, 4]
+
+
+def test_a_dead_aggregator_is_an_error_and_the_spool_keeps_the_rows(url, client, stream, tmp_path):
+    flags = ["--stream", stream, "--timeout", 0.3, "--spool", tmp_path]
+    said = run(
+        "send", "-", "--url", f"http://127.0.0.1:{free_port()}", *flags, input="x\n1.5\n2\n", status=1
+    ).stderr
+    assert f"2 rows are undelivered, kept in the spool {tmp_path}" in said
+    run("send", "-", "--url", url, *flags, input="x\n3.5\n")
+    assert client.estimate(stream).n == 3
+
+
+def test_files_meet_in_an_array_by_their_times(url, client, stream, table, tmp_path):
+    run("streams", "create-array", stream, "left=x,y", "right=z", "--sample-rate", 1, "--url", url)
+    for sensor, part in (("left", table[["time", "x", "y"]]), ("right", table[["time", "z"]][1000:])):
+        part.to_csv(tmp_path / f"{sensor}.csv", index=False)
+        run(
+            "send",
+            tmp_path / f"{sensor}.csv",
+            "--url",
+            url,
+            "--stream",
+            stream,
+            "--sample-rate",
+            "stream",
+            "--seed",
+            1,
+        )
+    table.loc[:999, "z"] = np.nan
+    estimate = client.estimate(stream)
+    assert estimate.counts[0].tolist() == [5000, 5000, 4000]
+    assert z_scores(estimate, table[["x", "y", "z"]].cov().values).max() < 3.5
+
+
+def test_compare_needs_no_server_and_tells_what_sending_costs(url, client, stream, table, tmp_path):
+    table.to_csv(path := tmp_path / "pump.csv", index=False)
+    methods = {each["method"]: each for each in json.loads(run("compare", path, "--json").stdout)["methods"]}
+    run("send", path, "--url", url, "--stream", stream, "--sensor", "sensor")
+    assert methods["adaptive"]["bits_per_entry"] == pytest.approx(
+        client.estimate(stream).bits_per_entry, abs=0.002
+    )
+    values = table[["x", "y", "z"]].values
+    thinned = np.median([worst_entry(np.cov(values[start::8].T), np.cov(values.T)) for start in range(8)])
+    assert methods["every 8th row"]["worst_entry"] == pytest.approx(thinned)
+    errors = [methods[name]["worst_entry"] for name in ("float32", "adaptive", "every 8th row", "online")]
+    assert errors == sorted(errors)
+    shown = run("compare", path)
+    assert "bits per entry" in shown.stdout and "far from zero" in shown.stderr

@@ -1,0 +1,95 @@
+"""Exactly once, with real processes. KILLS=20 gives the long form."""
+
+import os
+import random
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+
+import dibit
+from support.fleet import assert_equals_a_calm_run, sending
+from support.proxy import FaultyProxy
+from support.tools import ROOT, eventually, free_port, gaussian, program, rows_in, send
+
+
+def wait_for_more_rows(client):
+    seen = eventually(lambda: rows_in(client, "plant"))
+    eventually(lambda: rows_in(client, "plant") > seen)
+
+
+def test_a_bad_link_and_a_crashing_aggregator_lose_and_repeat_nothing(serve, db, tmp_path):
+    port, pauses = free_port(), random.Random(0)
+    server = serve("--port", port, "--fold-interval", 0.05, db=db)
+    client = dibit.Client(server.url)
+    with FaultyProxy(port, seed=0) as proxy:
+        with sending(proxy.url, 8) as taken:
+            eventually(lambda: len(proxy.seen) > 60)
+            for _ in range(int(os.environ.get("KILLS", "3"))):
+                wait_for_more_rows(client)
+                time.sleep(pauses.uniform(0.3, 1))
+                server.kill()
+                server = serve("--port", port, "--fold-interval", 0.05, db=db)
+        estimate = client.estimate("plant")
+    print(dict(proxy.faults))
+    assert len(proxy.faults) == 6
+    assert_equals_a_calm_run(estimate, taken, proxy.seen, serve(db=tmp_path / "calm.db").url)
+
+
+def start_nginx(folder, port, replicas):
+    site = (ROOT / "deploy" / "nginx.conf").read_text().replace("listen 8080", f"listen 127.0.0.1:{port}")
+    for index, replica in enumerate(replicas):
+        site = site.replace(f"replica-{index + 1}:8000", replica.url.removeprefix("http://"))
+    paths = "".join(
+        f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/pid; "
+        f"events {{}} http {{ access_log off; {paths}\n{site} }}"
+    )
+    return subprocess.Popen(
+        [program("nginx", "/usr/sbin"), "-e", folder / "nginx.log", "-c", folder / "nginx.conf"]
+    )
+
+
+def test_replicas_behind_nginx_survive_a_kill_and_a_database_crash(serve, postgres, tmp_path):
+    db, port = postgres.create_database(), free_port()
+    with ThreadPoolExecutor(2) as pool:
+        replicas = list(pool.map(lambda _: serve(db=db), range(2)))
+    nginx, client = start_nginx(tmp_path, port, replicas), dibit.Client(f"http://127.0.0.1:{port}")
+    try:
+        with FaultyProxy(port, seed=0, share=0.02) as proxy:
+            with sending(proxy.url, 4) as taken:
+                for replica in replicas:
+                    eventually(
+                        lambda url=replica.url: 'frames",status="200"' in httpx.get(f"{url}/metrics").text
+                    )
+                wait_for_more_rows(client)
+                replicas[0].kill()
+                wait_for_more_rows(client)
+                postgres.crash()
+                try:
+                    assert httpx.get(f"{replicas[1].url}/healthz").status_code == 503
+                finally:
+                    postgres.start()
+                wait_for_more_rows(client)
+            estimate = client.estimate("plant")
+    finally:
+        nginx.kill()
+        nginx.wait()
+    assert_equals_a_calm_run(estimate, taken, proxy.seen, serve().url)
+
+
+def test_workers_share_a_port_and_a_database(serve, db):
+    server = serve("--workers", 2, "--token", "t", db=db)
+
+    def work(name):
+        send(server.url, "x", gaussian(5000, 3), name, frame_rows=100, token="t")
+        return dibit.Client(server.url, "t").estimate("x", sensor=name).n
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(work, "abcdefgh")) == [5000] * 8
+    assert dibit.Client(server.url, "t").estimate("x").n == 40_000
+    assert httpx.get(f"{server.url}/v1/streams").status_code == 401
+    assert server.stop() == 0
