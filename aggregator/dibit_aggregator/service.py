@@ -46,6 +46,10 @@ class Service:
         self._background = threading.Thread(target=self._fold_forever, name="dibit-fold", daemon=True)
 
     def start(self) -> None:
+        try:
+            self._folder.retry_failed()
+        except StorageError as error:
+            self._note(error)
         self._committer.start()
         self._background.start()
 

@@ -73,4 +73,6 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
         *columns, console=err, transient=True, disable=not err.is_terminal, redirect_stdout=out.is_terminal
     ) as bar:
         task = bar.add_task("Starting", total=None)
-        yield lambda step, share: bar.update(task, description=step, completed=share, total=share and 1.0001)
+        yield lambda step, share: bar.update(
+            task, description=step, completed=share, total=None if share is None else 1
+        )

@@ -18,8 +18,10 @@ from dibit_sensor.outbox import Entry, Outbox, Run
 
 log = logging.getLogger("dibit.sensor")
 
-# A request grows to this while the link holds, and halves when it doesn't.
-_REQUEST_BYTES = 2**20
+# A request starts at one full frame. It grows to this while the link holds, and halves when it doesn't.
+_FIRST_BYTES, _REQUEST_BYTES = 2**16, 2**20
+# On a thin link it grows only as far as fits in this time, well inside every timeout.
+_REQUEST_SECONDS = 5.0
 _REQUEST_FRAMES = 256
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
 # A mistaken Retry-After must not silence a sensor for days.
@@ -40,7 +42,7 @@ class Delivery:
         self._changed = threading.Condition()
         self._stopped = False
         self._known: dict[bytes, bytes] = {}
-        self._size = self._ceiling = _REQUEST_BYTES
+        self._size, self._ceiling = _FIRST_BYTES, _REQUEST_BYTES
         self._trouble: DibitError | None = None
         self._progress = 0.0
         self._not_before = self._asked_until = 0.0
@@ -150,11 +152,17 @@ class Delivery:
             target.close()
         return moved
 
+    def leave_spool(self) -> None:
+        """Carry on in memory. For a spool that is drained, and takes no more."""
+        with self._changed:
+            self.outbox.close()
+            self.outbox = Outbox()
+
     def stop(self) -> None:
         """End the thread without waiting for a request in flight, and free the spool."""
         with self._changed:
             self._stopped = True
-            if self.outbox.spool:
+            if self.outbox.spool or not self.outbox.rows:
                 self.outbox.close()
             self._changed.notify_all()
 
@@ -215,6 +223,7 @@ class Delivery:
         header = None if self._known.get(run.id) == run.header else run.header
         body = pack_message(run.id, header, [entry.body for entry in entries], run.id in self._known)
         self.bytes_sent += len(body)
+        began = time.monotonic()
         try:
             answer = self._connection.request("POST", stream_path(run.stream, "/frames"), body=body)
         except RefusedError as error:
@@ -231,8 +240,9 @@ class Delivery:
             if self._trouble:
                 log.info("%s answers again.", self._connection.url)
             self._known[run.id], self._trouble = run.header, None
-            self._size = min(2 * self._size, self._ceiling)
             self._progress = time.monotonic()
+            fitting = int(len(body) * _REQUEST_SECONDS / max(self._progress - began, 1e-6))
+            self._size = min(4 * self._size, self._ceiling, max(fitting, _FIRST_BYTES))
             if not self._stopped:
                 held = self.outbox.remove(run.id, entries)
                 # Frames that were dropped while in flight have arrived after all.

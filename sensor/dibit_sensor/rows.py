@@ -1,16 +1,19 @@
-"""Checks the rows and times that callers hand in, and makes float64 of them."""
+"""Checks the rows, times and row numbers that callers hand in."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from dibit_protocol.errors import InputError
-from dibit_protocol.values import MAX_TIME, MAX_VALUE, MIN_TIME, Floats, listing
+from dibit_protocol.values import MAX_ROW, MAX_TIME, MAX_VALUE, MIN_TIME, Floats, listing
+
+_PLAIN = frozenset({float, int, np.float64, np.float32})
 
 
 def _value(value: Any, channel: str) -> float:
@@ -33,6 +36,35 @@ def _value(value: Any, channel: str) -> float:
             "Pass NaN for a missing value."
         )
     return number
+
+
+def row_checker(channels: list[str]) -> Callable[[Any], Sequence[float]]:
+    """`check_row` with a quick way in for plain numbers."""
+    names, width = frozenset(channels), len(channels)
+    in_order = itemgetter(*channels)
+
+    def check(row: Any) -> Sequence[float]:
+        values, kind = row, type(row)
+        if kind is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
+            values = row.tolist()
+        elif kind is dict and width > 1 and row.keys() == names:
+            values = in_order(row)
+        elif kind is not list and kind is not tuple:
+            return check_row(row, channels)
+        try:
+            # A NaN fails the comparison, and gets the full check.
+            if (
+                len(values) == width
+                and _PLAIN.issuperset(map(type, values))
+                and math.hypot(*values) <= MAX_VALUE
+            ):
+                plain: Sequence[float] = values
+                return plain
+        except OverflowError:
+            pass
+        return check_row(values, channels)
+
+    return check
 
 
 def check_row(row: Any, channels: list[str]) -> list[float]:
@@ -118,3 +150,20 @@ def check_times(times: Any, rows: int) -> Floats:
     if not (valid := (seconds >= MIN_TIME) & (seconds <= MAX_TIME)).all():
         raise InputError(f"The time {seconds[~valid][0]:g} is not in seconds since 1970.")
     return seconds
+
+
+def check_row_number(row: int, least: int) -> int:
+    if not isinstance(row, int | np.integer) or not least <= row < MAX_ROW:
+        raise InputError(f"The row number must be a whole number from {least} to {MAX_ROW}, not {row!r}.")
+    return int(row)
+
+
+def number_rows(moments: Floats, rate: float, least: int) -> Floats:
+    """Each row's number on a sample clock that began in 1970. They must rise, from `least` on."""
+    numbers: Floats = np.rint(moments * rate)
+    if (stuck := np.flatnonzero((np.diff(numbers, prepend=least - 1) < 1) | (numbers >= MAX_ROW))).size:
+        raise InputError(
+            f"The time {float(moments[stuck[0]])} doesn't give a new row number at {rate:g} rows per second: "
+            "times must rise by about one period or more. No row of this call was taken."
+        )
+    return numbers

@@ -4,13 +4,11 @@ import atexit
 import math
 import secrets
 import socket
-import struct
 import threading
 import warnings
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from time import monotonic
 from time import time as clock
 from typing import Any, Literal, Self
 
@@ -21,16 +19,16 @@ from dibit_protocol import online
 from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError
 from dibit_protocol.frame import Frame, Scheme
 from dibit_protocol.messages import RUN_ID_BYTES, pack
-from dibit_protocol.values import MAX_ROW, MAX_VALUE, Floats
+from dibit_protocol.values import Floats
+from dibit_sensor.buffer import Buffer
 from dibit_sensor.connection import Connection, stream_path
 from dibit_sensor.delivery import Delivery, log
 from dibit_sensor.framer import Framer, default_frame_rows
 from dibit_sensor.outbox import Outbox, Run
-from dibit_sensor.rows import check_row, check_rows, check_times
+from dibit_sensor.rows import check_row_number, check_rows, check_times, number_rows, row_checker
 
 # Fewer rows than this can look clipped by chance, so until closing they aren't judged.
 _ROWS_TO_JUDGE = 256
-_PLAIN = frozenset({float, int, np.float64, np.float32})
 
 
 class Sensor:
@@ -104,20 +102,15 @@ class Sensor:
         self._framer = Framer(
             self.name, channels, scheme, horizon=horizon, warmup=warmup, c=c, seed=seed, sample_rate=rate
         )
-        self._framer.row = _row_number(first_row, 0)
+        self._framer.row = check_row_number(first_row, 0)
         self.channels = self._framer.header.channels
-        self._names = frozenset(self.channels)
+        self._check_row = row_checker(self.channels)
         self._rate, self._close_timeout = rate, close_timeout
         self._capacity, self._drops = outbox_bytes, when_full == "drop"
         self._run = secrets.token_bytes(RUN_ID_BYTES)
 
-        # Each row is followed by its time, so that one call stores both.
-        self._layout = struct.Struct(f"{len(self.channels) + 1}d")
-        self._frame_rows = int(frame_rows or default_frame_rows(len(self.channels)))
-        self._buffer = np.empty((self._frame_rows, len(self.channels) + 1))
-        self._memory = self._buffer.data.cast("B")
-        self._count, self._limit = 0, min(self._framer.warmup or self._frame_rows, self._frame_rows)
-        self._oldest, self._timed = 0.0, False
+        self._buffer = Buffer(int(frame_rows or default_frame_rows(len(self.channels))), len(self.channels))
+        self._buffer.clear(self._framer.warmup or None)
         self._unstored: list[Frame] = []
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -143,12 +136,12 @@ class Sensor:
     @property
     def next_row(self) -> int:
         """The number that the next row gets."""
-        return self._framer.row + self._count
+        return self._framer.row + self._buffer.count
 
     @property
     def pending_rows(self) -> int:
         """Rows taken but not yet acknowledged, with those that a spool held before."""
-        return self._count + sum(frame.rows for frame in self._unstored) + self._delivery.pending()
+        return self._buffer.count + sum(frame.rows for frame in self._unstored) + self._delivery.pending()
 
     @property
     def dropped_rows(self) -> int:
@@ -165,22 +158,7 @@ class Sensor:
 
         `time` is when it was measured; the default is now. If this raises, the row was not taken.
         """
-        if type(row) is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
-            row = row.tolist()
-        elif type(row) is dict and row.keys() == self._names:
-            row = [row[channel] for channel in self.channels]
-        # The quick way in for plain numbers. A NaN fails the comparison and gets the full check.
-        try:
-            plain = (
-                (type(row) is list or type(row) is tuple)
-                and len(row) == len(self.channels)
-                and _PLAIN.issuperset(map(type, row))
-                and math.hypot(*row) <= MAX_VALUE
-            )
-        except OverflowError:
-            plain = False
-        if not plain:
-            row = check_row(row, self.channels)
+        row = self._check_row(row)
         if self._rate:
             self.add_many(np.array([row], dtype=np.float64), [clock() if time is None else time])
             return
@@ -188,15 +166,11 @@ class Sensor:
         if self._attention:
             self._attend()
         with self._lock:
-            if self._count >= self._limit:
+            buffer = self._buffer
+            if buffer.count >= buffer.limit:
                 self._make_way()
-            if not self._count:
-                self._oldest = monotonic()
-            self._layout.pack_into(self._memory, self._count * self._layout.size, *row, moment)
-            self._count += 1
-            if time is not None:
-                self._timed = True
-            if self._count == self._limit:
+            buffer.append(row, moment, time is not None)
+            if buffer.count == buffer.limit:
                 self._seal()
 
     def add_many(self, rows: Any, times: Any = None) -> None:
@@ -210,7 +184,7 @@ class Sensor:
         if times is None and self._rate:
             raise InputError("A sensor with a sample_rate numbers rows by their times, so pass times=.")
         moments = np.broadcast_to(clock(), len(values)) if times is None else check_times(times, len(values))
-        numbers = self._number(moments, self._rate) if self._rate else None
+        numbers = number_rows(moments, self._rate, self.next_row) if self._rate else None
         jumps = [] if numbers is None else (np.flatnonzero(np.diff(numbers) > 1) + 1).tolist()
         for start, stop in zip([0, *jumps], [*jumps, len(values)], strict=True):
             if numbers is not None and start < stop:
@@ -224,7 +198,7 @@ class Sensor:
     def skip_to(self, row: int) -> None:
         """Give the next row this number, after a gap in an array stream's sample clock."""
         with self._lock:
-            if _row_number(row, self.next_row) > self.next_row:
+            if check_row_number(row, self.next_row) > self.next_row:
                 self._seal()
                 self._framer.row = int(row)
 
@@ -233,7 +207,7 @@ class Sensor:
 
         For a source that can be read again: call this first, then add every row from the beginning.
         """
-        if len(run) != RUN_ID_BYTES or self._count or self._framer.header.key:
+        if len(run) != RUN_ID_BYTES or self._buffer.count or self._framer.header.key:
             raise InputError(f"resume takes an id of {RUN_ID_BYTES} bytes, before any row is added.")
         self._run = run
         self._delivery.drain(self._close_timeout, run)
@@ -261,15 +235,18 @@ class Sensor:
             with self._lock:
                 self._closed.set()
                 self._seal()
-                self._limit, self._attention = 0, True
+                self._buffer.limit, self._attention = 0, True
             patience = self._close_timeout if timeout is None else timeout
             if self._unstored:
-                # The spool failed, perhaps for want of the space that delivery now frees.
+                # The spool has failed. Once its frames are in, the rest can follow them from memory.
                 self._delivery.drain(patience)
+                self._delivery.leave_spool()
                 self._store()
             self._delivery.drain(patience)
         finally:
             self._delivery.stop()
+            if lost := sum(frame.rows for frame in self._unstored):
+                log.error("%d more rows are lost, as neither the spool nor the aggregator took them.", lost)
         self._report(0)
 
     def save(self, spool: str | Path) -> int:
@@ -301,34 +278,18 @@ class Sensor:
             raise InputError("The stream has no sample rate, so times can't number its rows. Use first_row.")
         return float(rate)
 
-    def _number(self, moments: Floats, rate: float) -> Floats:
-        numbers: Floats = np.rint(moments * rate)
-        if (
-            stuck := np.flatnonzero((np.diff(numbers, prepend=self.next_row - 1) < 1) | (numbers >= MAX_ROW))
-        ).size:
-            raise InputError(
-                f"The time {float(moments[stuck[0]])} doesn't give a new row "
-                f"number at {rate:g} rows per second: "
-                "times must rise by about one period or more. No row of this call was taken."
-            )
-        return numbers
-
     def _take(self, values: Floats, moments: Floats, timed: bool) -> int:
         """Take as many rows as the frame has room for."""
-        if self._count >= self._limit:
+        buffer = self._buffer
+        if buffer.count >= buffer.limit:
             self._make_way()
-        count = min(self._limit - self._count, len(values))
-        if count == self._limit:
+        count = min(buffer.limit - buffer.count, len(values))
+        if count == buffer.limit:
             self._encode(values[:count], moments[:count], timed)
-            return count
-        if not self._count:
-            self._oldest = monotonic()
-        room = self._buffer[self._count : self._count + count]
-        room[:, :-1], room[:, -1] = values[:count], moments[:count]
-        self._count += count
-        self._timed |= timed
-        if self._count == self._limit:
-            self._seal()
+        else:
+            buffer.extend(values[:count], moments[:count], timed)
+            if buffer.count == buffer.limit:
+                self._seal()
         return count
 
     def _make_way(self) -> None:
@@ -337,14 +298,13 @@ class Sensor:
         self._seal()
 
     def _seal(self) -> None:
-        if self._count:
-            rows = self._buffer[: self._count]
-            self._encode(rows[:, :-1], rows[:, -1], self._timed)
+        if self._buffer.count:
+            self._encode(*self._buffer.contents())
 
     def _encode(self, values: Floats, moments: Floats, timed: bool) -> None:
         self._unstored += self._framer.encode(values, moments, detailed=timed)
-        self._count, self._timed, self._attention = 0, False, True
-        self._limit = min(self._framer.warmup_left or self._frame_rows, self._frame_rows)
+        self._buffer.clear(self._framer.warmup_left or None)
+        self._attention = True
         try:
             self._store()
         except DibitError as error:
@@ -361,7 +321,7 @@ class Sensor:
         wait = delay
         while not self._closed.wait(wait):
             with self._lock:
-                wait = self._oldest + delay - monotonic() if self._count else delay
+                wait = delay - self._buffer.age()
                 if wait <= 0:
                     wait = delay
                     if self._drops or self._delivery.outbox.size < self._capacity:
@@ -404,9 +364,3 @@ class Sensor:
             if key not in self._warned:
                 self._warned.add(key)
                 warnings.warn(f'Sensor "{self.name}": {message}', DibitWarning, stacklevel=4)
-
-
-def _row_number(row: int, least: int) -> int:
-    if not isinstance(row, int | np.integer) or not least <= row < MAX_ROW:
-        raise InputError(f"The row number must be a whole number from {least} to {MAX_ROW}, not {row!r}.")
-    return int(row)

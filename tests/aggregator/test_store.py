@@ -145,7 +145,7 @@ def test_a_damaged_frame_blocks_nothing_and_is_reported(serve, db):
     assert "is set aside" in server.log.read_text()
 
 
-def test_a_frame_that_breaks_the_arithmetic_is_set_aside_alone(db, monkeypatch):
+def test_a_frame_that_breaks_the_arithmetic_is_set_aside_until_the_next_start(serve, db, monkeypatch):
     pool = batch.pool
 
     def choking(frames, channels):
@@ -158,6 +158,8 @@ def test_a_frame_that_breaks_the_arithmetic_is_set_aside_alone(db, monkeypatch):
         append(database, Settings(), requests_for(gaussian(500, 2), 100))
         estimate = read(database, Settings())
     assert (estimate.n, estimate.warnings[0][:21]) == (400, "100 acknowledged rows")
+    estimate = dibit.Client(serve(db=db).url).estimate("x")
+    assert (estimate.n, estimate.warnings) == (500, [])
 
 
 def test_two_folders_never_count_a_frame_twice(db):

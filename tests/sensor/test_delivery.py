@@ -183,7 +183,6 @@ try:
     sensor.add_many(np.arange(600_000.0)[:, None])
 except dibit.StorageError:
     print(sensor.next_row)
-resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
 sensor.close()
 """
     taken = int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)

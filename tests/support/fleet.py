@@ -12,7 +12,8 @@ SENSOR = """
 import select, sys, dibit, numpy as np
 url, number = sys.argv[1], int(sys.argv[2])
 random = np.random.default_rng(number)
-with dibit.Sensor(url, "plant", list("abcde"), f"s{number}", frame_rows=200 + 37 * number, close_timeout=120) as sensor:
+settings = {"frame_rows": 200 + 37 * number, "close_timeout": 120}
+with dibit.Sensor(url, "plant", list("abcde"), f"s{number}", **settings) as sensor:
     while not select.select([sys.stdin], [], [], 0.03)[0]:
         sensor.add_many(random.standard_t(3, (100, 5)) + random.standard_normal((100, 1)) + number)
 print(sensor.next_row)

@@ -8,7 +8,6 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse
-from starlette.routing import Route
 
 from dibit_aggregator.api import page, routes, shapes
 from dibit_aggregator.api.access import Doorkeeper, require
@@ -40,10 +39,7 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.state.service, app.state.doorkeeper = service, doorkeeper
     app.add_middleware(Gate, service=service, doorkeeper=doorkeeper, metrics=metrics)
-    # The busiest route also stands first as a plain one, which spares it FastAPI's per-request work.
-    app.router.routes.insert(
-        0, Route(f"{routes.router.prefix}{routes.FRAMES}", routes.post_frames, methods=["POST"])
-    )
+    app.router.routes.insert(0, routes.SHORTCUT)
     app.include_router(routes.router)
     app.include_router(page.router)
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from starlette.requests import ClientDisconnect
+from starlette.routing import Route
 
 from dibit_aggregator import presentation
 from dibit_aggregator.api import shapes
@@ -22,7 +23,6 @@ _PACKED: dict[str, Any] = {"content": {MEDIA_TYPE: {}}}
 _PROBLEM = {"model": shapes.Problem, "description": "Refused; `detail` says why."}
 router = APIRouter(prefix="/v1", responses={200: _PACKED, "4XX": _PROBLEM, 503: _PROBLEM})
 
-FRAMES = "/streams/{stream}/frames"
 _MSGPACK_TYPES = (MEDIA_TYPE, "application/x-msgpack", "application/vnd.msgpack")
 _TIME = "ISO 8601, UTC unless it has an offset, or seconds since 1970."
 
@@ -60,7 +60,7 @@ Centred = Annotated[
 
 
 @router.post(
-    FRAMES,
+    "/streams/{stream}/frames",
     response_model=shapes.Acknowledgement,
     openapi_extra={
         "parameters": [{"name": "stream", "in": "path", "required": True, "schema": {"type": "string"}}],
@@ -72,6 +72,7 @@ Centred = Annotated[
 )
 async def post_frames(request: Request) -> Response:
     """Store a message of frames, as docs/protocol.md describes it. Repeating one is harmless."""
+    request.scope["route"] = SHORTCUT
     stream = request.path_params["stream"]
     service = _enter(request, "write", stream)
     if request.headers.get("content-type", "").partition(";")[0].strip().lower() not in _MSGPACK_TYPES:
@@ -83,6 +84,10 @@ async def post_frames(request: Request) -> Response:
         raise InputError(f"{str(error) or 'The body was cut short'}.") from None
     submission = Submission(stream, unpack_message(body, service.settings), len(body))
     return _reply(request, {"next_row": await service.submit(submission)})
+
+
+# The busiest route is served as a plain one, which spares it FastAPI's work on each request.
+SHORTCUT = Route("/v1/streams/{stream}/frames", post_frames, methods=["POST"])
 
 
 @router.get("/streams/{stream}/runs/{run}", response_model=shapes.RunState)

@@ -242,12 +242,15 @@ def _header_for(stream: str, message: Message, run: _Run | None) -> Header:
     if sent is None:
         return stored
     # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
-    scale = {"scale": stored.scale or sent.scale}
-    if sent.scale not in (b"", scale["scale"]) or sent.model_copy(update=scale) != stored.model_copy(
-        update=scale
-    ):
-        raise RefusedError("The header differs from the one that this run began with. Use a new run id.", 409)
-    return stored.model_copy(update=scale)
+    stored = stored.model_copy(update={"scale": stored.scale or sent.scale})
+    sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
+    if changed := [field for field, value in stored if getattr(sent, field) != value]:
+        raise RefusedError(
+            f'This run of sensor "{stored.sensor}" began with another {" and ".join(changed)}. '
+            "Carry it on with the settings that it began with.",
+            409,
+        )
+    return stored
 
 
 def _check_fit(stream: Stream, header: Header) -> None:

@@ -64,6 +64,13 @@ class Folder:
         self.listening_since = time.time()
         """While the aggregator is down no sensor can send, so that time doesn't count as waiting."""
 
+    def retry_failed(self) -> None:
+        """Give frames that were set aside another try, as a new release may fold what an old one couldn't."""
+        with self._db.connect() as connection:
+            if catalog.backlogs(connection, failed=True):
+                with self._db.writing(connection):
+                    connection.execute(frames.update().where(frames.c.error.is_not(None)).values(error=None))
+
     def is_worthwhile(self, connection: Connection, stream: Stream) -> bool:
         """Whether to fold though nobody is reading.
 
