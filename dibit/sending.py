@@ -52,7 +52,14 @@ def send(
             raise InputError(
                 f"{source} has no time column to number its rows by. Name one with --time-column."
             )
-        run = _identity(Path(source), sorted(recording.channels), name, settings.get("first_row", 0))
+        # With the scheme in it, asking for another scheme is refused instead of being called done.
+        choices = (
+            sorted(recording.channels),
+            name,
+            settings.get("first_row", 0),
+            settings.get("scheme", "adaptive"),
+        )
+        run = _identity(Path(source), *choices)
         name = default_name(source) if name is None else name
         settings["max_delay"] = None
 

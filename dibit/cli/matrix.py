@@ -82,8 +82,9 @@ def _map(values: Floats, correlation: Floats, channels: list[str], width: int) -
 
     labels = _labels(channels, max(min(width - count * wide - 11, _LONGEST_NAME), 6))
     ruler = "".join(f"{index * step + 1:<{5 * wide}}" for index in range(0, count, 5)).rstrip()
-    text = Text(" " * (cell_len(labels[0]) + 1), no_wrap=True)
-    text.append(ruler, "bold")
+    text = Text(no_wrap=True)
+    text.append("The numbers don't fit this width, so the cells show correlations.\n", "dim")
+    text.append(" " * (cell_len(labels[0]) + 1) + ruler, "bold")
     for index, row in enumerate(shown.tolist()):
         text.append(f"\n{labels[index * step]} ")
         for value in row:

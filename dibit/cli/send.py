@@ -210,7 +210,7 @@ def compare(
             each.method,
             f"{each.bits_per_entry:.2f}",
             f"{each.worst_entry:.2g}",
-            each.coverage and f"{each.coverage:.0%}",
+            None if each.coverage is None else f"{each.coverage:.0%}",
         )
         for each in outcomes
     ]

@@ -180,7 +180,7 @@ class Sensor:
         """
         values = check_rows(rows, self.channels)
         if times is None and type(getattr(rows, "index", None)).__name__ == "DatetimeIndex":
-            times = rows.index.values
+            times = rows.index if rows.index.tz is None else rows.index.tz_convert(None)
         if times is None and self._rate:
             raise InputError("A sensor with a sample_rate numbers rows by their times, so pass times=.")
         moments = np.broadcast_to(clock(), len(values)) if times is None else check_times(times, len(values))

@@ -22,6 +22,10 @@ def test_a_file_goes_once_however_often_it_is_sent(url, client, stream, table, t
     assert "Took 3 channels: x, y, z" in said and "time" in said and "Sent 5,000 rows" in said
     (tmp_path / "pump.csv").rename(tmp_path / "copy.csv")
     assert "already sent" in run("send", tmp_path / "copy.csv", "--url", url, "--stream", stream).stdout
+    other = run(
+        "send", tmp_path / "copy.csv", "--url", url, "--stream", stream, "--scheme", "online", status=1
+    )
+    assert "its scheme is online" in other.stderr
     estimate = client.estimate(stream)
     assert (estimate.n, estimate.span) == (5000, (1735689600, 1735694599))
     assert z_scores(estimate, table[["x", "y", "z"]].cov().values).max() < 3.5

@@ -76,7 +76,7 @@ def merged(
         stacks, owners = carried, [labels[:1]] * len(carried)
         if (stored := ids >= 0).any():
             query = sql.select(buckets.c.id, buckets.c.moments).where(buckets.c.id.in_(ids[stored].tolist()))
-            blobs: dict[int, bytes] = dict(connection.execute(query).tuples().all())
+            blobs: dict[int, bytes] = dict(connection.execute(query).all())
             stacks.append(from_blobs([blobs.pop(key) for key in ids[stored].tolist()]))
             owners.append(labels[stored])
         if new is not None and not stored.all():

@@ -48,7 +48,7 @@ def _pending(stream: Stream, *columns: sql.ColumnElement[Any]) -> "sql.Select[*t
 def reached(connection: Connection, stream: Stream) -> dict[str, int]:
     """By sensor, the number after the highest row that it has sent."""
     query = sql.select(runs.c.sensor, sql.func.max(runs.c.next_row)).where(runs.c.stream_id == stream.id)
-    return dict(connection.execute(query.group_by(runs.c.sensor)).tuples().all())
+    return dict(connection.execute(query.group_by(runs.c.sensor)).all())
 
 
 def waiting(connection: Connection, stream: Stream) -> list[pairing.Waiting]:
