@@ -28,7 +28,7 @@ class Frame(BaseModel):
     kind: Kind
     row: int = Field(ge=0, le=MAX_ROW)
     rows: int = Field(ge=1, le=MAX_ROW)
-    times: bytes
+    times: bytes = b""
     piece: int = Field(default=0, ge=0, le=MAX_ROW, multiple_of=BLOCK)
     data: bytes
     origin: bytes = b""
@@ -55,7 +55,13 @@ class Frame(BaseModel):
         if (found := len(getattr(self, field))) != size:
             raise ProtocolError(f"{field} holds {found} bytes where {size} are needed")
 
+    def stamped(self, now: float) -> "Frame":
+        """With `now` as its time, if it comes from a sensor that has no clock."""
+        return self if self.times else self.model_copy(update={"times": _SPAN.pack(now, now)})
+
     def check_times(self) -> None:
+        if not (self.times or self.piece):
+            return
         self.expect("times", _SPAN.size * ceil_div(self.rows, self.piece or self.rows))
         for earliest, latest in _SPAN.iter_unpack(self.times):
             if not MIN_TIME <= earliest <= latest <= MAX_TIME:

@@ -80,7 +80,7 @@ def test_bits_per_entry_count_every_body(url, client, stream, scheme, most):
     assert estimate.warnings == []
 
 
-def test_a_sensor_written_from_the_protocol_page_is_understood(url, client, stream):
+def test_a_sensor_written_from_the_protocol_page_is_understood_without_a_clock(url, client, stream):
     rows = gaussian(2000, 3) + 7
     header = {"sensor": "c", "scheme": "adaptive", "channels": names(3), "key": 123}
     frames = [plain.encode_adaptive(rows[at : at + 500].tolist(), 123, at) for at in range(0, 2000, 500)]
@@ -88,7 +88,7 @@ def test_a_sensor_written_from_the_protocol_page_is_understood(url, client, stre
         "next_row": 500
     }
     assert post(url, stream, {"v": 1, "run": bytes(16), "frames": frames}).json() == {"next_row": 2000}
-    assert z_scores(client.estimate(stream), np.cov(rows.T)).max() < 3.5
+    assert z_scores(client.estimate(stream, last="1h"), np.cov(rows.T)).max() < 3.5
 
 
 @pytest.mark.parametrize("gaps", [False, True])

@@ -91,7 +91,7 @@ def encode_online(rows, scale, key, row):
         (block, i), limit = divmod(e, 128 * d), scale[e % d]
         a = x + limit * ((sum(draw(key, row + 128 * block, d, 2 * i + k) for k in (0, 1)) - 65535) / 65536)
         codes.append((a >= -limit) + (a >= 0) + (a >= limit))
-    return {"kind": "online", "row": row, "rows": len(rows), "times": bytes(16), "data": pack_codes(codes)}
+    return {"kind": "online", "row": row, "rows": len(rows), "data": pack_codes(codes)}
 
 
 def encode_adaptive(rows, key, row):
@@ -113,7 +113,6 @@ def encode_adaptive(rows, key, row):
         "kind": "adaptive",
         "row": row,
         "rows": len(rows),
-        "times": bytes(16),
         "data": pack_codes(codes),
         "origin": struct.pack(f"<{d}d", *origin),
         "unit": struct.pack(f"<{d}H", *bits),

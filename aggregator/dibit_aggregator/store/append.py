@@ -157,7 +157,7 @@ class Appender:
     def _record(self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], size: int) -> None:
         added = 0
         for frame in fresh:
-            body = pack(frame)
+            body = pack(frame.stamped(self._now))
             added += len(body) + _FRAME_COST
             run.next_row = frame.end
             run.row_count += frame.rows
