@@ -16,6 +16,7 @@ from dibit_protocol.values import Floats, Indices
 
 # Up to this many channels, a small product per block beats one long thin product per group.
 _NARROW = 24
+_CACHED_LEVELS = 2**16
 _ONES = np.ones((2, BLOCK), dtype=np.float32)
 
 
@@ -52,10 +53,7 @@ def level_sums(levels: NDArray[np.float32], gain: Floats, owner: Indices) -> tup
     """
     starts = group_starts(owner)
     if levels.shape[2] <= _NARROW:
-        # Two rows of ones, since BLAS has a quicker way for small matrices than for a vector.
-        sums = (_ONES @ levels)[:, 0].astype(np.float64)
-        # With the same array on both sides NumPy would pick the symmetric routine, which is slow when small.
-        each = (levels.swapaxes(1, 2) @ levels.copy()).astype(np.float64)
+        sums, each = _narrow_sums(levels)
         gram = _by_group(partial(np.einsum, "gbij,gbi,gbj->gij"), starts, each, gain, gain)
         return sums, np.diagonal(each, axis1=1, axis2=2), gram
 
@@ -68,3 +66,17 @@ def level_sums(levels: NDArray[np.float32], gain: Floats, owner: Indices) -> tup
     gram = products(levels, levels, starts) * unit[:, :, None]
     gram *= unit[:, None, :]
     return sums, squares, gram
+
+
+def _narrow_sums(levels: NDArray[np.float32]) -> tuple[Floats, Floats]:
+    """Σ level and Σ level·levelᵀ per block, a cacheful of blocks at a time."""
+    blocks, _, channels = levels.shape
+    sums, each = np.empty((blocks, channels)), np.empty((blocks, channels, channels))
+    stride = _CACHED_LEVELS // (BLOCK * channels)
+    for start in range(0, blocks, stride):
+        some = levels[start : start + stride]
+        # With the same array on both sides NumPy would pick the symmetric routine, which is slow when small.
+        each[start : start + stride] = some.swapaxes(1, 2) @ some.copy()
+        # Two rows of ones, since BLAS has a quicker way for small matrices than for a vector.
+        sums[start : start + stride] = (_ONES @ some)[:, 0]
+    return sums, each

@@ -16,6 +16,8 @@ from dibit_protocol.values import Floats
 
 GAMMA = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
+# Mixing makes nine passes, so it takes only as many words at a time as stay in the processor's cache.
+_CACHED_WORDS = 2**15
 
 
 def derive_key(*parts: object) -> int:
@@ -41,14 +43,20 @@ def draws(states: NDArray[np.uint64], count: int) -> NDArray[np.uint16]:
     """The first `count` draws after each state, shaped (states, count)."""
     steps = np.arange(1, ceil_div(count, 4) + 1, dtype=np.uint64)
     steps *= np.uint64(GAMMA)
-    words = states[:, None] + steps
+    words = np.empty((len(states), len(steps)), dtype=np.uint64)
+    stride = max(_CACHED_WORDS // len(steps), 1)
+    for start in range(0, len(states), stride):
+        _mix(np.add(states[start : start + stride, None], steps, out=words[start : start + stride]))
+    return words.astype("<u8", copy=False).view("<u2")[:, :count]
+
+
+def _mix(words: NDArray[np.uint64]) -> None:
     shifted = words >> np.uint64(30)
     words ^= shifted
     words *= np.uint64(0xBF58476D1CE4E5B9)
     words ^= np.right_shift(words, np.uint64(27), out=shifted)
     words *= np.uint64(0x94D049BB133111EB)
     words ^= np.right_shift(words, np.uint64(31), out=shifted)
-    return words.astype("<u8", copy=False).view("<u2")[:, :count]
 
 
 def _entry_draws(key: int, row: int, shape: tuple[int, ...], each: int) -> NDArray[np.uint16]:
@@ -65,8 +73,10 @@ def uniform(key: int, shape: tuple[int, ...], row: int = 0) -> Floats:
 
 def triangular(key: int, shape: tuple[int, ...], row: int = 0) -> Floats:
     """The paper's τ on (−1, 1), the sum of two uniform dithers, shaped (rows, channels)."""
-    pairs = _entry_draws(key, row, shape, 2)
-    total: Floats = np.add(pairs[..., 0], pairs[..., 1], dtype=np.float64)
-    total -= 65535
-    total *= 1 / 65536
-    return total
+    pairs = np.ascontiguousarray(_entry_draws(key, row, shape, 2)).view("<u4")[..., 0]
+    total = pairs >> np.uint32(16)
+    total += pairs & np.uint32(0xFFFF)
+    total -= np.uint32(65535)
+    tau: Floats = total.view(np.int32).astype(np.float64)
+    tau *= 1 / 65536
+    return tau
