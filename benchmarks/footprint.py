@@ -87,7 +87,7 @@ def growth() -> None:
     """the aggregator's peak memory and its database at ten times the rows, d = 64"""
     rows, found = gaussian_rows(64, 2**22), []
     bodies = requests(rows, "adaptive")
-    for repeats in (50, 500):
+    for repeats in (150, 1500):
         with temporary_aggregator() as aggregator:
             for _ in range(repeats // 10):
                 network.post(aggregator.url, "/v1/streams/x/frames", [_renamed(bodies) for _ in range(10)])
