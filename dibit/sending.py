@@ -2,10 +2,11 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dibit_protocol.errors import InputError, RecordingError
+from dibit_protocol.errors import InputError, RecordingError, UndeliveredError, UnreachableError
 from dibit_protocol.messages import RUN_ID_BYTES
 from dibit_protocol.values import printable
 from dibit_sensor.recordings import Chunk, ReadOptions, Recording, open_recording
@@ -63,7 +64,7 @@ def send(
         name = default_name(source) if name is None else name
         settings["max_delay"] = None
 
-    with open_recording(source, options) as recording:
+    with open_recording(source, options) as recording, _kept_in(source, rows):
         if not run:
             opened(recording)
         with Sensor(url, stream, recording.channels, name, **settings) as sensor:
@@ -76,6 +77,21 @@ def send(
                     taken += len(chunk.rows[:room])
             progress("Delivering", None)
     return Sent(max(taken, earlier), earlier, len(recording.channels), sensor.bytes_sent)
+
+
+@contextmanager
+def _kept_in(source: str, rows: int | None) -> Iterator[None]:
+    """Rows that a file still holds are not lost, and the error should say so."""
+    try:
+        yield
+    except (UnreachableError, UndeliveredError) as error:
+        if rows is None:
+            raise
+        raise UndeliveredError(
+            f"{error} Up to {rows:,} rows of {source} are not yet counted; "
+            "run the same command again to carry on.",
+            rows,
+        ) from None
 
 
 def _watched(recording: Recording, step: str, progress: Progress) -> Iterator[Chunk]:

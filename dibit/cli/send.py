@@ -152,6 +152,7 @@ def send(
             f'This file was already sent to "{stream}": all {sent.rows:,} rows are there, '
             "and none was counted twice."
         )
+        say("To read it in another way, delete the stream first or send to a new one.")
         return
     if sent.earlier:
         say(f"Carried on after {sent.earlier:,} rows that were already there.")

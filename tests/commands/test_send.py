@@ -83,6 +83,13 @@ def test_a_dead_aggregator_is_an_error_and_the_spool_keeps_the_rows(url, client,
     assert client.estimate(stream).n == 3
 
 
+def test_a_file_for_a_dead_aggregator_is_said_to_be_unsent(tmp_path):
+    np.save(tmp_path / "rows.npy", gaussian(1234, 2))
+    flags = ["--url", f"http://127.0.0.1:{free_port()}", "--timeout", 0.3]
+    said = run("send", tmp_path / "rows.npy", *flags, status=1).stderr
+    assert "1,234 rows of" in said and "run the same command again" in said
+
+
 def test_files_meet_in_an_array_by_their_times(url, client, stream, table, tmp_path):
     run("streams", "create-array", stream, "left=x,y", "right=z", "--sample-rate", 1, "--url", url)
     for sensor, part in (("left", table[["time", "x", "y"]]), ("right", table[["time", "z"]][1000:])):

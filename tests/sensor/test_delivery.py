@@ -101,6 +101,9 @@ def test_a_full_outbox_may_drop_the_oldest_and_says_so(url, client, stream):
     tap.script = unplugged
     with pytest.warns(dibit.DibitWarning) as caught, sensor:
         sensor.add_many(np.repeat(np.arange(1.0, 11), 1000)[:, None])
+        # A request that was put together before the last drop must fail too.
+        tried = len(tap.bodies)
+        eventually(lambda: len(tap.bodies) > tried + 1)
         tap.script = lambda number, forward: forward()
     estimate = client.estimate(stream)
     assert (sensor.dropped_rows, estimate.n, estimate.mean[0]) == (7000, 4000, (8 + 9 + 10) / 4)

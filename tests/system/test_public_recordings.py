@@ -93,10 +93,15 @@ def test_an_array_of_sensors_is_as_accurate_as_one(url, client, stream, name, co
         flags = ["--sensor", sensor, "--columns", sensor, "--frame-rows", length, "--seed", seed]
         run("send", path, "--url", url, "--stream", target, *flags)
 
+    def in_a_thread(target, seed, sensor, length):
+        send_file(url, target, path, sensor, [sensor], frame_rows=length, seed=seed)
+
     for seed in range(9):
+        # A seed gives the same frames either way, and processes are slow to start.
+        sender = in_a_process if seed < 2 else in_a_thread
         client.create_array(target := f"{stream}{seed}", owners)
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(in_a_process, [target] * 4, [seed] * 4, columns, lengths))
+            list(pool.map(sender, [target] * 4, [seed] * 4, columns, lengths))
         estimate = client.estimate(target)
         assert (estimate.counts == len(table)).all()
         errors.append(worst_entry(estimate.covariance, table.cov().values))
