@@ -89,6 +89,10 @@ class Outbox:
             + ("" if tables else "PRAGMA auto_vacuum = FULL;" + _SCHEMA)
             + "BEGIN EXCLUSIVE; COMMIT;"
         )
+        self._recount()
+
+    def _recount(self) -> None:
+        db = self._db
         self.rows = dict(db.execute("SELECT run, sum(rows) FROM frames GROUP BY run"))
         self.size, self._place = db.execute(
             "SELECT total(length(body)), ifnull(max(place), 0) FROM frames"
@@ -108,11 +112,16 @@ class Outbox:
     def put(self, run: Run, frames: Sequence[tuple[int, int, bytes]]) -> None:
         """Add frames given as (row, rows, body), and note the run's latest header."""
         entries = [Entry(self._place + 1 + index, *frame) for index, frame in enumerate(frames)]
-        with self._errors(), self._db:
-            self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
-            self._insert(run.id, entries)
-        self._place += len(entries)
-        self._count(run.id, entries, +1)
+        try:
+            with self._errors(), self._db:
+                self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
+                self._insert(run.id, entries)
+            self._place += len(entries)
+            self._count(run.id, entries, +1)
+        except KeyboardInterrupt:
+            # Ctrl-C mostly lands just after the sync. The frames may be put again, which is harmless.
+            self._recount()
+            raise
 
     def _insert(self, run: bytes, entries: Sequence[Entry]) -> None:
         self._db.executemany(
@@ -147,7 +156,7 @@ class Outbox:
                 entry = Entry(*fields)
                 size -= len(entry.body)
                 if entries and (
-                    run != first or size < 0 or len(entries) == count or entry.row < entries[-1].row
+                    run != first or size < 0 or len(entries) == count or entry.row <= entries[-1].row
                 ):
                     break
                 first = run

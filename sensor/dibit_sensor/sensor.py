@@ -16,7 +16,7 @@ import httpx
 import numpy as np
 
 from dibit_protocol import online
-from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError
+from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError, StorageError
 from dibit_protocol.frame import Frame, Scheme
 from dibit_protocol.messages import RUN_ID_BYTES, pack
 from dibit_protocol.values import Floats
@@ -237,7 +237,9 @@ class Sensor:
                 self._seal()
                 self._buffer.limit, self._attention = 0, True
             patience = self._close_timeout if timeout is None else timeout
-            if self._unstored:
+            try:
+                self._store()
+            except StorageError:
                 # The spool has failed. Once its frames are in, the rest can follow them from memory.
                 self._delivery.drain(patience)
                 self._delivery.leave_spool()

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import dibit
+from dibit_sensor.outbox import Outbox
 from support.tools import eventually, free_port, gaussian, names, run, send, worst_entry
 from support.wire import Tap, unplugged
 
@@ -159,6 +160,20 @@ def test_a_sensor_killed_with_a_full_spool_delivers_every_spooled_row_once(
         assert estimate.n == spooled > 200_000
         assert worst_entry(estimate.covariance, np.eye(4)) < 0.04
         assert spool.stat().st_size < len(full) / 10
+
+
+def test_ctrl_c_just_after_a_sync_loses_and_repeats_nothing(url, client, stream, tmp_path, monkeypatch):
+    def interrupted(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    with (
+        pytest.raises(KeyboardInterrupt),
+        dibit.Sensor(url, stream, names(2), frame_rows=100, spool=tmp_path) as sensor,
+    ):
+        monkeypatch.setattr(Outbox, "_count", interrupted)
+        sensor.add_many(gaussian(250, 2))
+    assert (client.estimate(stream).n, sensor.next_row, sensor.pending_rows) == (100, 100, 0)
 
 
 def test_refused_rows_of_an_earlier_run_do_not_hold_up_a_new_one(url, client, stream, tmp_path):
