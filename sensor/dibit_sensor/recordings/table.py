@@ -1,5 +1,6 @@
 """What every format is turned into: named columns of cells, a block of rows at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -19,7 +20,7 @@ class Block(NamedTuple):
     columns: Sequence[Cells]
 
 
-class Table:
+class Table(ABC):
     """The base of the formats. Column numbers start at 0, and a column with no name has an empty one."""
 
     format: str
@@ -39,12 +40,12 @@ class Table:
         # Float types narrower than float64, in which a marker such as -99.9 is another number.
         self.narrow: set[str] = set()
 
+    @abstractmethod
     def blocks(self, preview: bool) -> Iterator[Block]:
         """The rows from the first. Those before a damaged one come before the error.
 
         A preview can be repeated, and never waits for a pipe.
         """
-        raise NotImplementedError
 
 
 def quoted(text: str, most: int = 60) -> str:
