@@ -21,11 +21,12 @@ class Pipeline:
         """Take one frame's worth of checked rows, shaped (rows, channels)."""
         frames = self.framer.encode(values, times, detailed=times is not None)
         header, channels = self.framer.header, values.shape[1]
+        packed = pack(header)
         for frame in frames:
             codec.check_frame(frame, channels, header.scheme, header.scale)
-            news = None if pack(header) == self._header else pack(header)
+            news = None if packed == self._header else packed
             self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
-            self._header = pack(header)
+            self._header = packed
         parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in frames]
         self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]
 

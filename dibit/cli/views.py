@@ -12,7 +12,7 @@ from rich.text import Text
 from dibit.cli import matrix
 from dibit.cli.terminal import cell, table
 from dibit_aggregator import presentation
-from dibit_aggregator.analysis import correlation
+from dibit_aggregator.analysis import correlation, deviations
 from dibit_aggregator.estimate import Estimate
 from dibit_aggregator.window import show_time
 from dibit_protocol.values import Floats, printable
@@ -102,7 +102,7 @@ class View(NamedTuple):
             Text(f"\n{title}, coloured by correlation", "bold"),
             matrix.draw(values, shades, estimate.channels, width, fixed=fixed),
         ]
-        deviation = np.sqrt(np.where(np.diag(estimate.covariance) > 0, np.diag(estimate.covariance), np.nan))
+        deviation = deviations(estimate.covariance)
         relative = estimate.standard_error / deviation[:, None] / deviation
         if np.isfinite(relative).any():
             parts.append(

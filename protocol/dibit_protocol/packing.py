@@ -19,12 +19,6 @@ def pack_codes(codes: Codes) -> bytes:
     return packed.tobytes()
 
 
-def unpack_codes(data: bytes, rows: int, channels: int) -> Codes:
-    """The codes in `data`, shaped (rows, channels)."""
-    codes = BYTE_CODES.astype(np.uint8)[np.frombuffer(data, dtype=np.uint8)]
-    return codes.ravel()[: rows * channels].reshape(rows, channels)
-
-
 def code_bytes(data: bytes, start: int, stop: int, channels: int) -> bytes:
     """The bytes that hold rows `start` to `stop`. `start` is the first row of a block."""
     return data[start * channels // 4 : ceil_div(stop * channels, 4)]

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from dibit_protocol import adaptive, codec, dither, exact, gaps, online
-from dibit_protocol.packing import pack_codes, unpack_codes
+from dibit_protocol.frame import Frame
+from dibit_protocol.packing import pack_codes
 from support import plain
 from support.tools import gaussian, names
 from support.wire import decode
@@ -48,7 +49,8 @@ def test_codes_go_four_to_a_byte(shape):
     codes = np.random.default_rng(0).integers(0, 4, shape, dtype=np.uint8)
     packed = pack_codes(codes)
     assert packed == plain.pack_codes(codes.ravel().tolist())
-    assert (unpack_codes(packed, *shape) == codes).all()
+    frame = Frame(kind="online", row=0, rows=shape[0], data=packed)
+    assert (decode(frame, shape[1], scale=np.ones(shape[1])).values + 1.5 == codes).all()
 
 
 @pytest.mark.parametrize("missing", [0, 1e-9, 0.4])
