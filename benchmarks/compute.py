@@ -10,9 +10,9 @@ from river.covariance import EmpiricalCovariance as RiverCovariance
 import dibit
 from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, report, seconds
 from dibit.launch import temporary_aggregator
-from dibit_aggregator import batch
-from dibit_aggregator.moments import merge
-from dibit_aggregator.readout import read_out
+from dibit_aggregator.answers.covariance import read_out
+from dibit_aggregator.fold import pooling
+from dibit_aggregator.fold.moments import merge
 from dibit_protocol.frame import Frame, Scheme
 from dibit_protocol.messages import Header, pack, unpack
 from dibit_protocol.values import Floats
@@ -32,8 +32,8 @@ def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
 
 def _fold(header: Header, packed: list[bytes]) -> None:
     frames = [unpack(Frame, body) for body in packed]
-    stored = [batch.Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
-    read_out(merge([batch.pool(stored, header.channels).moments]), True)
+    stored = [pooling.Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
+    read_out(merge([pooling.pool(stored, header.channels).moments]), True)
 
 
 def fold() -> None:

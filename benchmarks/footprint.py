@@ -21,13 +21,13 @@ from benchmarks.harness import gaussian_rows, names, requests
 from benchmarks.throughput import fleet_requests
 from dibit.launch import temporary_aggregator
 from dibit.scoring import Reference
-from dibit_aggregator.analysis import distance
+from dibit_aggregator.answers.linalg import distance
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, queries
 from dibit_aggregator.store.append import Appender, Submission
 from dibit_aggregator.store.database import Database
 from dibit_aggregator.store.folding import Folder
-from dibit_aggregator.window import Window
 from dibit_protocol import exact
 from dibit_protocol.messages import Header, Message
 

@@ -22,7 +22,7 @@ from dibit_protocol.errors import (
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
-    from dibit_aggregator.estimate import Estimate
+    from dibit_aggregator.answers.estimate import Estimate
     from dibit_sensor.sensor import Sensor
 
 __version__ = "1.0.0"
@@ -44,7 +44,11 @@ __all__ = [
 ]
 
 # Loaded on first use, so that a small device pays for the sensor alone.
-_HOMES = {"Sensor": "dibit_sensor.sensor", "Client": "dibit.client", "Estimate": "dibit_aggregator.estimate"}
+_HOMES = {
+    "Sensor": "dibit_sensor.sensor",
+    "Client": "dibit.client",
+    "Estimate": "dibit_aggregator.answers.estimate",
+}
 
 
 def __getattr__(name: str) -> Any:

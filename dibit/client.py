@@ -9,8 +9,8 @@ from typing import Any, Literal, Self, TypeAlias
 import httpx
 import numpy as np
 
-from dibit_aggregator.estimate import Estimate
-from dibit_aggregator.window import parse_duration
+from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError, ProtocolError
 from dibit_protocol.frame import Scheme
 from dibit_sensor.connection import Connection, segment, stream_path

@@ -8,8 +8,8 @@ import numpy as np
 from dibit.local import Pipeline
 from dibit.scoring import Reference
 from dibit.sending import Progress
-from dibit_aggregator.analysis import distance
-from dibit_aggregator.readout import Readout
+from dibit_aggregator.answers.covariance import Readout
+from dibit_aggregator.answers.linalg import distance
 from dibit_protocol.frame import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows

@@ -1,6 +1,7 @@
 """The service's own path from rows to an estimate, without the network and the database."""
 
-from dibit_aggregator import accumulate, moments, readout
+from dibit_aggregator.answers import covariance
+from dibit_aggregator.fold import accumulate, moments
 from dibit_protocol import codec
 from dibit_protocol.decoded import Part
 from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
@@ -30,8 +31,8 @@ class Pipeline:
         parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in frames]
         self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]
 
-    def result(self, centred: bool | None = None) -> readout.Readout:
+    def result(self, centred: bool | None = None) -> covariance.Readout:
         """What the aggregator would serve. Adaptive centres by default, and online doesn't."""
         if centred is None:
             centred = self.framer.header.scheme == "adaptive"
-        return readout.read_out(self._total[0], centred)
+        return covariance.read_out(self._total[0], centred)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dibit.client import Client
 from dibit.simulation import Simulated, Simulation
-from dibit_aggregator.estimate import Estimate
+from dibit_aggregator.answers.estimate import Estimate
 from dibit_protocol.errors import DibitWarning
 from dibit_protocol.frame import Scheme
 from dibit_protocol.values import Floats

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dibit_aggregator import accumulate, moments, readout
+from dibit_aggregator.answers import covariance
+from dibit_aggregator.fold import accumulate, moments
 from dibit_protocol.decoded import Rows
 from dibit_protocol.values import Floats
 
@@ -20,8 +21,10 @@ class Reference:
                 moments.merge([*self._total, accumulate.of_rows(Rows(values, np.zeros_like(values)))])
             ]
 
-    def result(self, centred: bool = True) -> readout.Readout:
-        return readout.read_out(self._total[0], centred) if self._total else readout.empty(self._channels)
+    def result(self, centred: bool = True) -> covariance.Readout:
+        return (
+            covariance.read_out(self._total[0], centred) if self._total else covariance.empty(self._channels)
+        )
 
 
 def operator_error(estimate: Floats, truth: Floats) -> float:

@@ -51,7 +51,7 @@ def _invite(url: str) -> None:
 
 def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
     from dibit.cli.matrix import draw
-    from dibit_aggregator.analysis import correlation
+    from dibit_aggregator.answers.linalg import correlation
 
     drawn = [
         Group(Text(title, "bold"), draw(each, correlation(each), channels, 120, fixed=".2f"))
@@ -94,7 +94,7 @@ def _tell_steady(played: "Played", truth: "Floats") -> None:
 
 
 def _tell_drifting(plays: list["Played"]) -> None:
-    from dibit_aggregator.analysis import distance
+    from dibit_aggregator.answers.linalg import distance
 
     truth = plays[0].sent.reference.result().covariance
     say()

@@ -17,7 +17,7 @@ from dibit.cli.terminal import caution, out, table
 from dibit_protocol.errors import InputError, UnreachableError
 
 if TYPE_CHECKING:
-    from dibit_aggregator.estimate import Estimate
+    from dibit_aggregator.answers.estimate import Estimate
 
 
 class Format(StrEnum):
@@ -143,8 +143,8 @@ def history(
     ca: o.Ca = None,
 ) -> None:
     """Print how a stream's estimate has changed over time."""
-    from dibit_aggregator.presentation import as_json
-    from dibit_aggregator.window import show_time
+    from dibit_aggregator.answers.serialize import as_json
+    from dibit_aggregator.answers.window import show_time
 
     with o.connect(url, token, ca) as client:
         series = client.history(

@@ -189,7 +189,7 @@ def compare(
 ) -> None:
     """Is dibit good enough for this recording? Shows bits and error by method, with no server."""
     from dibit import comparison
-    from dibit_aggregator.presentation import as_json
+    from dibit_aggregator.answers.serialize import as_json
     from dibit_sensor.recordings import open_recording
 
     with open_recording(file, _read_options(context)) as recording, progress_bar() as progress:

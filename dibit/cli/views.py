@@ -11,10 +11,10 @@ from rich.text import Text
 
 from dibit.cli import matrix
 from dibit.cli.terminal import cell, table
-from dibit_aggregator import presentation
-from dibit_aggregator.analysis import correlation, deviations
-from dibit_aggregator.estimate import Estimate
-from dibit_aggregator.window import show_time
+from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.linalg import correlation, deviations
+from dibit_aggregator.answers.window import show_time
 from dibit_protocol.values import Floats, printable
 
 _TITLES = {
@@ -44,11 +44,10 @@ class View(NamedTuple):
 
     def json(self, estimate: Estimate) -> bytes:
         extras = (
-            [cast(presentation.Extra, self.show)] if self.show in ("correlation", "psd", "components") else []
+            [cast(serialize.Extra, self.show)] if self.show in ("correlation", "psd", "components") else []
         )
         return (
-            presentation.as_json(presentation.describe(estimate, extras, self.components, self.standardize))
-            + b"\n"
+            serialize.as_json(serialize.describe(estimate, extras, self.components, self.standardize)) + b"\n"
         )
 
     def npy(self, estimate: Estimate) -> bytes:

@@ -4,8 +4,8 @@ import pytest
 
 from dibit import StorageError
 from dibit.local import Pipeline
-from dibit_aggregator import accumulate, moments, timeline
-from dibit_aggregator.readout import read_out
+from dibit_aggregator.answers.covariance import read_out
+from dibit_aggregator.fold import accumulate, moments, timeline
 from dibit_protocol import adaptive, codec, online
 from dibit_protocol.decoded import Part, Rows
 from dibit_sensor.framer import Framer

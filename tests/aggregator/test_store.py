@@ -14,13 +14,13 @@ import pytest
 import sqlalchemy as sql
 
 import dibit
-from dibit_aggregator import batch
+from dibit_aggregator.answers.window import Window
+from dibit_aggregator.fold import pooling
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, queries, schema
 from dibit_aggregator.store.append import Appender, Submission
 from dibit_aggregator.store.database import Database
 from dibit_aggregator.store.folding import Folder
-from dibit_aggregator.window import Window
 from dibit_protocol.messages import unpack_message
 from support.tools import eventually, gaussian, rows_in, run, send, worst_entry
 from support.wire import get, post, post_all, requests_for
@@ -146,14 +146,14 @@ def test_a_damaged_frame_blocks_nothing_and_is_reported(serve, db):
 
 
 def test_a_frame_that_breaks_the_arithmetic_is_set_aside_until_the_next_start(serve, db, monkeypatch):
-    pool = batch.pool
+    pool = pooling.pool
 
     def choking(frames, channels):
         if any(stored.start == 100 for stored in frames):
             raise FloatingPointError
         return pool(frames, channels)
 
-    monkeypatch.setattr(batch, "pool", choking)
+    monkeypatch.setattr(pooling, "pool", choking)
     with closing(Database(db)) as database:
         append(database, Settings(), requests_for(gaussian(500, 2), 100))
         estimate = read(database, Settings())

@@ -12,7 +12,7 @@ from sklearn.decomposition import PCA
 
 from dibit import DibitError, Estimate, InputError
 from dibit.local import Pipeline
-from dibit_aggregator.analysis import distance, eigenvalues
+from dibit_aggregator.answers.linalg import distance, eigenvalues
 from dibit_sensor.framer import Framer
 
 TEP = Path(__file__).parents[3] / "shared" / "recordings" / "tep_d00_te.dat"

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dibit import LimitError, ProtocolError
-from dibit_aggregator import accumulate, readout
+from dibit_aggregator.answers import covariance
+from dibit_aggregator.fold import accumulate
 from dibit_protocol import codec
 from dibit_protocol.decoded import Part
 from dibit_protocol.messages import Limits, unpack_message
@@ -37,7 +38,7 @@ def read(body):
     parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in message.frames]
     moments = accumulate.of_groups([parts], len(header.channels))
     assert all(np.isfinite(field).all() for field in moments)
-    assert readout.read_out(moments, True).n == sum(frame.rows for frame in message.frames)
+    assert covariance.read_out(moments, True).n == sum(frame.rows for frame in message.frames)
     return message
 
 

@@ -7,14 +7,15 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from starlette.requests import ClientDisconnect
 from starlette.routing import Route
 
-from dibit_aggregator import presentation
+from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.access import require
 from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import catalog, queries, tokens
 from dibit_aggregator.store.append import Submission
-from dibit_aggregator.window import Window
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import MEDIA_TYPE, unpack_message
 from dibit_protocol.values import check_stream_name
@@ -38,8 +39,8 @@ def _enter(
 def _reply(request: Request, content: dict[str, Any]) -> Response:
     headers = {"Vary": "Accept", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
     if "msgpack" in request.headers.get("accept", ""):
-        return Response(presentation.as_msgpack(content), media_type=MEDIA_TYPE, headers=headers)
-    return Response(presentation.as_json(content), media_type="application/json", headers=headers)
+        return Response(serialize.as_msgpack(content), media_type=MEDIA_TYPE, headers=headers)
+    return Response(serialize.as_json(content), media_type="application/json", headers=headers)
 
 
 async def _window(
@@ -122,9 +123,7 @@ def get_stream(request: Request, stream: PathName) -> Response:
 def declare_array(request: Request, stream: PathName, array: shapes.ArrayDeclaration) -> Response:
     """Declare an array stream. Declaring it again changes `wait` and `max_waiting` only."""
     service = _enter(request, "write", stream)
-    catalog.create_array(
-        service.db, service.settings, stream, array.scheme, catalog.Layout(**array.model_dump())
-    )
+    catalog.create_array(service.db, service.settings, stream, array.scheme, Layout(**array.model_dump()))
     return get_stream(request, stream)
 
 
@@ -149,7 +148,7 @@ def get_estimate(
     sensor: OneSensor = None,
     centred: Centred = None,
     include: Annotated[
-        list[presentation.Extra] | None, Query(description="Further fields; may be repeated.")
+        list[serialize.Extra] | None, Query(description="Further fields; may be repeated.")
     ] = None,
     components: Annotated[int, Query(ge=0, description="How many components get their vectors.")] = 10,
     standardize: Annotated[bool, Query(description="Take the components of the correlation.")] = False,
@@ -157,7 +156,7 @@ def get_estimate(
     """The estimate from every row acknowledged so far, or from those in a window."""
     with _enter(request, "read", stream).folded(stream) as (connection, found):
         estimate = queries.estimate(connection, found, window, sensor, centred)
-    return _reply(request, presentation.describe(estimate, include or (), components, standardize))
+    return _reply(request, serialize.describe(estimate, include or (), components, standardize))
 
 
 @router.get("/streams/{stream}/history", response_model=shapes.History)

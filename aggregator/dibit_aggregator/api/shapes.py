@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from dibit_aggregator.store.catalog import Layout
+from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.store.tokens import Access
 from dibit_protocol.frame import Scheme
 from dibit_protocol.values import check_stream_name

@@ -11,8 +11,8 @@ import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator import timeline
-from dibit_aggregator.moments import Moments, from_blobs, merge_groups, size_in_bytes, stack, to_blobs
+from dibit_aggregator.fold import timeline
+from dibit_aggregator.fold.moments import Moments, from_blobs, merge_groups, size_in_bytes, stack, to_blobs
 from dibit_aggregator.store.database import batches
 from dibit_aggregator.store.schema import buckets
 from dibit_protocol.values import Floats, Indices

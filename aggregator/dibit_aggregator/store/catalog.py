@@ -1,41 +1,20 @@
 """Which streams and sensors exist."""
 
 import time
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import sqlalchemy as sql
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, model_validator
+from pydantic import TypeAdapter
 from sqlalchemy import Connection
 
+from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.database import Database, Lock, batches
 from dibit_aggregator.store.schema import buckets, frames, runs, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.frame import Scheme
-from dibit_protocol.messages import Channels, Name, distinct
-from dibit_protocol.values import MAX_ROW
 
 _NAMES = TypeAdapter(list[str])
-
-
-class Layout(BaseModel):
-    """What makes a stream an array."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
-
-    sensors: Annotated[dict[Name, Channels], Field(min_length=1, description="Each sensor's channels.")]
-    sample_rate: float | None = Field(default=None, gt=0, description="Rows per second; row 0 is at 1970.")
-    wait: float = Field(default=300, ge=0, description="Seconds for which rows wait for a silent sensor.")
-    max_waiting: int | None = Field(default=None, ge=1, le=MAX_ROW, description="The most rows that wait.")
-
-    @property
-    def channels(self) -> list[str]:
-        return [channel for owned in self.sensors.values() for channel in owned]
-
-    @model_validator(mode="after")
-    def _one_owner_each(self) -> Self:
-        distinct(self.channels)
-        return self
 
 
 class Stream(NamedTuple):

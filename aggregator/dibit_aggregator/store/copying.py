@@ -8,7 +8,7 @@ from pathlib import Path
 
 import sqlalchemy as sql
 
-from dibit_aggregator.moments import from_blobs, size_in_bytes
+from dibit_aggregator.fold.moments import from_blobs, size_in_bytes
 from dibit_aggregator.store import catalog, schema
 from dibit_aggregator.store.database import Database, Lock
 from dibit_protocol.errors import StorageError

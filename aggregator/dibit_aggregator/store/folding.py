@@ -18,9 +18,9 @@ from typing import Any
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator import batch, pairing
-from dibit_aggregator.batch import Batch, Stored
-from dibit_aggregator.moments import from_blobs, merge, size_in_bytes, to_blobs
+from dibit_aggregator.fold import pairing, pooling
+from dibit_aggregator.fold.moments import from_blobs, merge, size_in_bytes, to_blobs
+from dibit_aggregator.fold.pooling import Batch, Stored
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import buckets, catalog
 from dibit_aggregator.store.append import stored_header
@@ -121,7 +121,7 @@ class Folder:
         query = _pending(stream, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id)
         seen: set[int] = set()
         due, room = [], _BATCH_BYTES
-        most_runs = batch.most_runs(len(stream.channels))
+        most_runs = pooling.most_runs(len(stream.channels))
         for key, run, cost in connection.execute(query.limit(_BATCH_FRAMES)).all():
             if room > 0 and (run in seen or len(seen) < most_runs):
                 due.append(key)
@@ -145,7 +145,7 @@ class Folder:
             def compute(some: Sequence[Stored]) -> tuple[Batch, pairing.Record | None]:
                 if stream.layout:
                     return pairing.pair(some, limit, stream.channels, record)
-                return batch.pool(some, stream.channels), None
+                return pooling.pool(some, stream.channels), None
 
             stored, failures = self._load(connection, due, limit)
             if not failures and stored:

@@ -7,14 +7,15 @@ import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator import analysis, cautions, pairing, readout, timeline
-from dibit_aggregator.estimate import Estimate
-from dibit_aggregator.moments import Moments, from_blobs
+from dibit_aggregator.answers import cautions, covariance, linalg
+from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.window import Window, show_time
+from dibit_aggregator.fold import pairing, timeline
+from dibit_aggregator.fold.moments import Moments, from_blobs
 from dibit_aggregator.store import buckets, catalog, folding
 from dibit_aggregator.store.buckets import Bucket
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.schema import runs, totals
-from dibit_aggregator.window import Window, show_time
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.values import listing
 
@@ -83,7 +84,7 @@ def estimate(
     else:
         series, warnings = _select(connection, stream, window, sensor)
         moments, span, record = _merged(connection, stream, series), _span(series), None
-    result = readout.read_out(moments, centred) if moments else readout.empty(len(stream.channels))
+    result = covariance.read_out(moments, centred) if moments else covariance.empty(len(stream.channels))
 
     if moments and stream.scheme == "online":
         warnings += cautions.about_online(stream.channels, moments, centred)
@@ -93,10 +94,12 @@ def estimate(
         late = pairing.Record.model_validate_json(record or "{}").late
         warnings += cautions.about_array(stream.layout, stream.channels, result, late)
         waiting_rows, waiting_for = _waiting(connection, stream, list(stream.layout.sensors))
+    failed = catalog.backlogs(connection, failed=True, stream=stream.id).get(stream.id, catalog.Backlog())
     repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
     warnings += cautions.about_delivery(
         sensors if window == Window() and not stream.layout else [],
-        catalog.backlogs(connection, failed=True, stream=stream.id).get(stream.id),
+        failed.frames,
+        failed.rows,
         bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id))),
     )
     entries = sum(each["entries"] for each in sensors)
@@ -146,10 +149,10 @@ def history(
         warnings += [f"Reference: {note}" for note in notes]
     baseline = _merged(connection, stream, basis)
     normal = (
-        readout.read_out(baseline, centred) if baseline else readout.empty(len(stream.channels))
+        covariance.read_out(baseline, centred) if baseline else covariance.empty(len(stream.channels))
     ).covariance
     results = (
-        readout.read_out(moments.take(slice(index, index + 1)), centred)
+        covariance.read_out(moments.take(slice(index, index + 1)), centred)
         for moments in buckets.merged(connection, groups, len(stream.channels))
         for index in range(len(moments.rows))
     )
@@ -158,8 +161,8 @@ def history(
             "span": _span(group),
             "n": result.n,
             "variance": np.diag(result.covariance).copy(),
-            "eigenvalues": analysis.eigenvalues(result.covariance)[:eigenvalues],
-            "distance": analysis.distance(result.covariance, normal),
+            "eigenvalues": linalg.eigenvalues(result.covariance)[:eigenvalues],
+            "distance": linalg.distance(result.covariance, normal),
         }
         for group, result in zip(groups, results, strict=True)
     ]

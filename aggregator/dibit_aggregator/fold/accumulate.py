@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.gram import group_starts, level_sums, products
-from dibit_aggregator.moments import Moments, merge, merge_groups, ratio, stack
+from dibit_aggregator.fold.level_sums import group_starts, level_sums, products
+from dibit_aggregator.fold.moments import Moments, merge, merge_groups, ratio, stack
 from dibit_protocol import codec, online
 from dibit_protocol.decoded import Blocks, Part, Rows
 from dibit_protocol.frame import BLOCK

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dibit_aggregator import accumulate, timeline
-from dibit_aggregator.moments import Moments, size_in_bytes, stack
+from dibit_aggregator.fold import accumulate, timeline
+from dibit_aggregator.fold.moments import Moments, size_in_bytes, stack
 from dibit_protocol.decoded import Part
 from dibit_protocol.frame import Frame
 from dibit_protocol.messages import Header

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.moments import Moments
+from dibit_aggregator.fold.moments import Moments
 from dibit_protocol.values import Floats, Indices
 
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from dibit_aggregator import accumulate
-from dibit_aggregator.batch import Batch, Stored, group_by_time, most_groups
-from dibit_aggregator.moments import stack
-from dibit_aggregator.store.catalog import Layout
+from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.layout import Layout
+from dibit_aggregator.fold.moments import stack
+from dibit_aggregator.fold.pooling import Batch, Stored, group_by_time, most_groups
 from dibit_protocol import codec, online
 from dibit_protocol.decoded import Part, Rows
 from dibit_protocol.frame import BLOCK

@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 from pydantic_core import to_json
 
-from dibit_aggregator.estimate import Estimate
+from dibit_aggregator.answers.estimate import Estimate
 from dibit_protocol.errors import InputError
 
 Extra: TypeAlias = Literal["correlation", "psd", "components"]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dibit_aggregator.moments import Moments
-from dibit_aggregator.readout import Readout
-from dibit_aggregator.store.catalog import Backlog, Layout
+from dibit_aggregator.answers.covariance import Readout
+from dibit_aggregator.fold.layout import Layout
+from dibit_aggregator.fold.moments import Moments
 from dibit_protocol import assumptions
 from dibit_protocol.values import listing
 
@@ -52,7 +52,9 @@ def about_array(layout: Layout, channels: list[str], result: Readout, late: dict
     return found
 
 
-def about_delivery(sensors: list[dict[str, Any]], failed: Backlog | None, shared_dither: bool) -> list[str]:
+def about_delivery(
+    sensors: list[dict[str, Any]], failed_frames: int, failed_rows: int, shared_dither: bool
+) -> list[str]:
     found = []
     if skipping := [sensor for sensor in sensors if sensor["skipped_rows"]]:
         rows = sum(sensor["skipped_rows"] for sensor in skipping)
@@ -60,10 +62,10 @@ def about_delivery(sensors: list[dict[str, Any]], failed: Backlog | None, shared
         found.append(
             f"{rows:,} rows never arrived from {names}: they were skipped, or dropped from a full outbox."
         )
-    if failed:
+    if failed_frames:
         found.append(
-            f"{failed.rows:,} acknowledged rows are not counted, "
-            f"because {failed.frames:,} frames could not be "
+            f"{failed_rows:,} acknowledged rows are not counted, "
+            f"because {failed_frames:,} frames could not be "
             "folded. They are set aside in the database; the aggregator's log gives the cause."
         )
     if shared_dither:

@@ -1,0 +1,1 @@
+"""Frames to moments. No SQL and no HTTP."""
