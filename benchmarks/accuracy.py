@@ -11,7 +11,7 @@ from benchmarks.harness import SCHEMES, gaussian_rows, names, requests
 from dibit import comparison
 from dibit.launch import temporary_aggregator
 from dibit.scoring import operator_error
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_sensor.recordings import ReadOptions, open_recording
 from dibit_sensor.signals import Signal, paper_covariance
 

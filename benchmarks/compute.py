@@ -13,8 +13,8 @@ from dibit.launch import temporary_aggregator
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import pooling
 from dibit_aggregator.fold.moments import merge
-from dibit_protocol.frame import Frame, Scheme
-from dibit_protocol.messages import Header, pack, unpack
+from dibit_protocol.header import Header, Scheme
+from dibit_protocol.messages import pack, unpack_frame
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 
@@ -31,7 +31,7 @@ def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
 
 
 def _fold(header: Header, packed: list[bytes]) -> None:
-    frames = [unpack(Frame, body) for body in packed]
+    frames = [unpack_frame(body) for body in packed]
     stored = [pooling.Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
     read_out(merge([pooling.pool(stored, header.channels).moments]), True)
 

@@ -28,8 +28,10 @@ from dibit_aggregator.store import catalog, queries
 from dibit_aggregator.store.append import Appender, Submission
 from dibit_aggregator.store.database import Database
 from dibit_aggregator.store.folding import Folder
-from dibit_protocol import exact
-from dibit_protocol.messages import Header, Message
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Header
+from dibit_protocol.kinds import exact
+from dibit_protocol.messages import Message
 
 
 def _probe(what: str, ask: Callable[[], object], work: Callable[[], object]) -> None:
@@ -137,12 +139,16 @@ def year() -> None:
         for first in range(0, minutes, 360):
             rows = random.standard_normal((360, 2, 64)) + np.sin(first / 1e5 + np.arange(64))
             reference.add(rows.reshape(-1, 64))
-            frames = [
+            frames: list[Frame] = [
                 exact.encode(pair, row=2 * minute, times=start + 60 * minute + np.array([0, 59.0]))
                 for minute, pair in enumerate(rows, first)
             ]
             appender.append(
-                [Submission("year", Message(v=1, run=bytes(16), header=header, frames=frames), 0)]
+                [
+                    Submission(
+                        "year", Message.model_construct(v=1, run=bytes(16), header=header, frames=frames), 0
+                    )
+                ]
             )
             with db.read() as connection:
                 stream = catalog.require(connection, "year")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.messages import pack, pack_message
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows

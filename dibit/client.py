@@ -12,7 +12,7 @@ import numpy as np
 from dibit_aggregator.answers.estimate import Estimate
 from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError, ProtocolError
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_sensor.connection import Connection, segment, stream_path
 
 Time: TypeAlias = str | float | datetime | None

@@ -10,7 +10,7 @@ from dibit.scoring import Reference
 from dibit.sending import Progress
 from dibit_aggregator.answers.covariance import Readout
 from dibit_aggregator.answers.linalg import distance
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 from dibit_sensor.recordings import Chunk, Recording

@@ -3,7 +3,7 @@
 from dibit_aggregator.answers import covariance
 from dibit_aggregator.fold import accumulate, moments
 from dibit_protocol import codec
-from dibit_protocol.decoded import Part
+from dibit_protocol.frame import Part
 from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer
@@ -24,11 +24,11 @@ class Pipeline:
         header, channels = self.framer.header, values.shape[1]
         packed = pack(header)
         for frame in frames:
-            codec.check_frame(frame, channels, header.scheme, header.scale)
+            codec.check_frame(frame, header)
             news = None if packed == self._header else packed
             self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
             self._header = packed
-        parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in frames]
+        parts = [Part(frame, 0, frame.rows, header) for frame in frames]
         self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]
 
     def result(self, centred: bool | None = None) -> covariance.Readout:

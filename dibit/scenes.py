@@ -14,7 +14,7 @@ from dibit.client import Client
 from dibit.simulation import Simulated, Simulation
 from dibit_aggregator.answers.estimate import Estimate
 from dibit_protocol.errors import DibitWarning
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.signals import paper_covariance
 

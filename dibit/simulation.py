@@ -16,7 +16,7 @@ from dibit.client import Client
 from dibit.scoring import Reference
 from dibit.sending import Progress
 from dibit_protocol.errors import InputError
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.connection import segment
 from dibit_sensor.framer import default_frame_rows

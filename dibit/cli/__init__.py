@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import dibit
-from dibit.cli import demo, manage, paper, read, send, serve, simulate
+from dibit.cli import demo, manage, paper, read, send, serve, simulate, spool
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
@@ -36,7 +36,7 @@ for command in (
     app.command()(command)
 app.add_typer(manage.streams, name="streams")
 app.add_typer(manage.tokens, name="tokens")
-app.add_typer(manage.spool, name="spool")
+app.add_typer(spool.spool, name="spool")
 
 
 def _show_version(asked: bool) -> None:

@@ -1,10 +1,7 @@
-"""`dibit streams`, `dibit tokens` and `dibit spool`."""
+"""`dibit streams` and `dibit tokens`."""
 
-import sys
-from contextlib import closing
 from enum import StrEnum
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -12,27 +9,16 @@ from dibit.cli import options as o
 from dibit.cli.terminal import ago, out, say, table
 from dibit_protocol.errors import InputError
 
-if TYPE_CHECKING:
-    from dibit_sensor.outbox import Outbox
-
 streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
-spool = typer.Typer(help="Look after a spool that no sensor is using.", no_args_is_help=True)
 
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask first.")]
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The token's name.")]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.")]
 
 
 class Access(StrEnum):
     read = "read"
     write = "write"
     read_write = "read-write"
-
-
-def _confirm(question: str, yes: bool) -> None:
-    if not yes and sys.stdin.isatty():
-        typer.confirm(question, abort=True)
 
 
 @streams.command("list")
@@ -101,10 +87,10 @@ def create_array(
 
 @streams.command()
 def delete(
-    stream: o.Stream, yes: Yes = False, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
+    stream: o.Stream, yes: o.Yes = False, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
 ) -> None:
     """Delete a stream with all its history."""
-    _confirm(f"Delete {stream!r} for good?", yes)
+    o.confirm(f"Delete {stream!r} for good?", yes)
     with o.connect(url, token, ca) as client:
         client.delete_stream(stream)
     say(f'Deleted "{stream}".')
@@ -141,52 +127,3 @@ def revoke(name: Name, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = N
     with o.connect(url, token, ca) as client:
         client.revoke_token(name)
     say(f'Revoked "{name}".')
-
-
-def _open(folder: Path) -> "Outbox":
-    from dibit_sensor.outbox import FILE_NAME, Outbox
-
-    if not (folder / FILE_NAME).is_file():
-        raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
-    return Outbox(folder)
-
-
-@spool.command()
-def show(folder: Folder) -> None:
-    """Show the rows that a spool holds."""
-    from dibit_protocol.messages import Header, unpack
-
-    with closing(_open(folder)) as outbox:
-        lines = [
-            (run.stream, unpack(Header, run.header).sensor, outbox.rows[run.id]) for run in outbox.runs()
-        ]
-    out.print(table(["stream", "sensor", "rows"], lines, left=2))
-
-
-@spool.command()
-def send(
-    folder: Folder, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None, timeout: o.Timeout = 30.0
-) -> None:
-    """Deliver what a spool holds."""
-    from dibit_sensor.connection import Connection
-    from dibit_sensor.delivery import Delivery
-
-    connection, outbox = Connection(url, token, ca=ca), _open(folder)
-    rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox)
-    try:
-        delivery.drain(timeout)
-    finally:
-        delivery.stop()
-    say(f"Delivered {rows:,} rows.")
-
-
-@spool.command()
-def discard(
-    folder: Folder,
-    stream: Annotated[str, typer.Option(help="The stream whose rows to give up.")],
-    yes: Yes = False,
-) -> None:
-    """Give up a stream's rows, such as those that the aggregator refuses."""
-    with closing(_open(folder)) as outbox:
-        _confirm(f"Discard the rows for {stream!r} for good?", yes)
-        say(f"Discarded {outbox.discard(stream):,} rows.")

@@ -1,5 +1,6 @@
 """Options that several commands take."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -32,6 +33,7 @@ Ca = Annotated[
     panel("Aggregator", "A PEM file of the authority that signed its certificate.", envvar="DIBIT_CA"),
 ]
 Stream = Annotated[str, typer.Argument(metavar="STREAM", help="The stream's name.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask first.")]
 
 Scheme = Annotated[SchemeName, panel("Sensor", "adaptive suits any signal; online is the paper's estimator.")]
 Seed = Annotated[int | None, panel("Sensor", "Makes the run repeatable.", min=0)]
@@ -60,3 +62,8 @@ def connect(url: str, token: str | None, ca: Path | None) -> "Client":
     from dibit.client import Client
 
     return Client(url, token, ca=ca)
+
+
+def confirm(question: str, yes: bool) -> None:
+    if not yes and sys.stdin.isatty():
+        typer.confirm(question, abort=True)

@@ -9,8 +9,8 @@ import typer
 
 from dibit.cli import options as o
 from dibit.cli.terminal import caution, out, progress_bar, say, table
-from dibit_protocol import online
 from dibit_protocol.errors import InputError
+from dibit_protocol.kinds import online
 
 if TYPE_CHECKING:
     from dibit_sensor.recordings import ReadOptions, Recording

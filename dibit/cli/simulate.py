@@ -7,8 +7,8 @@ import typer
 
 from dibit.cli import options as o
 from dibit.cli.terminal import caution, cell, progress_bar, say
-from dibit_protocol import online
 from dibit_protocol.errors import InputError, RefusedError
+from dibit_protocol.kinds import online
 
 
 class Law(StrEnum):

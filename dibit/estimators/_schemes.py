@@ -15,7 +15,7 @@ from dibit.estimators._arguments import (
 from dibit.estimators._levels import two_bit
 from dibit.local import Pipeline
 from dibit_protocol.errors import InputError
-from dibit_protocol.online import C, warmup_rows
+from dibit_protocol.kinds.online import C, warmup_rows
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dibit_protocol.online import REPORTED_LOSS
+from dibit_protocol.kinds.online import REPORTED_LOSS
 from dibit_protocol.values import Flags, Floats, listing
 
 # A tenth, less what may have gone unreported in each frame.

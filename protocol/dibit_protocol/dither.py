@@ -11,8 +11,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol.frame import BLOCK, ceil_div
-from dibit_protocol.values import Floats
+from dibit_protocol.values import BLOCK, Floats, ceil_div
 
 GAMMA = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1

@@ -1,43 +1,60 @@
-"""A frame: consecutive rows of a run, encoded. What every kind of frame has in common."""
+"""A frame: consecutive rows of a run, encoded. What every kind has in common, and what each must supply."""
 
 import struct
-from collections.abc import Iterator
-from typing import Literal, TypeAlias
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from dibit_protocol.decoded import Blocks, Rows
 from dibit_protocol.errors import ProtocolError
-from dibit_protocol.values import MAX_ROW, MAX_TIME, MIN_TIME, Floats
-
-Scheme: TypeAlias = Literal["online", "adaptive"]
-Kind: TypeAlias = Literal["exact", "online", "adaptive"]
-
-# Rows in a block. Its two range bytes per channel then cost 1/8 bit per entry, and its codes fill
-# whole bytes for any number of channels.
-BLOCK = 128
+from dibit_protocol.header import Header, Scheme
+from dibit_protocol.values import BLOCK, MAX_ROW, MAX_TIME, MIN_TIME, Floats, ceil_div
 
 _SPAN = struct.Struct("<2d")
 
 
 class Frame(BaseModel):
-    """The fields of a frame as they travel; docs/protocol.md gives the layout of each."""
+    """The fields as they travel; docs/protocol.md gives the layout of each. A kind adds its own."""
 
     model_config = ConfigDict(strict=True, frozen=True)
 
-    kind: Kind
+    scheme: ClassVar[Scheme | None] = None
+    """The scheme of the runs that may send this kind, or None for all."""
+    grain: ClassVar[int] = BLOCK
+    """The frame can be cut at every multiple of this many rows."""
+
+    kind: str
     row: int = Field(ge=0, le=MAX_ROW)
     rows: int = Field(ge=1, le=MAX_ROW)
     times: bytes = b""
     piece: int = Field(default=0, ge=0, le=MAX_ROW, multiple_of=BLOCK)
     data: bytes
-    origin: bytes = b""
-    unit: bytes = b""
-    ranges: bytes = b""
-    spikes: bytes = b""
-    clipped: bytes = b""
-    gaps: bytes = b""
-    mask: bytes = b""
+
+    @abstractmethod
+    def check(self, header: Header) -> None:
+        """Raise ProtocolError unless the kind's own fields decode to finite values."""
+
+    @staticmethod
+    @abstractmethod
+    def decode(parts: Sequence["Part"]) -> Rows | Blocks:
+        """The rows of these parts, in order. Their frames are checked, of this kind and equally wide."""
+
+    @abstractmethod
+    def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
+        """The kind's own fields for a frame of just rows `start` to `stop`."""
+
+    def clipping(self, channels: int) -> Floats | None:
+        """The energy per row and channel that the sensor reports as lost, if it reports any."""
+        return None
+
+    def cut(self, start: int, stop: int, header: Header) -> Self:
+        piece = self.piece or self.rows
+        times = self.times[start // piece * _SPAN.size : ceil_div(stop, piece) * _SPAN.size]
+        shared = {"row": self.row + start, "rows": stop - start, "times": times}
+        return self.model_copy(update=shared | self.cut_fields(start, stop, header))
 
     @property
     def end(self) -> int:
@@ -55,7 +72,7 @@ class Frame(BaseModel):
         if (found := len(getattr(self, field))) != size:
             raise ProtocolError(f"{field} holds {found} bytes where {size} are needed")
 
-    def stamped(self, now: float) -> "Frame":
+    def stamped(self, now: float) -> Self:
         """With `now` as its time, if it comes from a sensor that has no clock."""
         return self if self.times else self.model_copy(update={"times": _SPAN.pack(now, now)})
 
@@ -70,8 +87,21 @@ class Frame(BaseModel):
                 )
 
 
-def ceil_div(size: int, part: int) -> int:
-    return -(-size // part)
+class Part(NamedTuple):
+    """Rows `start` to `stop` of a frame, with its run's header. `start` begins a block."""
+
+    frame: Frame
+    start: int
+    stop: int
+    header: Header
+
+    @property
+    def blocks(self) -> int:
+        return ceil_div(self.stop - self.start, BLOCK)
+
+    @property
+    def channels(self) -> int:
+        return len(self.header.channels)
 
 
 def pack_times(times: Floats | None, piece: int = 0) -> bytes:

@@ -1,31 +1,43 @@
 """Which entries of a coded frame are missing: as run lengths or as a bit mask, whichever is shorter."""
 
+from typing import Protocol, cast
+
 import numpy as np
 
 from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, ceil_div
-from dibit_protocol.values import Flags
+from dibit_protocol.frame import Part
+from dibit_protocol.values import Flags, Floats, Indices, ceil_div
 
 # A length byte of this value means that the stretch goes on in the next byte.
 _MORE = 255
 
 
-def encode(missing: Flags) -> tuple[bytes, bytes]:
+class Marked(Protocol):
+    """A frame of a kind that marks its missing entries in this way."""
+
+    rows: int
+    gaps: bytes
+    mask: bytes
+
+    def expect(self, field: str, size: int) -> None: ...
+
+
+def encode(missing: Flags) -> dict[str, bytes]:
     """The `gaps` and `mask` fields for flags shaped (rows, channels). One at least is empty."""
     if not missing.any():
-        return b"", b""
+        return {"gaps": b"", "mask": b""}
     # Channel by channel, because outages last in time.
     edges = np.flatnonzero(np.diff(missing.T.ravel(), prepend=False, append=False))
     full, rest = np.divmod(np.diff(edges, prepend=0), _MORE)
     ends = np.cumsum(full + 1)
     if ends[-1] >= ceil_div(missing.size, 8):
-        return b"", np.packbits(missing, bitorder="little").tobytes()
+        return {"gaps": b"", "mask": np.packbits(missing, bitorder="little").tobytes()}
     lengths = np.full(ends[-1], _MORE, dtype=np.uint8)
     lengths[ends - 1] = rest
-    return lengths.tobytes(), b""
+    return {"gaps": lengths.tobytes(), "mask": b""}
 
 
-def check(frame: Frame, channels: int) -> None:
+def check(frame: Marked, channels: int) -> None:
     entries = frame.rows * channels
     if frame.mask:
         frame.expect("mask", ceil_div(entries, 8))
@@ -39,7 +51,7 @@ def check(frame: Frame, channels: int) -> None:
             raise ProtocolError(f"gaps reaches past the frame's {entries} entries")
 
 
-def decode(frame: Frame, channels: int, start: int, stop: int) -> Flags:
+def decode(frame: Marked, channels: int, start: int, stop: int) -> Flags:
     """Flags shaped (stop − start, channels). `start` is the first row of a block."""
     rows = stop - start
     if frame.mask:
@@ -53,3 +65,12 @@ def decode(frame: Frame, channels: int, start: int, stop: int) -> Flags:
     moved = np.minimum(channel * rows + np.clip(row - start, 0, rows), rows * channels)
     stretches = np.diff(moved, prepend=0, append=rows * channels)
     return np.repeat(np.arange(len(stretches)) % 2 == 1, stretches).reshape(channels, rows).T
+
+
+def in_part(part: Part) -> tuple[Indices, Floats] | None:
+    """The positions of a part's missing entries, and NaN for each."""
+    frame = cast(Marked, part.frame)
+    if not (frame.gaps or frame.mask):
+        return None
+    at = np.flatnonzero(decode(frame, part.channels, part.start, part.stop))
+    return at, np.full(len(at), np.nan)

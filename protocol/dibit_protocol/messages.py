@@ -1,31 +1,21 @@
 """The message that a sensor posts, as msgpack. Reading one raises ProtocolError and nothing else."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, TypeVar
 
 import msgpack
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
-from dibit_protocol import online
+from dibit_protocol.codec import parse_frame
 from dibit_protocol.errors import LimitError, ProtocolError
-from dibit_protocol.frame import Frame, Scheme
-from dibit_protocol.values import check_name, listing, printable
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Header
+from dibit_protocol.kinds import online
+from dibit_protocol.values import printable
 
 VERSION = 1
 MEDIA_TYPE = "application/msgpack"
 RUN_ID_BYTES = 16
-
-Name = Annotated[str, AfterValidator(check_name)]
-
-
-def distinct(names: list[str]) -> list[str]:
-    if repeated := [name[:60] for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"each channel needs a name of its own, but {listing(repeated)} is repeated")
-    return names
-
-
-Channels = Annotated[list[Name], Field(min_length=1, fail_fast=True), AfterValidator(distinct)]
 
 
 class Limits(BaseModel):
@@ -53,19 +43,6 @@ class Limits(BaseModel):
                 )
 
 
-class Header(BaseModel):
-    """What holds for a whole run. It goes with each message until one that held it is acknowledged."""
-
-    model_config = ConfigDict(strict=True, frozen=True)
-
-    sensor: Name
-    scheme: Scheme
-    channels: Channels
-    key: int = Field(ge=0, lt=2**64)
-    scale: bytes = b""
-    sample_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
-
-
 class Message(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True)
 
@@ -74,7 +51,7 @@ class Message(BaseModel):
     header: Header | None = None
     known: bool = False
     """The run has been acknowledged before, so its header must not bring a deleted stream back."""
-    frames: list[Frame] = Field(min_length=1, fail_fast=True)
+    frames: list[Annotated[Frame, PlainValidator(parse_frame)]] = Field(min_length=1, fail_fast=True)
 
 
 def pack(item: Header | Frame) -> bytes:
@@ -92,7 +69,7 @@ def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes], know
     return b"".join([*opening, packer.pack("frames"), packer.pack_array_header(len(frames)), *frames])
 
 
-_Item = TypeVar("_Item", Header, Frame, Message)
+_Item = TypeVar("_Item")
 
 
 def explain(errors: Sequence[Any]) -> str:
@@ -102,19 +79,27 @@ def explain(errors: Sequence[Any]) -> str:
     return printable(f"{where}: {cause}" if where else cause)[:400]
 
 
-def _validate(kind: type[_Item], content: object) -> _Item:
+def _validate(parse: Callable[[object], _Item], what: str, content: object) -> _Item:
     try:
-        return kind.model_validate(content)
+        return parse(content)
     except ValidationError as error:
-        raise ProtocolError(f"Invalid {kind.__name__.lower()}: {explain(error.errors())}.") from None
+        raise ProtocolError(f"Invalid {what}: {explain(error.errors())}.") from None
 
 
-def unpack(kind: type[_Item], packed: bytes) -> _Item:
-    """A header or frame from an outbox or a database, where its size was checked on the way in."""
+def _unpack_stored(parse: Callable[[object], _Item], what: str, packed: bytes) -> _Item:
+    """From an outbox or a database, where its size was checked on the way in."""
     try:
-        return _validate(kind, msgpack.unpackb(packed))
+        return _validate(parse, what, msgpack.unpackb(packed))
     except (ValueError, msgpack.UnpackException) as error:
-        raise ProtocolError(f"A stored {kind.__name__.lower()} is damaged: {error!r:.200}.") from None
+        raise ProtocolError(f"A stored {what} is damaged: {error!r:.200}.") from None
+
+
+def unpack_header(packed: bytes) -> Header:
+    return _unpack_stored(Header.model_validate, "header", packed)
+
+
+def unpack_frame(packed: bytes) -> Frame:
+    return _unpack_stored(parse_frame, "frame", packed)
 
 
 def unpack_message(body: bytes, limits: Limits) -> Message:
@@ -125,7 +110,7 @@ def unpack_message(body: bytes, limits: Limits) -> Message:
     if (version := content.get("v")) != VERSION:
         said = f"version {version}" if isinstance(version, int) else 'no version in "v"'
         raise ProtocolError(f"The message has {said}; this aggregator reads version {VERSION}.")
-    message = _validate(Message, content)
+    message = _validate(Message.model_validate, "message", content)
     if len(message.frames) > limits.max_frames:
         raise LimitError(f"The message exceeds the limit of {limits.max_frames} frames (--max-frames).")
     if header := message.header:

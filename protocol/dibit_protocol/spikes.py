@@ -5,8 +5,7 @@ This is the encoder's policy and no part of the format: a decoder takes any choi
 
 import numpy as np
 
-from dibit_protocol.frame import BLOCK
-from dibit_protocol.values import Floats, Indices
+from dibit_protocol.values import BLOCK, Floats, Indices
 
 # More extreme values than this in one block and channel are the signal, not spikes.
 _MOST = 4

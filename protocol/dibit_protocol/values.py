@@ -20,9 +20,17 @@ MAX_ROW = 2**53
 # Seconds from 1970 to the start of the year 1 and of the year 9999: what a date can show.
 MIN_TIME, MAX_TIME = -62_135_596_800.0, 253_370_764_800.0
 
+# Rows in a block. Its two range bytes per channel then cost 1/8 bit per entry, and its codes fill
+# whole bytes for any number of channels.
+BLOCK = 128
+
 # Controls, line separators, bidirectional overrides and lone surrogates: what can forge a log line,
 # drive a terminal or fail to encode.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def ceil_div(size: int, part: int) -> int:
+    return -(-size // part)
 
 
 def check_name(name: str) -> str:

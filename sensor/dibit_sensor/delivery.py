@@ -12,7 +12,7 @@ from typing import Any
 from dibit_protocol import codec
 from dibit_protocol.errors import DibitError, ProtocolError, RefusedError, UndeliveredError, UnreachableError
 from dibit_protocol.frame import Frame
-from dibit_protocol.messages import Header, pack, pack_message, unpack
+from dibit_protocol.messages import pack, pack_message, unpack_frame, unpack_header
 from dibit_sensor.connection import Connection, stream_path
 from dibit_sensor.outbox import Entry, Outbox, Run
 
@@ -255,7 +255,7 @@ class Delivery:
             self._size = self._ceiling = sum(len(entry.body) for entry in entries) // 2
             return True
         try:
-            halves = codec.split(unpack(Frame, entries[0].body), len(unpack(Header, run.header).channels))
+            halves = codec.split(unpack_frame(entries[0].body), unpack_header(run.header))
         except (ProtocolError, ValueError):
             return False
         if halves:

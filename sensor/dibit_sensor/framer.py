@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import ValidationError
 
-from dibit_protocol import adaptive, assumptions, exact, online
+from dibit_protocol import assumptions
 from dibit_protocol.dither import derive_key
 from dibit_protocol.errors import InputError
-from dibit_protocol.frame import BLOCK, Frame, Scheme, ceil_div
-from dibit_protocol.messages import Header, explain
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Header, Scheme
+from dibit_protocol.kinds import adaptive, exact, online
+from dibit_protocol.messages import explain
 from dibit_protocol.scratch import keep_scratch_memory
-from dibit_protocol.values import Floats
+from dibit_protocol.values import BLOCK, Floats, ceil_div
 
 # 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.
 _FRAME_ENTRIES = 2**18
@@ -79,7 +81,7 @@ class Framer:
             times = np.zeros(len(values))
         row, warm = self.row, min(self.warmup_left, len(values))
         start = max(self.sent - row, 0)
-        frames = []
+        frames: list[Frame] = []
         if warm:
             self._warm_up(values[:warm])
             if start < warm:
@@ -105,7 +107,8 @@ class Framer:
             piece = 0
         if self.scale is not None:
             frame = online.encode(values, self.scale, self.header.key, row=row, times=times, piece=piece)
-            self._watch(values, online.reported_loss(frame, values.shape[1], frame.rows))
+            lost = frame.clipping(values.shape[1])
+            self._watch(values, np.zeros(values.shape[1]) if lost is None else lost * frame.rows)
             return frame
         if len(values) <= adaptive.MOST_EXACT_ROWS:
             return exact.encode(values, row=row, times=times)

@@ -15,9 +15,10 @@ from typing import Any, Literal, Self
 import httpx
 import numpy as np
 
-from dibit_protocol import online
 from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError, StorageError
-from dibit_protocol.frame import Frame, Scheme
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Scheme
+from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES, pack
 from dibit_protocol.values import Floats
 from dibit_sensor.buffer import Buffer

@@ -6,10 +6,13 @@ from dibit import StorageError
 from dibit.local import Pipeline
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import accumulate, moments, timeline
-from dibit_protocol import adaptive, codec, online
-from dibit_protocol.decoded import Part, Rows
+from dibit_protocol import codec
+from dibit_protocol.decoded import Rows
+from dibit_protocol.frame import Part
+from dibit_protocol.kinds import adaptive, online
 from dibit_sensor.framer import Framer
 from support.tools import gaussian, names, worst_entry
+from support.wire import header_for
 
 
 def noisy(rows, gaps):
@@ -72,11 +75,11 @@ def test_the_float32_path_equals_the_plain_one(scheme, trouble, channels):
     for cut in np.split(np.arange(9000), [10, 266, 522, 600]):
         arguments = (values[cut], scale, 4) if scheme == "online" else (values[cut], 4)
         frame = (online if scheme == "online" else adaptive).encode(*arguments, row=int(cut[0]))
-        parts.append(Part(frame, 0, frame.rows, 4, scale.tobytes()))
+        parts.append(Part(frame, 0, frame.rows, header_for(channels, 4, scale)))
     groups = [parts[:1], parts[1:2], parts[2:3], parts[3:]]
     found = accumulate.of_groups(groups, channels)
     for index, group in enumerate(groups):
-        expected = accumulate.of_rows(codec.decode_rows(group, channels))
+        expected = accumulate.of_rows(codec.decode(group).to_rows())
         assert_same(found.take(slice(index, index + 1)), expected, 1e-11 if scheme == "online" else 3e-6)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dibit import InputError, estimators
 from dibit_protocol import codec
-from dibit_protocol.decoded import Part
+from dibit_protocol.frame import Part
 from dibit_sensor.framer import Framer, default_frame_rows
 from dibit_sensor.signals import Signal, paper_covariance
 
@@ -124,8 +124,7 @@ def test_the_schemes_give_what_a_sensors_frames_decode_to(scheme):
     rows = Signal(paper_covariance(40), seed=0).draw(7000)
     framer = Framer("estimators", [str(index) for index in range(40)], scheme, horizon=7000, seed=5)
     frames = [frame for part in np.split(rows, [default_frame_rows(40)]) for frame in framer.encode(part)]
-    key, scale = framer.header.key, framer.header.scale
-    decoded = [codec.decode_rows([Part(frame, 0, frame.rows, key, scale)], 40) for frame in frames]
+    decoded = [codec.decode([Part(frame, 0, frame.rows, framer.header)]).to_rows() for frame in frames]
     values = np.vstack([part.values for part in decoded])
     noise = sum(np.broadcast_to(part.noise, part.values.shape).sum(axis=0) for part in decoded) / 7000
     expected = (np.cov(values.T) if scheme == "adaptive" else moment(values)) - np.diag(noise)

@@ -11,7 +11,7 @@ from dibit import LimitError, ProtocolError
 from dibit_aggregator.answers import covariance
 from dibit_aggregator.fold import accumulate
 from dibit_protocol import codec
-from dibit_protocol.decoded import Part
+from dibit_protocol.frame import Part
 from dibit_protocol.messages import Limits, unpack_message
 from support.tools import gaussian
 from support.wire import requests_for
@@ -34,8 +34,8 @@ def read(body):
     if not (header := message.header):
         return message
     for frame in message.frames:
-        codec.check_frame(frame, len(header.channels), header.scheme, header.scale)
-    parts = [Part(frame, 0, frame.rows, header.key, header.scale) for frame in message.frames]
+        codec.check_frame(frame, header)
+    parts = [Part(frame, 0, frame.rows, header) for frame in message.frames]
     moments = accumulate.of_groups([parts], len(header.channels))
     assert all(np.isfinite(field).all() for field in moments)
     assert covariance.read_out(moments, True).n == sum(frame.rows for frame in message.frames)

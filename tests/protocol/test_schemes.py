@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from dibit_protocol import adaptive, codec, dither, exact, gaps, online
-from dibit_protocol.frame import Frame
+from dibit_protocol import codec, dither, gaps
+from dibit_protocol.kinds import adaptive, exact, online
 from dibit_protocol.packing import pack_codes
 from support import plain
 from support.tools import gaussian, names
-from support.wire import decode
+from support.wire import decode, header_for
 
 SHAPES = [(1, 1), (5, 1), (7, 3), (128, 2), (129, 5), (300, 7), (257, 33)]
 
@@ -49,7 +49,7 @@ def test_codes_go_four_to_a_byte(shape):
     codes = np.random.default_rng(0).integers(0, 4, shape, dtype=np.uint8)
     packed = pack_codes(codes)
     assert packed == plain.pack_codes(codes.ravel().tolist())
-    frame = Frame(kind="online", row=0, rows=shape[0], data=packed)
+    frame = online.Online(kind="online", row=0, rows=shape[0], data=packed)
     assert (decode(frame, shape[1], scale=np.ones(shape[1])).values + 1.5 == codes).all()
 
 
@@ -110,8 +110,8 @@ def test_spikes_keep_to_their_budget_on_a_signal_that_is_all_spikes():
 def test_the_shorter_way_to_mark_gaps_is_taken():
     outage, scattered = np.zeros((4000, 2), dtype=bool), np.zeros((4000, 2), dtype=bool)
     outage[300:3000, 1], scattered[::2] = True, True
-    assert [len(field) for field in gaps.encode(outage)] == [28, 0]
-    assert [len(field) for field in gaps.encode(scattered)] == [0, 1000]
+    assert [len(field) for field in gaps.encode(outage).values()] == [28, 0]
+    assert [len(field) for field in gaps.encode(scattered).values()] == [0, 1000]
 
 
 def test_the_clipping_loss_is_what_the_estimate_lacks():
@@ -128,15 +128,17 @@ def test_a_frame_split_all_the_way_decodes_the_same(kind, missing, piece):
     frame, scale = encode(kind, rough(700, 3, missing), row=11, times=np.arange(700.0), piece=piece)
 
     def leaves(frame):
-        halves = codec.split(frame, 3)
+        halves = codec.split(frame, header_for(3, 77, scale))
         return [leaf for half in halves for leaf in leaves(half)] if halves else [frame]
 
     parts = leaves(frame)
     assert len(parts) == (700 if kind == "exact" else 6)
     joined = np.concatenate([decode(part, 3, 77, scale).values for part in parts])
     np.testing.assert_array_equal(joined, decode(frame, 3, 77, scale).values)
-    lost = sum(online.reported_loss(part, 3, part.rows) for part in parts)
-    np.testing.assert_allclose(lost, online.reported_loss(frame, 3, 700))
+    if kind == "online":
+        np.testing.assert_allclose(
+            sum(part.clipping(3) * part.rows for part in parts), frame.clipping(3) * 700
+        )
     for part in parts if kind != "exact" else ():
         [(_, _, earliest, latest)] = part.pieces()
         assert earliest <= part.row - 11 and latest >= part.end - 12

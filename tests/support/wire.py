@@ -7,7 +7,8 @@ import msgpack
 import numpy as np
 
 from dibit_protocol import codec
-from dibit_protocol.decoded import Part
+from dibit_protocol.frame import Part
+from dibit_protocol.header import Header
 from dibit_protocol.messages import MEDIA_TYPE, pack, pack_message
 from dibit_sensor.framer import Framer
 from support.tools import names
@@ -44,10 +45,16 @@ def get(url, token=None, **options):
     return _client.get(url, headers=headers, **options)
 
 
-def decode(frame, channels, key=0, scale=None):
+def header_for(channels, key=0, scale=None):
     packed = b"" if scale is None else np.asarray(scale, dtype="<f8").tobytes()
-    codec.check_frame(frame, channels, "adaptive" if scale is None else "online", packed)
-    return codec.decode_rows([Part(frame, 0, frame.rows, key, packed)], channels)
+    scheme = "adaptive" if scale is None else "online"
+    return Header(sensor="s", scheme=scheme, channels=names(channels), key=key, scale=packed)
+
+
+def decode(frame, channels, key=0, scale=None):
+    header = header_for(channels, key, scale)
+    codec.check_frame(frame, header)
+    return codec.decode([Part(frame, 0, frame.rows, header)]).to_rows()
 
 
 class Tap(httpx.HTTPTransport):

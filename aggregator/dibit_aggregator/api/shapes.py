@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BaseModel, Field
 
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.store.tokens import Access
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.values import check_stream_name
 
 PathName = Annotated[str, AfterValidator(check_stream_name)]

@@ -12,11 +12,11 @@ import numpy as np
 
 from dibit_aggregator.fold.level_sums import group_starts, level_sums, products
 from dibit_aggregator.fold.moments import Moments, merge, merge_groups, ratio, stack
-from dibit_protocol import codec, online
-from dibit_protocol.decoded import Blocks, Part, Rows
-from dibit_protocol.frame import BLOCK
+from dibit_protocol import codec
+from dibit_protocol.decoded import Blocks, Rows
+from dibit_protocol.frame import Part
 from dibit_protocol.scratch import keep_scratch_memory
-from dibit_protocol.values import Floats, Indices
+from dibit_protocol.values import BLOCK, Floats, Indices
 
 
 def chunk_rows(channels: int) -> int:
@@ -30,11 +30,11 @@ def of_groups(groups: Sequence[Sequence[Part]], channels: int) -> Moments:
     done: list[Moments] = []
     labels: list[int] = []
     for parts, owners in _chunks(groups, chunk_rows(channels)):
-        if parts[0].frame.kind == "exact":
-            found, owned = of_rows(codec.decode_rows(parts, channels)), owners[:1]
+        if isinstance(decoded := codec.decode(parts), Rows):
+            found, owned = of_rows(decoded), owners[:1]
         else:
             of_block = np.repeat(owners, [part.blocks for part in parts])
-            found, owned = _of_blocks(codec.decode_blocks(parts, channels), of_block)
+            found, owned = _of_blocks(decoded, of_block)
         # A long group is merged as it goes, so that memory doesn't grow with its length.
         if set(owned) == set(labels[-1:]) and len(done[-1].rows) == 1:
             done[-1] = merge([done[-1], found])
@@ -46,10 +46,8 @@ def of_groups(groups: Sequence[Sequence[Part]], channels: int) -> Moments:
     moments = merge_groups(stack(done), np.array(labels))
     for index, group in enumerate(groups):
         for part in group:
-            if part.frame.clipped:
-                moments.clipped[index, :, 0] += online.reported_loss(
-                    part.frame, channels, part.stop - part.start
-                )
+            if (lost := part.frame.clipping(channels)) is not None:
+                moments.clipped[index, :, 0] += lost * (part.stop - part.start)
     return moments
 
 
@@ -64,7 +62,7 @@ def _chunks(groups: Sequence[Sequence[Part]], most: int) -> Iterator[tuple[list[
                 if (whole.frame.kind == "exact") != exact:
                     continue
                 for start in range(whole.start, whole.stop, most):
-                    part = Part(whole.frame, start, min(start + most, whole.stop), whole.key, whole.scale)
+                    part = Part(whole.frame, start, min(start + most, whole.stop), whole.header)
                     size = part.stop - start if exact else part.blocks * BLOCK
                     if parts and (rows + size > most or (exact and owners[-1] != index)):
                         yield parts, owners

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from dibit_protocol.messages import Channels, Name, distinct
+from dibit_protocol.header import Channels, Name, distinct
 from dibit_protocol.values import MAX_ROW
 
 

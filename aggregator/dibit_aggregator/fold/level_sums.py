@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol.frame import BLOCK
-from dibit_protocol.values import Floats, Indices
+from dibit_protocol.values import BLOCK, Floats, Indices
 
 # Up to this many channels, a small product per block beats one long thin product per group.
 _NARROW = 24

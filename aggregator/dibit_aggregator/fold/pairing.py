@@ -18,10 +18,10 @@ from dibit_aggregator.fold import accumulate
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.moments import stack
 from dibit_aggregator.fold.pooling import Batch, Stored, group_by_time, most_groups
-from dibit_protocol import codec, online
-from dibit_protocol.decoded import Part, Rows
-from dibit_protocol.frame import BLOCK
-from dibit_protocol.values import Indices
+from dibit_protocol import codec
+from dibit_protocol.decoded import Rows
+from dibit_protocol.frame import Part
+from dibit_protocol.values import BLOCK, Indices
 
 # Beyond this many, the oldest stretches are joined. A backfill between those then counts as late.
 _MOST_STRETCHES = 1024
@@ -99,8 +99,8 @@ def pair(frames: Sequence[Stored], limit: int, channels: list[str], record: Reco
         start, stop = stored.start - frame.row, min(frame.end, limit) - frame.row
         at = int(np.searchsorted(numbers, stored.start))
         rows, columns = slice(at, at + stop - start), [column[channel] for channel in header.channels]
-        part = Part(frame, start - start % BLOCK, stop, header.key, header.scale)
-        decoded = codec.decode_rows([part], len(columns))
+        part = Part(frame, start - start % BLOCK, stop, header)
+        decoded = codec.decode([part]).to_rows()
         values[rows, columns], noise[rows, columns] = (
             decoded.values[start % BLOCK :],
             decoded.noise[start % BLOCK :],
@@ -111,8 +111,8 @@ def pair(frames: Sequence[Stored], limit: int, channels: list[str], record: Reco
                 # Every sensor times the same sample, so the tightest of their spans is taken.
                 held = times[at + max(first - start, 0) : at + min(after, stop) - start]
                 held[held[:, 1] - held[:, 0] > latest - earliest] = earliest, latest
-        if frame.clipped:
-            losses.append((rows, columns, online.reported_loss(frame, len(columns), 1)))
+        if (lost := frame.clipping(len(columns))) is not None:
+            losses.append((rows, columns, lost))
         if count := int(is_late[rows].sum()):
             late[header.sensor] = late.get(header.sensor, 0) + count
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from dibit_aggregator.fold import accumulate, timeline
 from dibit_aggregator.fold.moments import Moments, size_in_bytes, stack
-from dibit_protocol.decoded import Part
-from dibit_protocol.frame import Frame
-from dibit_protocol.messages import Header
+from dibit_protocol.frame import Frame, Part
+from dibit_protocol.header import Header
 from dibit_protocol.values import Floats, Indices
 
 
@@ -92,6 +91,6 @@ def _pool_alike(frames: Sequence[Stored], channels: int, most: int) -> Batch:
         group, header = groups[label], stored.header
         if group and group[-1].frame is stored.frame and group[-1].stop == start:
             start = group.pop().start
-        group.append(Part(stored.frame, start, stop, header.key, header.scale))
+        group.append(Part(stored.frame, start, stop, header))
         sensors[label] = header.sensor
     return Batch(accumulate.of_groups(groups, channels), sensors, first, last)

@@ -26,7 +26,8 @@ from dibit_aggregator.store.schema import frames, runs
 from dibit_protocol.codec import check_frame
 from dibit_protocol.errors import DibitError, ProtocolError, RefusedError
 from dibit_protocol.frame import Frame
-from dibit_protocol.messages import Header, Message, pack, unpack
+from dibit_protocol.header import Header
+from dibit_protocol.messages import Message, pack, unpack_header
 from dibit_protocol.values import listing
 
 log = logging.getLogger("dibit.aggregator")
@@ -41,7 +42,7 @@ _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("run_id"))
 
 @lru_cache(maxsize=2048)
 def stored_header(packed: bytes) -> Header:
-    return unpack(Header, packed)
+    return unpack_header(packed)
 
 
 class Submission(NamedTuple):
@@ -112,7 +113,7 @@ class Appender:
         if stream and not run:
             _check_fit(stream, header)
         for frame in message.frames:
-            check_frame(frame, len(header.channels), header.scheme, header.scale)
+            check_frame(frame, header)
         fresh = [frame for frame in message.frames if frame.end > run.next_row] if run else message.frames
         if run and fresh and fresh[0].row < run.next_row:
             raise RefusedError(

@@ -12,7 +12,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.database import Database, Lock, batches
 from dibit_aggregator.store.schema import buckets, frames, runs, streams, totals
 from dibit_protocol.errors import RefusedError
-from dibit_protocol.frame import Scheme
+from dibit_protocol.header import Scheme
 
 _NAMES = TypeAdapter(list[str])
 

@@ -28,8 +28,7 @@ from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, batches
 from dibit_aggregator.store.schema import frames, runs, totals
 from dibit_protocol.errors import ProtocolError, StorageError
-from dibit_protocol.frame import Frame
-from dibit_protocol.messages import unpack
+from dibit_protocol.messages import unpack_frame
 
 log = logging.getLogger("dibit.aggregator")
 
@@ -185,7 +184,7 @@ class Folder:
                 try:
                     if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
                         raise ProtocolError("It was damaged in the database.")
-                    stored.append(Stored(key, run, stored_header(header), unpack(Frame, body), start))
+                    stored.append(Stored(key, run, stored_header(header), unpack_frame(body), start))
                 except ProtocolError as error:
                     failures[key] = str(error)
         return stored, failures

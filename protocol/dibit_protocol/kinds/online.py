@@ -6,20 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from dibit_protocol import dither, gaps
-from dibit_protocol.decoded import (
+from dibit_protocol.decoded import Blocks
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.frame import Frame, Part, pack_times
+from dibit_protocol.header import Header
+from dibit_protocol.packing import (
+    BYTE_CODES,
     NUMBERED,
-    Blocks,
-    Part,
     clear_filling,
+    code_bytes,
     gather_codes,
     gather_exceptions,
+    pack_codes,
     pack_numbered,
 )
-from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import BLOCK, Frame, ceil_div, pack_times
-from dibit_protocol.packing import BYTE_CODES, pack_codes
 from dibit_protocol.quantizers import two_bit_codes
-from dibit_protocol.values import MAX_SCALE, MAX_VALUE, Floats
+from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, ceil_div
 
 HORIZON = 1_000_000
 C = 0.7
@@ -63,17 +65,67 @@ def clipping_loss(values: Floats, scale: Floats) -> Floats:
     return np.bincount(channel, lost, minlength=len(scale)).astype(np.float64)
 
 
+class Online(Frame):
+    scheme = "online"
+
+    clipped: bytes = b""
+    gaps: bytes = b""
+    mask: bytes = b""
+
+    def check(self, header: Header) -> None:
+        channels = len(header.channels)
+        if not header.scale:
+            raise ProtocolError("the run has no scale yet; send it in the run's header")
+        self.expect("data", ceil_div(self.rows * channels, 4))
+        if self.clipped:
+            if len(self.clipped) % NUMBERED.itemsize or len(self.clipped) > channels * NUMBERED.itemsize:
+                raise ProtocolError("clipped must hold whole records, at most one per channel")
+            report = np.frombuffer(self.clipped, dtype=NUMBERED)
+            lost = report["value"]
+            if not ((report["at"] < channels) & (lost >= 0) & (lost <= 2 * self.rows * MAX_VALUE**2)).all():
+                raise ProtocolError("clipped names a channel or an energy that can't be")
+        gaps.check(self, channels)
+
+    @staticmethod
+    def decode(parts: Sequence[Part]) -> Blocks:
+        channels = parts[0].channels
+        packed, rows = gather_codes(parts)
+        levels = _LEVELS.take(packed, mode="wrap").view(np.float32).reshape(-1, BLOCK, channels)
+        clear_filling(levels, rows)
+        scales = np.frombuffer(b"".join(part.header.scale for part in parts), dtype="<f8").reshape(
+            -1, channels
+        )
+        gain = np.repeat(scales, [part.blocks for part in parts], axis=0)
+        exceptions = gather_exceptions(parts, gaps.in_part)
+        return Blocks(levels, rows, np.zeros_like(gain), gain, gain * gain / 4, _KURTOSIS, *exceptions)
+
+    def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
+        channels = len(header.channels)
+        lost = self._lost(channels) * ((stop - start) / self.rows)
+        return {
+            "data": code_bytes(self.data, start, stop, channels),
+            "clipped": pack_numbered(np.flatnonzero(lost), lost[lost > 0]),
+            **gaps.encode(gaps.decode(self, channels, start, stop)),
+        }
+
+    def clipping(self, channels: int) -> Floats | None:
+        return self._lost(channels) / self.rows if self.clipped else None
+
+    def _lost(self, channels: int) -> Floats:
+        report = np.frombuffer(self.clipped, dtype=NUMBERED)
+        return np.bincount(report["at"], report["value"], minlength=channels).astype(np.float64)
+
+
 def encode(
     values: Floats, scale: Floats, key: int, *, row: int = 0, times: Floats | None = None, piece: int = 0
-) -> Frame:
+) -> Online:
     """A frame of `values`, shaped (rows, channels), with NaN for missing."""
     dithered = dither.triangular(key, values.shape, row)
     dithered *= scale
     dithered += values
     lost = clipping_loss(values, scale)
     clipped = np.flatnonzero(lost > REPORTED_LOSS * energy(values))
-    lengths, mask = gaps.encode(np.isnan(values))
-    return Frame(
+    return Online(
         kind="online",
         row=row,
         rows=len(values),
@@ -81,8 +133,7 @@ def encode(
         piece=piece,
         data=pack_codes(two_bit_codes(dithered, scale)),
         clipped=pack_numbered(clipped, lost[clipped]),
-        gaps=lengths,
-        mask=mask,
+        **gaps.encode(np.isnan(values)),
     )
 
 
@@ -92,31 +143,3 @@ def check_scale(scale: bytes, channels: int) -> None:
     values = np.frombuffer(scale, dtype="<f8")
     if not ((values >= 0) & (values <= MAX_SCALE)).all():
         raise ProtocolError(f"a scale is not between 0 and {MAX_SCALE:g}")
-
-
-def check(frame: Frame, channels: int) -> None:
-    frame.expect("data", ceil_div(frame.rows * channels, 4))
-    if frame.clipped:
-        if len(frame.clipped) % NUMBERED.itemsize or len(frame.clipped) > channels * NUMBERED.itemsize:
-            raise ProtocolError("clipped must hold whole records, at most one per channel")
-        report = np.frombuffer(frame.clipped, dtype=NUMBERED)
-        lost = report["value"]
-        if not ((report["at"] < channels) & (lost >= 0) & (lost <= 2 * frame.rows * MAX_VALUE**2)).all():
-            raise ProtocolError("clipped names a channel or an energy that can't be")
-
-
-def reported_loss(frame: Frame, channels: int, rows: int) -> Floats:
-    """The share of the frame's clipping report that falls to `rows` of its rows, shaped (channels,)."""
-    report = np.frombuffer(frame.clipped, dtype=NUMBERED)
-    lost = np.bincount(report["at"], report["value"], minlength=channels).astype(np.float64)
-    return lost * (rows / frame.rows)
-
-
-def decode(parts: Sequence[Part], channels: int) -> Blocks:
-    packed, rows = gather_codes(parts, channels)
-    levels = _LEVELS.take(packed, mode="wrap").view(np.float32).reshape(-1, BLOCK, channels)
-    clear_filling(levels, rows)
-    scales = np.frombuffer(b"".join(part.scale for part in parts), dtype="<f8").reshape(-1, channels)
-    gain = np.repeat(scales, [part.blocks for part in parts], axis=0)
-    exceptions = gather_exceptions(parts, channels)
-    return Blocks(levels, rows, np.zeros_like(gain), gain, gain * gain / 4, _KURTOSIS, *exceptions)

@@ -1,0 +1,65 @@
+"""`dibit spool`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dibit.cli import options as o
+from dibit.cli.terminal import out, say, table
+from dibit_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from dibit_sensor.outbox import Outbox
+
+spool = typer.Typer(help="Look after a spool that no sensor is using.", no_args_is_help=True)
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.")]
+
+
+def _open(folder: Path) -> "Outbox":
+    from dibit_sensor.outbox import FILE_NAME, Outbox
+
+    if not (folder / FILE_NAME).is_file():
+        raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
+    return Outbox(folder)
+
+
+@spool.command()
+def show(folder: Folder) -> None:
+    """Show the rows that a spool holds."""
+    from dibit_protocol.messages import unpack_header
+
+    with closing(_open(folder)) as outbox:
+        lines = [(run.stream, unpack_header(run.header).sensor, outbox.rows[run.id]) for run in outbox.runs()]
+    out.print(table(["stream", "sensor", "rows"], lines, left=2))
+
+
+@spool.command()
+def send(
+    folder: Folder, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None, timeout: o.Timeout = 30.0
+) -> None:
+    """Deliver what a spool holds."""
+    from dibit_sensor.connection import Connection
+    from dibit_sensor.delivery import Delivery
+
+    connection, outbox = Connection(url, token, ca=ca), _open(folder)
+    rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox)
+    try:
+        delivery.drain(timeout)
+    finally:
+        delivery.stop()
+    say(f"Delivered {rows:,} rows.")
+
+
+@spool.command()
+def discard(
+    folder: Folder,
+    stream: Annotated[str, typer.Option(help="The stream whose rows to give up.")],
+    yes: o.Yes = False,
+) -> None:
+    """Give up a stream's rows, such as those that the aggregator refuses."""
+    with closing(_open(folder)) as outbox:
+        o.confirm(f"Discard the rows for {stream!r} for good?", yes)
+        say(f"Discarded {outbox.discard(stream):,} rows.")

@@ -1,0 +1,182 @@
+"""The adaptive scheme: four levels over each block's own range, under dither that is subtracted again.
+
+A value's place in its range is an integer from 0 to 3·STEP. With a 14-bit draw r, the code is the one
+for which code·STEP + r lies among the STEP integers from that place upward. The decoder knows r, so its
+error is uniform over one step whatever the value was.
+"""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dibit_protocol import dither, gaps
+from dibit_protocol.decoded import Blocks
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.frame import Frame, Part, pack_times
+from dibit_protocol.header import Header
+from dibit_protocol.packing import (
+    NUMBERED,
+    clear_filling,
+    code_bytes,
+    gather_codes,
+    gather_exceptions,
+    pack_codes,
+    pack_numbered,
+)
+from dibit_protocol.spikes import choose_ranges
+from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, Indices, ceil_div
+
+# Up to here a frame's origin, unit and range outweigh what the codes save on float32.
+MOST_EXACT_ROWS = 4
+
+_STEP = 1 << 14
+# Ranges lie on a grid of one byte. The noise that this adds to a quiet block is tiny beside the
+# variance of the frame that made the grid so wide.
+_GRID = 255
+_KURTOSIS = 1.8
+# Multiplying a byte by this puts its four codes at the top of the four 16-bit lanes of a word.
+_SPREAD = np.uint64(1 << 14 | 1 << 28 | 1 << 42 | 1 << 56)
+_MAX_UNIT = int(np.float64(MAX_SCALE / _GRID).view(np.uint64)) >> 48
+
+
+def _widen(units: NDArray[np.uint16]) -> Floats:
+    """A unit travels as the top 16 bits of a float64."""
+    return (units.astype(np.uint64) << np.uint64(48)).view(np.float64)
+
+
+class Adaptive(Frame):
+    scheme = "adaptive"
+
+    origin: bytes = b""
+    unit: bytes = b""
+    ranges: bytes = b""
+    spikes: bytes = b""
+    gaps: bytes = b""
+    mask: bytes = b""
+
+    def check(self, header: Header) -> None:
+        channels = len(header.channels)
+        self.expect("data", ceil_div(self.rows * channels, 4))
+        self.expect("origin", 8 * channels)
+        self.expect("unit", 2 * channels)
+        self.expect("ranges", 2 * channels * ceil_div(self.rows, BLOCK))
+        if np.count_nonzero(np.abs(np.frombuffer(self.origin, dtype="<f8")) <= MAX_VALUE) < channels:
+            raise ProtocolError(f"an origin is not a number within ±{MAX_VALUE:g}")
+        if np.count_nonzero(np.frombuffer(self.unit, dtype="<u2") > _MAX_UNIT):
+            raise ProtocolError(f"a unit is negative, or makes a range wider than {MAX_SCALE:g}")
+        ranges = np.frombuffer(self.ranges, dtype=np.uint8)
+        if np.count_nonzero(ranges[::2] > ranges[1::2]):
+            raise ProtocolError("a range's bottom lies above its top")
+        if self.spikes:
+            if len(self.spikes) % NUMBERED.itemsize:
+                raise ProtocolError("spikes must hold whole records")
+            spikes = np.frombuffer(self.spikes, dtype=NUMBERED)
+            at = spikes["at"]
+            if int(at[-1]) >= self.rows * channels or (at[1:] <= at[:-1]).any():
+                raise ProtocolError("spikes must lie inside the frame, in rising order")
+            if not (np.abs(spikes["value"]) <= MAX_VALUE).all():
+                raise ProtocolError(f"a spike is not a number within ±{MAX_VALUE:g}")
+        gaps.check(self, channels)
+
+    @staticmethod
+    def decode(parts: Sequence[Part]) -> Blocks:
+        frames, channels = [cast(Adaptive, part.frame) for part in parts], parts[0].channels
+        packed, rows = gather_codes(parts)
+        counts = [part.blocks for part in parts]
+        firsts = [(part.header.key, part.frame.row + part.start) for part in parts]
+        states = dither.block_states(firsts, counts, channels)
+        places = dither.draws(states, BLOCK * channels).ravel()
+        places &= np.uint16(_STEP - 1)
+        # With the top bit of each code flipped, a place read as signed counts from the middle of its range.
+        codes = (packed ^ np.uint8(0b10101010)).astype("<u8")
+        codes *= _SPREAD
+        codes &= np.uint64(0xC000_C000_C000_C000)
+        places |= codes.view("<u2")
+        levels = places.view("<i2").astype(np.float32).reshape(-1, BLOCK, channels)
+        clear_filling(levels, rows)
+
+        origin = np.frombuffer(b"".join(frame.origin for frame in frames), dtype="<f8")
+        unit = _widen(np.frombuffer(b"".join(frame.unit for frame in frames), dtype="<u2"))
+        origin, unit = (np.repeat(each.reshape(-1, channels), counts, axis=0) for each in (origin, unit))
+        ranges = b"".join(_range_bytes(part) for part in parts)
+        grid = np.frombuffer(ranges, dtype=np.uint8).astype(np.float64).reshape(-1, channels, 2)
+        step = (grid[..., 1] - grid[..., 0]) * unit / 3
+        # The middle of the places is half a place below 2·STEP.
+        middle = origin + ((grid[..., 1] + grid[..., 0]) / 2 * unit + step / (2 * _STEP))
+        exceptions = gather_exceptions(parts, _spikes_in, gaps.in_part)
+        return Blocks(levels, rows, middle, step / _STEP, step * step / 12, _KURTOSIS, *exceptions)
+
+    def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
+        part = Part(self, start, stop, header)
+        spikes = _spikes_in(part)
+        return {
+            "data": code_bytes(self.data, start, stop, part.channels),
+            "ranges": _range_bytes(part),
+            "spikes": pack_numbered(*spikes) if spikes else b"",
+            **gaps.encode(gaps.decode(self, part.channels, start, stop)),
+        }
+
+
+def _range_bytes(part: Part) -> bytes:
+    size = 2 * part.channels
+    return cast(Adaptive, part.frame).ranges[part.start // BLOCK * size : ceil_div(part.stop, BLOCK) * size]
+
+
+def _spikes_in(part: Part) -> tuple[Indices, Floats] | None:
+    """The part's spikes, with positions counted from its start."""
+    if not (packed := cast(Adaptive, part.frame).spikes):
+        return None
+    spikes = np.frombuffer(packed, dtype=NUMBERED)
+    at = spikes["at"].astype(np.int64) - part.start * part.channels
+    inside = (at >= 0) & (at < (part.stop - part.start) * part.channels)
+    return at[inside], spikes["value"][inside]
+
+
+def encode(
+    values: Floats, key: int, *, row: int = 0, times: Floats | None = None, piece: int = 0
+) -> Adaptive:
+    """A frame of `values`, shaped (rows, channels), with NaN for missing."""
+    rows, channels = values.shape
+    if rows % BLOCK:
+        blocks = np.concatenate([values, np.full((-rows % BLOCK, channels), np.nan)])
+    else:
+        blocks = np.ascontiguousarray(values)
+    blocks = blocks.reshape(-1, BLOCK, channels)
+    low, high, spikes = choose_ranges(blocks)
+
+    origin = np.nan_to_num(np.fmin.reduce(low))
+    span = np.nan_to_num(np.fmax.reduce(high)) - origin
+    # All rounded outward, so that no value falls outside its range.
+    units = (((span / _GRID).view(np.uint64) >> np.uint64(48)) + (span > 0)).astype("<u2")
+    unit = np.where(span > 0, _widen(units), 1)
+    bottom = np.floor(np.nan_to_num((low - origin) / unit))
+    top = np.minimum(np.ceil(np.nan_to_num((high - origin) / unit)), _GRID)
+
+    missing = np.isnan(values)
+    place = blocks - origin
+    flat = place.reshape(-1, channels)
+    flat.ravel()[spikes] = flat[rows:] = flat[:rows][missing] = 0
+    place /= unit
+    near = place.astype(np.float32)
+    near -= bottom.astype(np.float32)[:, None]
+    near *= (3 * _STEP / np.maximum(top - bottom, 1)).astype(np.float32)[:, None]
+    codes = np.clip(np.rint(near, out=near), 0, 3 * _STEP, out=near).astype(np.uint16)
+    draws = dither.draws(dither.block_states([(key, row)], [len(blocks)], channels), BLOCK * channels)
+    codes += (~draws & np.uint16(_STEP - 1)).reshape(codes.shape)
+    codes >>= np.uint16(14)
+
+    return Adaptive(
+        kind="adaptive",
+        row=row,
+        rows=rows,
+        times=pack_times(times, piece),
+        piece=piece,
+        data=pack_codes(codes.reshape(-1, channels)[:rows].astype(np.uint8)),
+        origin=origin.astype("<f8").tobytes(),
+        unit=units.tobytes(),
+        ranges=np.stack([bottom, top], axis=2).astype(np.uint8).tobytes(),
+        spikes=pack_numbered(spikes, blocks.ravel()[spikes]),
+        **gaps.encode(missing),
+    )
