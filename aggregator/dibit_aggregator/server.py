@@ -31,9 +31,9 @@ def serve(settings: Settings) -> None:
     _check(settings)
     with _listen(settings.host, settings.port) as listener:
         port = listener.getsockname()[1]
+        _configure_process(settings)
         db = Database(settings.db)
         db.close()
-        _configure_process(settings)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         door = "A token is needed." if settings.token else "No token is needed."
         log.info(

@@ -1,33 +1,36 @@
-"""Copying a whole database: to a backup file, or from SQLite into PostgreSQL."""
+"""Copying a whole database: to a backup file, or from SQLite into PostgreSQL.
+
+The source is only read, whatever its version. A backup keeps that version, so the release that wrote the
+source can open it.
+"""
 
 import os
-import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
 
 import sqlalchemy as sql
+from sqlalchemy import Connection
 
-from dibit_aggregator.fold.moments import from_blobs, size_in_bytes
-from dibit_aggregator.store import catalog, schema
-from dibit_aggregator.store.database import Database, Lock
+from dibit_aggregator.fold.moments import from_blobs
+from dibit_aggregator.store import migrations, schema, sqlite
+from dibit_aggregator.store.database import Database, file_of
 from dibit_protocol.errors import StorageError
 
-_TABLES = [table for table in schema.metadata.sorted_tables if table is not schema.meta]
+_PAGE_ROWS = 1000
+_PAGE_BYTES = 32 * 2**20
 
 
 def backup(source: str, target: Path) -> int:
     """Copy a database, in use or not, into a new SQLite file. Returns the number of streams."""
     if target.exists():
         raise StorageError(f"{target} exists already. Remove it, or name another file.")
-    with closing(Database(source, create=False)) as origin:
+    with closing(Database(source, "read")) as origin:
         try:
             # The name appears only once the copy is whole.
             with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dibit-") as folder:
-                with closing(Database(Path(folder, "copy"))) as copy:
-                    streams = _copy(origin, copy)
-                    with copy.connect() as connection:
-                        connection.exec_driver_sql("PRAGMA journal_mode = DELETE").close()
+                with closing(Database(Path(folder, "copy"), "fill")) as copy:
+                    streams = _copy(origin, copy, upgrade=False)
                 Path(folder, "copy").rename(target)
             if os.name == "posix":
                 folder_handle = os.open(target.parent, os.O_RDONLY)
@@ -40,47 +43,79 @@ def backup(source: str, target: Path) -> int:
 
 def migrate(source: str, target: str) -> int:
     """Copy a database that no aggregator is using into an empty one. Returns the number of streams."""
-    with closing(Database(source, create=False)) as origin:
-        if origin.path:
-            origin.close()
-            _check_unused(origin.path)
-        with closing(Database(target)) as copy:
-            return _copy(origin, copy)
+    path = file_of(source)
+    if path and path.is_file() and sqlite.is_in_use(path):
+        raise StorageError(
+            f"{path} is in use. Stop its aggregator first, "
+            "or rows acknowledged during the move would be lost."
+        )
+    with closing(Database(source, "read")) as origin, closing(Database(target, "fill")) as copy:
+        return _copy(origin, copy, upgrade=True)
 
 
-def _check_unused(path: Path) -> None:
-    with closing(sqlite3.connect(path, timeout=0)) as db:
-        try:
-            db.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT")
-        except sqlite3.OperationalError:
-            raise StorageError(
-                f"{path} is in use. Stop its aggregator first, "
-                "or rows acknowledged during the move would be lost."
-            ) from None
-
-
-def _copy(origin: Database, copy: Database) -> int:
+def _copy(origin: Database, copy: Database, *, upgrade: bool) -> int:
     """From one snapshot in one transaction, so the copy is whole or absent."""
-    with origin.read() as reader, copy.write() as writer:
-        copy.lock(writer, Lock.CATALOG)
-        if any(writer.scalar(sql.select(table.c.id).limit(1)) for table in _TABLES):
-            raise StorageError(
-                f"The database {copy.name} holds streams or tokens already. Name an empty one."
-            )
-        streams = catalog.find(reader).values()
-        widest = max((len(stream.channels) for stream in streams), default=1)
-        for table in _TABLES:
-            step = 32 if table is schema.frames else min(max(2**25 // size_in_bytes(widest), 1), 1000)
-            page, last = sql.select(table).order_by(table.c.id).limit(step), 0
-            while rows := [row._asdict() for row in reader.execute(page.where(table.c.id > last))]:
-                for row in rows:
-                    # Reading checks them, so that damage is not copied over a good backup unnoticed.
-                    if row.get("moments") is not None:
-                        from_blobs([row["moments"]])
-                writer.execute(table.insert(), rows)
-                last = rows[-1]["id"]
-            if last and not copy.path:
-                writer.execute(
-                    sql.select(sql.func.setval(sql.func.pg_get_serial_sequence(table.name, "id"), last))
-                )
-    return len(streams)
+    with origin.read() as reader:
+        version = origin.inspect(reader)
+        if version is None:
+            raise StorageError(f"The database {origin.name} holds nothing of dibit's.")
+        tables = _describe(reader, version)
+        with copy.write() as writer:
+            _clear(copy, writer)
+            copy.create_tables(writer, tables, version)
+            for table in tables.sorted_tables:
+                if table.name != schema.meta.name:
+                    _copy_table(reader, writer, table)
+            if upgrade:
+                migrations.upgrade(writer, version)
+        return reader.execute(sql.select(sql.func.count()).select_from(schema.streams)).scalar_one()
+
+
+def _describe(connection: Connection, version: int) -> sql.MetaData:
+    """The tables as they stand, in terms that suit either database."""
+    if version == schema.VERSION:
+        return schema.metadata
+    inspector, tables = sql.inspect(connection), sql.MetaData()
+    for name in migrations.tables_of(version):
+        columns = [
+            sql.Column(column["name"], column["type"].as_generic())
+            for column in inspector.get_columns(name)
+            if column["name"] != "id"
+        ]
+        indexes = [
+            sql.Index(index["name"], *map(str, index["column_names"]), unique=bool(index["unique"]))
+            for index in inspector.get_indexes(name)
+        ]
+        key = sql.Column("id", schema.meta.c.id.type, primary_key=True)
+        sql.Table(name, tables, key, *columns, *indexes, sqlite_autoincrement=True)
+    return tables
+
+
+def _clear(copy: Database, writer: Connection) -> None:
+    """Drop the empty tables that an aggregator may have made, which may be of another version."""
+    refusal = StorageError(f"The database {copy.name} holds streams or tokens already. Name an empty one.")
+    for look in (copy.inspect, copy.take_tables):
+        # A first look without locks stalls nobody, if this is a database in use or the source itself.
+        version = look(writer)
+        if version and any(
+            writer.scalar(sql.select(t.c.id).limit(1)) for t in (schema.streams, schema.tokens)
+        ):
+            raise refusal
+    for name in migrations.tables_of(version) if version else ():
+        writer.exec_driver_sql(f"DROP TABLE {name}")
+
+
+def _copy_table(reader: Connection, writer: Connection, table: sql.Table) -> None:
+    blobs = [column for column in table.c if isinstance(column.type, sql.LargeBinary)]
+    largest = sum(reader.scalar(sql.select(sql.func.max(sql.func.length(blob)))) or 0 for blob in blobs)
+    page = sql.select(table).order_by(table.c.id).limit(min(_PAGE_BYTES // (largest + 1) + 1, _PAGE_ROWS))
+    last = 0
+    while rows := [row._asdict() for row in reader.execute(page.where(table.c.id > last))]:
+        for row in rows:
+            # Reading checks them, so that damage is not copied over a good backup unnoticed.
+            if row.get("moments") is not None:
+                from_blobs([row["moments"]])
+        writer.execute(table.insert(), rows)
+        last = rows[-1]["id"]
+    if last and writer.dialect.name == "postgresql":
+        writer.execute(sql.select(sql.func.setval(sql.func.pg_get_serial_sequence(table.name, "id"), last)))

@@ -1,122 +1,133 @@
 """One interface to SQLite and PostgreSQL: transactions, locks, and their errors as StorageError."""
 
+import logging
+import os
+import re
 import sqlite3
 import threading
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.store import schema
-from dibit_protocol.errors import StorageError
+from dibit_aggregator.store import migrations, postgres, schema, sqlite
+from dibit_protocol.errors import RefusedError, StorageError
 from dibit_protocol.values import printable
 
-# Seconds to wait for another process's lock before a request gets 503.
-_LOCK_PATIENCE = 3
-# And for this process's own, which a fold of the widest stream holds for some seconds.
-_TURN_PATIENCE = 30
+log = logging.getLogger("dibit.aggregator")
 
-_SQLITE_SETUP = (
-    "PRAGMA synchronous = FULL",
-    "PRAGMA fullfsync = ON",
-    "PRAGMA secure_delete = OFF",
-    f"PRAGMA journal_size_limit = {8 * 2**20}",
-)
-_POSTGRES_SETUP = (
-    "SET synchronous_commit = on",
-    "SET lock_timeout = '10s'",
-    # A replica that froze or lost its link must not keep its locks.
-    "SET idle_in_transaction_session_timeout = '5min'",
-    "SET tcp_keepalives_idle = 10",
-    "SET tcp_keepalives_interval = 5",
-    "SET tcp_keepalives_count = 3",
-)
+# SQLite holds 10⁹ bytes in a row and PostgreSQL 2³⁰. The rest of a row gets the difference from this.
+LARGEST_BLOB = 990_000_000
+
+# Seconds to wait for this process's own lock, which a fold of the widest stream holds for some seconds.
+_TURN_PATIENCE = 30
+# And for another process that is making or upgrading the tables.
+_UPGRADE_PATIENCE = 600
 
 _T = TypeVar("_T")
 
 
-def batches(items: Sequence[_T], size: int = 5000) -> Iterator[Sequence[_T]]:
-    """Slices short enough to be the parameters of one statement."""
+def batches(items: Sequence[_T], size: int = 900) -> Iterator[Sequence[_T]]:
+    """Slices short enough to be the parameters of one statement, of which SQLite before 3.32 takes 999."""
     return (items[start : start + size] for start in range(0, len(items), size))
 
 
 class Lock(IntEnum):
     """PostgreSQL's advisory locks. Always taken in this order, so they can't deadlock."""
 
+    SCHEMA = 0x64696200
     FOLD = 0x64696201
     STREAM = 0x64696202
     CATALOG = 0x64696203
 
 
-class Database:
-    """`location` is a SQLite file or a postgresql:// URL. `name` is fit for a log: it has no password."""
+class _BusyError(StorageError):
+    """Another connection holds a lock."""
 
-    def __init__(self, location: str | Path, *, create: bool = True) -> None:
-        location = str(location).removeprefix("sqlite:///")
-        self.path = None if "://" in location else Path(location).expanduser()
+
+def file_of(location: str | Path) -> Path | None:
+    """The SQLite file that a location names, or None if it names a server."""
+    text = str(location).removeprefix("sqlite:///")
+    if postgres.is_url(text):
+        return None
+    path = Path(text).expanduser()
+    return None if postgres.has_keywords(text) and not os.path.isfile(path) else path  # noqa: PTH113
+
+
+class Database:
+    """`location` is a SQLite file, or a PostgreSQL URL or string. `name` has no password, for logs.
+
+    To "serve" makes or upgrades the tables. To "read" takes them as they are and changes nothing. To "fill"
+    leaves making them to the caller.
+    """
+
+    def __init__(self, location: str | Path, purpose: Literal["serve", "read", "fill"] = "serve") -> None:
+        self.path = file_of(location)
         self._turn = threading.Lock()
         self._folds: dict[int, threading.Lock] = {}
         if self.path:
-            self.name = location
-            self._engine = self._sqlite(self.path, create)
+            self.name = re.sub(r"(?is)(password\s*=).*", r"\1***", str(location).removeprefix("sqlite:///"))
+            self._engine = self._open_file(self.path, purpose == "read")
         else:
-            self._engine = self._postgres(location)
-        sql.event.listen(self._engine, "connect", self._set_up)
-        try:
-            self._prepare(create)
-        except BaseException:
-            self.close()
-            raise
+            self._engine, self.name = postgres.engine(str(location))
+        if purpose == "serve":
+            try:
+                self._prepare()
+            except BaseException:
+                self.close()
+                raise
 
-    def _sqlite(self, path: Path, create: bool) -> sql.Engine:
+    def _open_file(self, path: Path, read_only: bool) -> sql.Engine:
         if self.name == ":memory:":
             raise StorageError("An acknowledged row must be on disk, so the database can't be :memory:.")
+        if postgres.has_keywords(self.name):
+            log.warning("%s is a file here, so it is opened with SQLite and not PostgreSQL.", self.name)
         with self._errors():
             if path.exists() and path.stat().st_size:
                 self._examine(path)
-            elif not create:
+            elif read_only:
                 raise StorageError(f"There is no database at {self.name}.")
             else:
                 path.parent.mkdir(parents=True, exist_ok=True)
-        return sql.create_engine(
-            sql.URL.create("sqlite", database=str(path)),
-            isolation_level="AUTOCOMMIT",
-            connect_args={"timeout": _LOCK_PATIENCE},
-            pool_size=8,
-            max_overflow=-1,
-        )
+            return sqlite.engine(path, read_only=read_only)
 
     def _examine(self, path: Path) -> None:
         """Look before the first write, so that a file we can't use is left as it is."""
+        engine = sqlite.engine(path, read_only=True)
         try:
-            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-                if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                    raise sqlite3.DatabaseError(" ".join(verdict.split()))
-                tables = {
-                    name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
-                }
-                if tables:
-                    ours = schema.meta.name in tables
-                    self._check(
-                        tables, db.execute("SELECT max(version) FROM dibit").fetchone()[0] if ours else None
-                    )
-        except sqlite3.OperationalError as error:
+            with engine.connect() as connection, self._transaction(connection, "BEGIN"):
+                verdict = connection.exec_driver_sql("PRAGMA quick_check(1)").scalar_one()
+                if verdict == "ok":
+                    self.inspect(connection)
+                    return
+        except sql.exc.OperationalError as error:
             # A journal left by a crash in the very first transaction needs a writer to roll it back.
-            if error.sqlite_errorname != "SQLITE_READONLY_ROLLBACK":
-                raise
-        except sqlite3.DatabaseError as error:
-            raise StorageError(
-                f"The database {self.name} is damaged ({error}) and was left untouched. "
-                "Restore it from a backup, or name another with --db."
-            ) from None
+            if getattr(error.orig, "sqlite_errorname", None) == "SQLITE_READONLY_ROLLBACK":
+                return
+            raise
+        except sql.exc.DatabaseError as error:
+            verdict = str(error.orig)
+        finally:
+            engine.dispose()
+        raise StorageError(
+            f"The database {self.name} is damaged ({' '.join(verdict.split())}) and was left untouched. "
+            "Restore it from a backup, or name another with --db."
+        )
 
-    def _check(self, tables: set[str], version: int | None) -> None:
-        if not isinstance(version, int):
+    def inspect(self, connection: Connection) -> int | None:
+        """The version of the tables, or None if there are none yet. Refuses what this dibit can't use."""
+        tables = set(sql.inspect(connection).get_table_names())
+        # A PostgreSQL database may be shared with other programs.
+        if not (tables if self.path else tables & set(schema.metadata.tables)):
+            return None
+        version = self.version(connection) if schema.meta.name in tables else None
+        if not isinstance(version, int) or version < 1:
             raise StorageError(
                 f"The database {self.name} is not dibit's and was left untouched. Name another with --db."
             )
@@ -125,57 +136,56 @@ class Database:
                 f"The database {self.name} has version {version}, from a newer dibit; this one reads "
                 f"version {schema.VERSION}. It was left untouched. Upgrade dibit."
             )
-        if missing := set(schema.metadata.tables) - tables:
+        if missing := migrations.tables_of(version) - tables:
             raise StorageError(f"The database {self.name} is damaged: it lacks the table {min(missing)}.")
+        return version
 
-    def _postgres(self, location: str) -> sql.Engine:
-        try:
-            url = sql.make_url(location)
-        except (sql.exc.ArgumentError, ValueError):
-            url = None
-        if url is None or url.get_backend_name() not in ("postgres", "postgresql"):
-            raise StorageError("The database is a file's path, or a URL like postgresql://user@host/name.")
-        self.name = url.set(query={}).render_as_string(hide_password=True)
-        timeouts = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "10"}
-        try:
-            return sql.create_engine(
-                url.set(drivername="postgresql+psycopg", query={**timeouts, **url.query}),
-                isolation_level="AUTOCOMMIT",
-                pool_pre_ping=True,
-                pool_size=6,
-                max_overflow=14,
-            )
-        except ImportError:
-            raise StorageError('PostgreSQL needs the extra "postgres": pip install ".[postgres]".') from None
+    def _prepare(self) -> None:
+        deadline = time.monotonic() + _UPGRADE_PATIENCE
+        while True:
+            try:
+                return self._bring_up_to_date()
+            except _BusyError:
+                if time.monotonic() > deadline:
+                    raise
+                log.info("Waiting for another process to let go of the database %s.", self.name)
+                time.sleep(0.2)
 
-    def _set_up(self, connection: Any, _record: object) -> None:
-        for statement in _SQLITE_SETUP if self.path else _POSTGRES_SETUP:
-            connection.execute(statement)
-
-    def _prepare(self, create: bool) -> None:
+    def _bring_up_to_date(self) -> None:
         with self.connect() as connection:
             if self.path:
-                self._choose_file_format(connection)
-            if not self._exists(connection):
-                if not create:
-                    raise StorageError(f"The database {self.name} holds nothing of dibit's.")
-                with self.writing(connection):
-                    self.lock(connection, Lock.CATALOG)
-                    if not self._exists(connection):
-                        schema.metadata.create_all(connection)
-                        connection.execute(schema.meta.insert().values(version=schema.VERSION))
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
+            # Where there is nothing to do, a start takes no lock that sensors would wait for.
+            if schema.meta.name in sql.inspect(connection).get_table_names():
+                current = self.version(connection) == schema.VERSION
+                if current and self.inspect(connection):
+                    return
+            with self.writing(connection):
+                version = self.take_tables(connection)
+                if version is None:
+                    self.create_tables(connection, schema.metadata, schema.VERSION)
+                elif version < schema.VERSION:
+                    log.info("Upgrading %s from version %d to %d.", self.name, version, schema.VERSION)
+                    migrations.upgrade(connection, version)
 
-    def _choose_file_format(self, connection: Connection) -> None:
-        if connection.exec_driver_sql("PRAGMA journal_mode").scalar() != "wal":
-            # Frames and moments are blobs, which large pages hold with fewer writes.
-            for setting in ("page_size = 8192", "auto_vacuum = INCREMENTAL", "journal_mode = WAL"):
-                connection.exec_driver_sql(f"PRAGMA {setting}").close()
+    def take_tables(self, connection: Connection) -> int | None:
+        """As `inspect`, and nobody else uses or makes the tables until this write transaction ends."""
+        self.lock(connection, Lock.SCHEMA)
+        version = self.inspect(connection)
+        if version and not self.path:
+            connection.exec_driver_sql(f"LOCK TABLE {', '.join(sorted(migrations.tables_of(version)))}")
+        return version
 
-    def _exists(self, connection: Connection) -> bool:
-        tables = set(sql.inspect(connection).get_table_names()) & set(schema.metadata.tables)
-        if tables:
-            self._check(tables, self.version(connection) if schema.meta.name in tables else None)
-        return bool(tables)
+    def create_tables(self, connection: Connection, tables: sql.MetaData, version: int) -> None:
+        if not self.path:
+            encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+            if encoding not in postgres.FULL_ENCODINGS:
+                raise StorageError(
+                    f"The database {self.name} has the encoding {encoding}, which can't hold every name of "
+                    f"a stream or channel. {postgres.USE_UTF8}, and name that."
+                )
+        tables.create_all(connection, checkfirst=False)
+        connection.execute(schema.meta.insert().values(version=version))
 
     @staticmethod
     def version(connection: Connection) -> int | None:
@@ -188,8 +198,17 @@ class Database:
             yield
         except (sql.exc.SQLAlchemyError, sqlite3.Error, OSError) as error:
             # The driver's own words, without the statement and its data.
-            cause = " ".join(str(getattr(error, "orig", None) or error).split())
-            raise StorageError(f"The database {self.name} is unavailable: {printable(cause)[:300]}") from None
+            cause = getattr(error, "orig", None) or error
+            code = getattr(cause, "sqlstate", None) or getattr(cause, "sqlite_errorname", "")
+            if code == postgres.UNTRANSLATABLE:
+                raise RefusedError(
+                    "A name has a character that the encoding of the aggregator's database lacks. "
+                    f"{postgres.USE_UTF8}, and move there with `dibit migrate`.",
+                    409,
+                ) from None
+            kind = _BusyError if code.startswith(("SQLITE_BUSY", *postgres.LOCKED)) else StorageError
+            words = printable(" ".join(str(cause).split()))[:300]
+            raise kind(f"The database {self.name} is unavailable: {words}") from None
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -261,9 +280,7 @@ class Database:
                     yield connection
                     return
                 with self._transaction(connection, "BEGIN"):
-                    won = connection.scalar(
-                        sql.select(sql.func.pg_try_advisory_xact_lock(*_lock_key(Lock.FOLD, stream)))
-                    )
+                    won = self.try_lock(connection, Lock.FOLD, [stream])
                     info = connection.info
                     info["claimed"] = True
                     try:
@@ -278,6 +295,19 @@ class Database:
         if not self.path:
             for key in sorted({_lock_key(kind, name) for name in names}):
                 connection.execute(sql.select(sql.func.pg_advisory_xact_lock(*key)))
+
+    def try_lock(self, connection: Connection, kind: Lock, names: Iterable[_T]) -> list[_T]:
+        """As `lock`, but without waiting: the names whose locks were won, in their order."""
+        names = list(names)
+        if self.path:
+            return names
+        attempts = sql.text(
+            "SELECT pg_try_advisory_xact_lock(:kind, key) "
+            "FROM unnest(CAST(:keys AS integer[])) WITH ORDINALITY AS wanted(key, place) ORDER BY place"
+        )
+        keys = [_lock_key(kind, name)[1] for name in names]
+        won = connection.scalars(attempts, {"kind": int(kind), "keys": keys})
+        return [name for name, ours in zip(names, won, strict=True) if ours]
 
     def release_space(self) -> None:
         """Give SQLite's free pages back to the file system. PostgreSQL's autovacuum does its own."""
