@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import dibit
-from dibit.cli import demo, manage, paper, read, send, serve, simulate, spool
+from dibit.cli import compare, demo, manage, paper, read, send, serve, simulate, spool
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
@@ -28,7 +28,7 @@ for command in (
     send.send,
     read.estimate,
     read.history,
-    send.compare,
+    compare.compare,
     paper.paper,
     serve.backup,
     serve.migrate,

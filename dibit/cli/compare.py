@@ -1,0 +1,60 @@
+"""`dibit compare`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from dibit.cli.reading import File, Teller, read_options, reads
+from dibit.cli.terminal import caution, out, progress_bar, say, table
+
+
+@reads
+def compare(
+    context: typer.Context,
+    file: File,
+    seeds: Annotated[int, typer.Option(help="Trials of each scheme.", min=1)] = 9,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Is dibit good enough for this recording? Shows bits and error by method, with no server."""
+    from dibit import comparison
+    from dibit_aggregator.answers.serialize import as_json
+    from dibit_sensor.recordings import open_recording
+
+    with open_recording(file, read_options(context)) as recording, progress_bar() as progress:
+        rows, outcomes = comparison.compare(recording, seeds, progress)
+    if json:
+        content = {
+            "channels": recording.channels,
+            "rows": rows,
+            "notes": recording.notes,
+            "methods": [each._asdict() for each in outcomes],
+        }
+        sys.stdout.buffer.write(as_json(content) + b"\n")
+        return
+    Teller().opened(recording)
+    say(f"{rows:,} rows")
+    say()
+    lines = [
+        (
+            each.method,
+            f"{each.bits_per_entry:.2f}",
+            f"{each.worst_entry:.2g}",
+            None if each.coverage is None else f"{each.coverage:.0%}",
+        )
+        for each in outcomes
+    ]
+    out.print(table(["method", "bits per entry", "worst entry", "within error bars"], lines))
+    say()
+    say(
+        "Worst entry: the largest error of the covariance in units of correlation; "
+        f"the median of {seeds} seeds.",
+        "dim",
+    )
+    say(
+        "Dropped rows are charged 16 bits a value, but not rounded. Error bars are ±1.96 standard errors.",
+        "dim",
+    )
+    for each in outcomes:
+        for warning in each.warnings:
+            caution(f"{each.method}: {warning}")
