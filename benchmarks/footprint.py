@@ -32,6 +32,7 @@ from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
 from dibit_protocol.kinds import exact
 from dibit_protocol.messages import Message
+from dibit_protocol.times import describe
 
 
 def _probe(what: str, ask: Callable[[], object], work: Callable[[], object]) -> None:
@@ -140,7 +141,9 @@ def year() -> None:
             rows = random.standard_normal((360, 2, 64)) + np.sin(first / 1e5 + np.arange(64))
             reference.add(rows.reshape(-1, 64))
             frames: list[Frame] = [
-                exact.encode(pair, row=2 * minute, times=start + 60 * minute + np.array([0, 59.0]))
+                exact.encode(pair, row=2 * minute).model_copy(
+                    update=describe(start + 60 * minute + np.array([0, 59.0]), True)
+                )
                 for minute, pair in enumerate(rows, first)
             ]
             appender.append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from dibit_protocol import times
 from dibit_protocol.decoded import Blocks, Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
@@ -32,7 +33,7 @@ def check_frame(frame: Frame, header: Header) -> None:
         if frame.end > MAX_ROW:
             raise ProtocolError(f"row numbers end at {MAX_ROW}")
         frame.check(header)
-        frame.check_times()
+        times.check(frame)
     except ProtocolError as error:
         raise ProtocolError(f"The {frame.kind} frame at row {frame.row} is invalid: {error}.") from None
 

@@ -1,6 +1,6 @@
 """Which entries of a coded frame are missing: as run lengths or as a bit mask, whichever is shorter."""
 
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Marked(Protocol):
     def expect(self, field: str, size: int) -> None: ...
 
 
-def encode(missing: Flags) -> dict[str, bytes]:
+def encode(missing: Flags) -> dict[str, Any]:
     """The `gaps` and `mask` fields for flags shaped (rows, channels). One at least is empty."""
     if not missing.any():
         return {"gaps": b"", "mask": b""}

@@ -31,3 +31,5 @@ class Header(BaseModel):
     key: int = Field(ge=0, lt=2**64)
     scale: bytes = b""
     sample_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    interval: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The longest that the sensor means to let pass between requests, in seconds. It may change."""

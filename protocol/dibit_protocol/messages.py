@@ -10,10 +10,10 @@ from dibit_protocol.codec import parse_frame
 from dibit_protocol.errors import LimitError, ProtocolError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
-from dibit_protocol.kinds import online
+from dibit_protocol.kinds import KINDS, online
 from dibit_protocol.values import printable
 
-VERSION = 1
+VERSION = 2
 MEDIA_TYPE = "application/msgpack"
 RUN_ID_BYTES = 16
 
@@ -28,7 +28,7 @@ class Limits(BaseModel):
     max_frame_rows: int = Field(default=65536, ge=128)
     max_frames: int = Field(default=1024, ge=1)
     max_name_length: int = Field(default=128, ge=1)
-    # Version 1 nests 3 deep; the rest is room for keys that this version ignores.
+    # A message nests 3 deep; the rest is room for keys that this version ignores.
     max_nesting: int = Field(default=8, ge=3, le=500)
 
     def check_names(self, channels: Sequence[str], *others: str) -> None:
@@ -60,13 +60,20 @@ def pack(item: Header | Frame) -> bytes:
 
 
 def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes], known: bool = False) -> bytes:
-    """A message around a header and frames that are packed already."""
+    """A message around a header and frames that are packed already, in the oldest version that has them."""
+    version = max((KINDS[_kind_of(frame)].version for frame in frames), default=1)
     packer = msgpack.Packer(buf_size=256)
-    plain = ("v", VERSION, "run", run, *(("known", True) if header and known else ()))
+    plain = ("v", version, "run", run, *(("known", True) if header and known else ()))
     opening = [packer.pack_map_header(len(plain) // 2 + bool(header) + 1), *map(packer.pack, plain)]
     if header:
         opening += [packer.pack("header"), header]
     return b"".join([*opening, packer.pack("frames"), packer.pack_array_header(len(frames)), *frames])
+
+
+def _kind_of(packed: bytes) -> str:
+    """`pack` writes the kind first: a map's head, the key, and a string whose first byte holds its length."""
+    start = packed.index(b"kind") + 5
+    return packed[start : start + packed[start - 1] % 32].decode()
 
 
 _Item = TypeVar("_Item")
@@ -107,7 +114,7 @@ def unpack_message(body: bytes, limits: Limits) -> Message:
     content = _unpack_bounded(body, limits)
     if not isinstance(content, dict):
         raise ProtocolError("A message must be a msgpack map.")
-    if (version := content.get("v")) != VERSION:
+    if (version := content.get("v")) not in range(1, VERSION + 1):
         said = f"version {version}" if isinstance(version, int) else 'no version in "v"'
         raise ProtocolError(f"The message has {said}; this aggregator reads version {VERSION}.")
     message = _validate(Message.model_validate, "message", content)

@@ -14,13 +14,14 @@ from dibit_protocol.header import Header, Scheme
 from dibit_protocol.kinds import adaptive, exact, online
 from dibit_protocol.messages import explain
 from dibit_protocol.scratch import keep_scratch_memory
+from dibit_protocol.times import describe
 from dibit_protocol.values import BLOCK, Floats, ceil_div
 
 # 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.
 _FRAME_ENTRIES = 2**18
 _MOST_FRAME_ROWS = 65536
-# A pair of times takes 128 bits, so one for this many entries costs 1/16 bit per entry.
-_PIECE_ENTRIES = 2048
+# An aggregator of release 1.0 places rows by pairs of times alone. These then cost 1/32 bit per entry.
+_PIECE_ENTRIES = 4096
 
 
 def default_frame_rows(channels: int) -> int:
@@ -41,6 +42,7 @@ class Framer:
         c: float = online.C,
         seed: int | None = None,
         sample_rate: float | None = None,
+        interval: float | None = None,
     ) -> None:
         if not 2 <= horizon < 2**63:
             raise InputError(f"horizon is the planned number of rows, 2 or more, not {horizon}.")
@@ -50,7 +52,12 @@ class Framer:
             raise InputError(f"warmup must be 1 row or more, not {warmup}.")
         try:
             self.header = Header(
-                sensor=sensor, scheme=scheme, channels=list(channels), key=0, sample_rate=sample_rate
+                sensor=sensor,
+                scheme=scheme,
+                channels=list(channels),
+                key=0,
+                sample_rate=sample_rate,
+                interval=interval,
             )
         except ValidationError as error:
             raise InputError(f"{explain(error.errors())}.") from None
@@ -70,7 +77,7 @@ class Framer:
         self.header = self.header.model_copy(update={"key": key})
 
     def encode(self, values: Floats, times: Floats | None = None, *, detailed: bool = False) -> list[Frame]:
-        """Frames for the next rows, shaped (rows, channels). `detailed` keeps times within the frame too."""
+        """Frames for the next rows, shaped (rows, channels). `detailed` says that they came with times."""
         keep_scratch_memory()
         header = self.header
         if self._seed is not None:
@@ -85,11 +92,15 @@ class Framer:
         if warm:
             self._warm_up(values[:warm])
             if start < warm:
-                frames.append(exact.encode(values[start:warm], row=row + start, times=times[start:warm]))
+                frames.append(exact.encode(values[start:warm], row=row + start))
         if (start := max(start, warm)) < len(values):
-            frames.append(self._code(values[start:], row + start, times[start:], detailed))
+            frames += self._code(values[start:], row + start)
         self.row = row + len(values)
-        return frames
+        piece = ceil_div(_PIECE_ENTRIES, BLOCK * values.shape[1]) * BLOCK if detailed else 0
+        return [
+            frame.model_copy(update=describe(times[frame.row - row : frame.end - row], detailed, piece))
+            for frame in frames
+        ]
 
     def _warm_up(self, values: Floats) -> None:
         self._warmup_rows.append(values.copy())
@@ -100,19 +111,15 @@ class Framer:
             self.header = self.header.model_copy(update={"scale": self.scale.astype("<f8").tobytes()})
             self._warmup_rows = []
 
-    def _code(self, values: Floats, row: int, times: Floats, detailed: bool) -> Frame:
-        piece = ceil_div(_PIECE_ENTRIES, BLOCK * values.shape[1]) * BLOCK
-        # Buckets are a second wide at their finest, so more detail than that is of no use.
-        if not detailed or piece >= len(values) or np.ptp(times) < 1:
-            piece = 0
+    def _code(self, values: Floats, row: int) -> Sequence[Frame]:
         if self.scale is not None:
-            frame = online.encode(values, self.scale, self.header.key, row=row, times=times, piece=piece)
+            frame = online.encode(values, self.scale, self.header.key, row=row)
             lost = frame.clipping(values.shape[1])
             self._watch(values, np.zeros(values.shape[1]) if lost is None else lost * frame.rows)
-            return frame
+            return [frame]
         if len(values) <= adaptive.MOST_EXACT_ROWS:
-            return exact.encode(values, row=row, times=times)
-        return adaptive.encode(values, self.header.key, row=row, times=times, piece=piece)
+            return [exact.encode(values, row=row)]
+        return adaptive.encode(values, self.header.key, row=row)
 
     def _watch(self, values: Floats, lost: Floats) -> None:
         count, total = np.full(values.shape[1], len(values)), np.einsum("ij->j", values)

@@ -73,8 +73,12 @@ def test_the_float32_path_equals_the_plain_one(scheme, trouble, channels):
         values[100:400, -1] = np.nan
     parts = []
     for cut in np.split(np.arange(9000), [10, 266, 522, 600]):
-        arguments = (values[cut], scale, 4) if scheme == "online" else (values[cut], 4)
-        frame = (online if scheme == "online" else adaptive).encode(*arguments, row=int(cut[0]))
+        row = int(cut[0])
+        [frame] = (
+            [online.encode(values[cut], scale, 4, row=row)]
+            if scheme == "online"
+            else adaptive.encode(values[cut], 4, row=row)
+        )
         parts.append(Part(frame, 0, frame.rows, header_for(channels, 4, scale)))
     groups = [parts[:1], parts[1:2], parts[2:3], parts[3:]]
     found = accumulate.of_groups(groups, channels)

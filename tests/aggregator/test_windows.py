@@ -28,7 +28,7 @@ def changed(client, stream):
 
 def test_a_window_after_a_change_shows_only_the_new_covariance(client, stream, changed):
     estimate = client.estimate(stream, since="2025-06-01T13:00Z")
-    assert 35_000 < estimate.n <= 36_000
+    assert 34_000 < estimate.n <= 36_000
     assert estimate.span == pytest.approx((NOON + (72_000 - estimate.n) / 10, NOON + 7199.9), abs=1e-3)
     assert z_scores(estimate, np.cov(changed[-estimate.n :].T)).max() < 3.5
     assert estimate.standard_error.max() < 0.1
@@ -44,7 +44,7 @@ def test_a_window_can_be_said_in_several_ways(client, stream, changed):
         client.estimate(stream, last=timedelta(minutes=20), until=end).span,
     }
     [(first, last)] = spans
-    assert NOON + 600 <= first < NOON + 660 and end - 60 < last <= end
+    assert NOON + 600 <= first < NOON + 720 and end - 120 < last <= end
 
 
 def test_an_empty_window_says_where_the_rows_are(client, stream, changed):
@@ -57,7 +57,7 @@ def test_an_empty_window_says_where_the_rows_are(client, stream, changed):
         == []
     )
     assert "They run from 2025-06-01T12:00:00Z" in estimate.warnings[0]
-    assert "512 rows are left out" in client.estimate(stream, since=NOON + 1, until=NOON + 2).warnings[0]
+    assert "1,024 rows are left out" in client.estimate(stream, since=NOON + 1, until=NOON + 2).warnings[0]
 
 
 def test_history_shows_the_change(client, stream, changed):

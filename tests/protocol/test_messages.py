@@ -22,7 +22,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=1
 def sample(scheme):
     rows = gaussian(700, 3)
     rows[100, 0], rows[150:170, 1] = 1e6, np.nan
-    return requests_for(rows, 700, scheme=scheme, times=np.arange(700.0))[0]
+    return requests_for(rows, 700, scheme=scheme, times=np.arange(700.0) ** 1.1)[0]
 
 
 SAMPLES = [sample("adaptive"), sample("online")]
@@ -74,7 +74,7 @@ anything = st.recursive(
 def test_a_message_with_one_field_changed_gives_frames_or_a_protocol_error(body, data):
     message = msgpack.unpackb(body)
     holder = data.draw(st.sampled_from([message, message["header"], *message["frames"]]))
-    key = data.draw(st.sampled_from(sorted({*holder, "mask", "gaps", "piece", "spikes", "clipped"})))
+    key = data.draw(st.sampled_from(sorted({*holder, "mask", "gaps", "piece", "clock", "spikes", "clipped"})))
     old = holder.get(key)
     if isinstance(old, bytes) and len(old) >= 8 and data.draw(st.booleans()):
         at = data.draw(st.integers(0, (len(old) - 8) // 4)) * 4
@@ -99,8 +99,8 @@ def test_unknown_keys_are_ignored():
 
 
 def test_another_version_is_named():
-    with pytest.raises(ProtocolError, match="version 2"):
-        read(msgpack.packb(msgpack.unpackb(SAMPLES[0]) | {"v": 2}))
+    with pytest.raises(ProtocolError, match="version 3"):
+        read(msgpack.packb(msgpack.unpackb(SAMPLES[0]) | {"v": 3}))
 
 
 def array_of(count, item):

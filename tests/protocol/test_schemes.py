@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dibit_protocol import codec, dither, gaps
+from dibit_protocol import codec, dither, gaps, times
+from dibit_protocol.decoded import Rows
 from dibit_protocol.kinds import adaptive, exact, online
 from dibit_protocol.packing import pack_codes
 from support import plain
@@ -22,16 +23,25 @@ def rough(rows, channels, missing=0.0):
     return values
 
 
-def encode(kind, values, key=77, **options):
+def encode(kind, values, key=77, row=0):
     """A frame, and its run's scale."""
     scale = np.full(values.shape[1], 40.0) if kind == "online" else None
     if kind == "exact":
-        return exact.encode(values, row=options.get("row", 0)), None
-    return (
-        online.encode(values, scale, key, **options)
+        return exact.encode(values, row=row), None
+    [frame] = (
+        [online.encode(values, scale, key, row=row)]
         if kind == "online"
-        else adaptive.encode(values, key, **options)
-    ), scale
+        else adaptive.encode(values, key, row=row)
+    )
+    return frame, scale
+
+
+def adaptive_rows(values, key):
+    frames = adaptive.encode(values, key)
+    found = [decode(frame, values.shape[1], key) for frame in frames]
+    return Rows(
+        np.concatenate([each.values for each in found]), np.concatenate([each.noise for each in found])
+    )
 
 
 def test_the_generator_is_splitmix64():
@@ -71,7 +81,7 @@ def test_the_protocol_page_encodes_what_the_package_does():
     values = gaussian(300, 3)
     ours = online.encode(values, np.array([1.0, 2.0, 3.0]), 9, row=42)
     assert ours.data == plain.encode_online(values.tolist(), [1, 2, 3], 9, 42)["data"]
-    ours, theirs = adaptive.encode(values, 9, row=42), plain.encode_adaptive(values.tolist(), 9, 42)
+    [ours], theirs = adaptive.encode(values, 9, row=42), plain.encode_adaptive(values.tolist(), 9, 42)
     assert {key: getattr(ours, key) for key in theirs} == theirs
 
 
@@ -84,7 +94,7 @@ def test_adaptive_noise_is_uniform_over_one_step_whatever_the_signal(signal):
         "three values": random.choice([0.0, 0.4, 1.0], 60_000),
         "ramp": np.arange(60_000.0),
     }[signal][:, None]
-    found = decode(adaptive.encode(values, 5), 1, 5)
+    found = adaptive_rows(values, 5)
     coded = found.noise > 0
     error = (found.values - values)[coded] / np.sqrt(12 * found.noise[coded])
     assert np.abs(error).max() <= 0.5001
@@ -97,14 +107,14 @@ def test_adaptive_noise_is_uniform_over_one_step_whatever_the_signal(signal):
 def test_a_spike_goes_exactly_and_leaves_its_block_fine():
     values = gaussian(256, 2)
     values[[7, 90], 1] = 1e12, -3e11
-    found = decode(adaptive.encode(values, 1), 2, 1)
+    found = adaptive_rows(values, 1)
     assert found.values[[7, 90], 1].tolist() == [1e12, -3e11]
     assert np.abs(found.values - values).max() < 1.5
 
 
 def test_spikes_keep_to_their_budget_on_a_signal_that_is_all_spikes():
     values = gaussian(60_000, 4) * (1 + 300 * (np.random.default_rng(0).random((60_000, 4)) < 0.015))
-    assert 0.05 < 8 * len(adaptive.encode(values, 1).spikes) / values.size <= 0.1
+    assert 0.05 < 8 * sum(len(frame.spikes) for frame in adaptive.encode(values, 1)) / values.size <= 0.1
 
 
 def test_the_shorter_way_to_mark_gaps_is_taken():
@@ -125,7 +135,8 @@ def test_the_clipping_loss_is_what_the_estimate_lacks():
 @pytest.mark.parametrize("missing", [0, 1e-9, 0.4])
 @pytest.mark.parametrize("kind", ["exact", "online", "adaptive"])
 def test_a_frame_split_all_the_way_decodes_the_same(kind, missing, piece):
-    frame, scale = encode(kind, rough(700, 3, missing), row=11, times=np.arange(700.0), piece=piece)
+    frame, scale = encode(kind, rough(700, 3, missing), row=11)
+    frame = frame.model_copy(update=times.describe(np.arange(700.0), True, piece))
 
     def leaves(frame):
         halves = codec.split(frame, header_for(3, 77, scale))
@@ -139,6 +150,16 @@ def test_a_frame_split_all_the_way_decodes_the_same(kind, missing, piece):
         np.testing.assert_allclose(
             sum(part.clipping(3) * part.rows for part in parts), frame.clipping(3) * 700
         )
-    for part in parts if kind != "exact" else ():
-        [(_, _, earliest, latest)] = part.pieces()
-        assert earliest <= part.row - 11 and latest >= part.end - 12
+    assert [moment for part in parts for moment in times.stretches(part).earliest] == list(range(700))
+
+
+@pytest.mark.parametrize("bursts", [[3000], [0, 9000, 9130, 19_990], range(500, 20_000, 1500)], ids=len)
+@pytest.mark.parametrize("height", [65535, -9999, 1e12])
+def test_a_burst_raises_the_noise_of_its_own_blocks_alone(bursts, height):
+    values = 20 + 0.05 * gaussian(20_000, 3)
+    usual = adaptive_rows(values, 1).noise.max()
+    loud = (np.array(bursts)[:, None] + np.arange(5)).ravel()
+    values[loud, 1] = height
+    elsewhere = ~np.isin(np.arange(20_000) // 128, loud // 128)
+    assert adaptive_rows(values, 1).noise[elsewhere].max() < 1.1 * usual
+    assert len(adaptive.encode(values, 1)) <= 2 * len(bursts) + 1

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import zlib
 
 import msgpack
 
@@ -77,6 +78,27 @@ def decode_requests(bodies):
         for frame in message["frames"]:
             rows += decode_frame(frame, header)
     return rows
+
+
+def row_seconds(frame):
+    """The second in which each row of a frame with a `clock` lies."""
+    first, last, rows = min(doubles(frame["times"])), max(doubles(frame["times"])), frame["rows"]
+    form, data, base = frame["clock"][0], frame["clock"][1:], math.floor(first)
+    if form & 2:
+        step = (last - first) / max(rows - 1, 1)
+        line = [base + round((i * step + (first - base)) * 1e6) / 1e6 for i in range(rows)]
+        return [math.floor(min(max(t, first), last)) for t in [first, *line[1:-1], last][-rows:]]
+    numbers, number, shift = [], 0, 0
+    for byte in zlib.decompress(data, -15) if form & 8 else data:
+        number, shift = number | (byte & 127) << shift, shift + 7
+        if byte < 128:
+            numbers.append(number)
+            number = shift = 0
+    seconds, half = [], len(numbers) // 2
+    for step, count in zip(numbers[:half], numbers[half:], strict=True):
+        base += -(step + 1) // 2 if step % 2 else step // 2
+        seconds += [base] * count
+    return seconds
 
 
 def pack_codes(codes):

@@ -32,6 +32,7 @@ def test_the_vectors_pin_encoder_and_decoder(url, client, stream, scheme):
     framer = Framer("vector", ["a", "b"], scheme)
     framer.resume(0, int(vector["key"], 16))
     frames = framer.encode(rows, np.arange(len(rows)) + vector["first_time"])
+    frames = [frame.model_copy(update={"clock": b""}) for frame in frames]
     assert pack_message(bytes(range(16)), pack(framer.header), [pack(frame) for frame in frames]) == request
     decoded = np.array(plain.decode_requests([request]), dtype=float)[..., 0]
     np.testing.assert_allclose(decoded, np.array(vector["decoded"], dtype=float), rtol=1e-12)

@@ -15,7 +15,7 @@ from dibit_aggregator.api.gate import Gate, problem
 from dibit_aggregator.api.metrics import Metrics
 from dibit_aggregator.service import Service
 from dibit_aggregator.settings import Settings
-from dibit_protocol.messages import VERSION, explain
+from dibit_protocol.messages import explain
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -31,7 +31,7 @@ def create_app(settings: Settings) -> FastAPI:
     # FastAPI's own documentation pages are off because they load scripts from elsewhere.
     app = FastAPI(
         title="dibit",
-        version=str(VERSION),
+        version="1",
         lifespan=lifespan,
         docs_url=None,
         redoc_url=None,

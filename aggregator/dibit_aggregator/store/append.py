@@ -243,7 +243,7 @@ def _header_for(stream: str, message: Message, run: _Run | None) -> Header:
     if sent is None:
         return stored
     # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
-    stored = stored.model_copy(update={"scale": stored.scale or sent.scale})
+    stored = stored.model_copy(update={"scale": stored.scale or sent.scale, "interval": sent.interval})
     sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
     if changed := [field for field, value in stored if getattr(sent, field) != value]:
         raise RefusedError(

@@ -6,6 +6,7 @@ error is uniform over one step whatever the value was.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from dibit_protocol import dither, gaps
 from dibit_protocol.decoded import Blocks
 from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, Part, pack_times
+from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.packing import (
     NUMBERED,
@@ -25,15 +26,14 @@ from dibit_protocol.packing import (
     pack_codes,
     pack_numbered,
 )
-from dibit_protocol.spikes import choose_ranges
+from dibit_protocol.ranges import Ranges, choose_frames, choose_ranges
 from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, Indices, ceil_div
 
 # Up to here a frame's origin, unit and range outweigh what the codes save on float32.
 MOST_EXACT_ROWS = 4
 
 _STEP = 1 << 14
-# Ranges lie on a grid of one byte. The noise that this adds to a quiet block is tiny beside the
-# variance of the frame that made the grid so wide.
+# Ranges lie on a grid of one byte over all that the frame spans.
 _GRID = 255
 _KURTOSIS = 1.8
 # Multiplying a byte by this puts its four codes at the top of the four 16-bit lanes of a word.
@@ -134,10 +134,8 @@ def _spikes_in(part: Part) -> tuple[Indices, Floats] | None:
     return at[inside], spikes["value"][inside]
 
 
-def encode(
-    values: Floats, key: int, *, row: int = 0, times: Floats | None = None, piece: int = 0
-) -> Adaptive:
-    """A frame of `values`, shaped (rows, channels), with NaN for missing."""
+def encode(values: Floats, key: int, *, row: int = 0) -> list[Adaptive]:
+    """Frames of `values`, shaped (rows, channels), with NaN for missing. A burst gets a frame of its own."""
     rows, channels = values.shape
     if rows % BLOCK:
         blocks = np.concatenate([values, np.full((-rows % BLOCK, channels), np.nan)])
@@ -145,7 +143,22 @@ def encode(
         blocks = np.ascontiguousarray(values)
     blocks = blocks.reshape(-1, BLOCK, channels)
     low, high, spikes = choose_ranges(blocks)
+    edges = np.array(choose_frames(low, high, _GRID), dtype=np.int64)
+    shares = np.split(spikes, np.searchsorted(spikes, edges[1:-1] * BLOCK * channels))
+    return [
+        _encode(
+            blocks[a:b],
+            min(b * BLOCK, rows) - a * BLOCK,
+            Ranges(low[a:b], high[a:b], share - a * BLOCK * channels),
+            key,
+            row + a * BLOCK,
+        )
+        for (a, b), share in zip(pairwise(edges.tolist()), shares, strict=True)
+    ]
 
+
+def _encode(blocks: Floats, rows: int, ranges: Ranges, key: int, row: int) -> Adaptive:
+    (low, high, spikes), channels = ranges, blocks.shape[2]
     origin = np.nan_to_num(np.fmin.reduce(low))
     span = np.nan_to_num(np.fmax.reduce(high)) - origin
     # All rounded outward, so that no value falls outside its range.
@@ -154,7 +167,7 @@ def encode(
     bottom = np.floor(np.nan_to_num((low - origin) / unit))
     top = np.minimum(np.ceil(np.nan_to_num((high - origin) / unit)), _GRID)
 
-    missing = np.isnan(values)
+    missing = np.isnan(blocks.reshape(-1, channels)[:rows])
     place = blocks - origin
     flat = place.reshape(-1, channels)
     flat.ravel()[spikes] = flat[rows:] = flat[:rows][missing] = 0
@@ -171,8 +184,6 @@ def encode(
         kind="adaptive",
         row=row,
         rows=rows,
-        times=pack_times(times, piece),
-        piece=piece,
         data=pack_codes(codes.reshape(-1, channels)[:rows].astype(np.uint8)),
         origin=origin.astype("<f8").tobytes(),
         unit=units.tobytes(),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dibit_protocol.decoded import Rows
 from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, Part, pack_times
+from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.values import MAX_VALUE, Floats
 
@@ -33,7 +33,7 @@ class Exact(Frame):
         return {"data": self.data[size * start : size * stop]}
 
 
-def encode(values: Floats, *, row: int = 0, times: Floats | None = None) -> Exact:
+def encode(values: Floats, *, row: int = 0) -> Exact:
     """A frame of `values`, shaped (rows, channels), with NaN for missing."""
     data = values.astype("<f8").tobytes()
-    return Exact(kind="exact", row=row, rows=len(values), times=pack_times(times), data=data)
+    return Exact(kind="exact", row=row, rows=len(values), data=data)

@@ -8,7 +8,7 @@ import numpy as np
 from dibit_protocol import dither, gaps
 from dibit_protocol.decoded import Blocks
 from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, Part, pack_times
+from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.packing import (
     BYTE_CODES,
@@ -116,9 +116,7 @@ class Online(Frame):
         return np.bincount(report["at"], report["value"], minlength=channels).astype(np.float64)
 
 
-def encode(
-    values: Floats, scale: Floats, key: int, *, row: int = 0, times: Floats | None = None, piece: int = 0
-) -> Online:
+def encode(values: Floats, scale: Floats, key: int, *, row: int = 0) -> Online:
     """A frame of `values`, shaped (rows, channels), with NaN for missing."""
     dithered = dither.triangular(key, values.shape, row)
     dithered *= scale
@@ -129,8 +127,6 @@ def encode(
         kind="online",
         row=row,
         rows=len(values),
-        times=pack_times(times, piece),
-        piece=piece,
         data=pack_codes(two_bit_codes(dithered, scale)),
         clipped=pack_numbered(clipped, lost[clipped]),
         **gaps.encode(np.isnan(values)),

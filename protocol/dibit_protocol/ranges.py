@@ -1,7 +1,9 @@
-"""Choosing each block's range, and with it the few values that lie outside and go exactly.
+"""Choosing each block's range, the few values outside it that go exactly, and the blocks that share a frame.
 
 This is the encoder's policy and no part of the format: a decoder takes any choice.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +20,23 @@ _VITAL = 0.05
 # Every way to take spikes off the two ends, fewest first.
 _BELOW, _ABOVE = np.array([(low, total - low) for total in range(_MOST + 1) for low in range(total + 1)]).T
 
+# A block is drowned when one step of its frame's grid is this many times its own range: at 2, its noise has
+# grown about ninefold. The lower limit is kept only where the further frames are cheap.
+_DROWNED, _BADLY_DROWNED = 2, 8
+# What a further frame takes beside ten bytes a channel, and the bits per entry that are cheap.
+_FRAME_BYTES, _CHEAP_BITS = 110, 0.03
 
-def choose_ranges(blocks: Floats) -> tuple[Floats, Floats, Indices]:
-    """The lowest and highest coded value of `blocks`, shaped (blocks, BLOCK, channels), and the spikes.
 
-    The bounds are shaped (blocks, channels), and NaN where a block has no value. The spikes are positions
-    in the flattened blocks.
-    """
+class Ranges(NamedTuple):
+    low: Floats
+    """(blocks, channels), as is `high`: the extremes of the coded values, or NaN where there is none."""
+    high: Floats
+    spikes: Indices
+    """Positions in the flattened blocks."""
+
+
+def choose_ranges(blocks: Floats) -> Ranges:
+    """For `blocks` shaped (blocks, BLOCK, channels)."""
     ordered = blocks.transpose(0, 2, 1).copy()
     ordered.sort()
     lows, highs = ordered[..., : _MOST + 1], ordered[..., : -_MOST - 2 : -1].copy()
@@ -38,7 +50,7 @@ def choose_ranges(blocks: Floats) -> tuple[Floats, Floats, Indices]:
 
     spiky = (_SHRINK * (highs[..., _MOST] - lows[..., _MOST]) < high - low) & (present > 4 * _MOST)
     if not spiky.any():
-        return low, high, np.empty(0, dtype=np.int64)
+        return Ranges(low, high, np.empty(0, dtype=np.int64))
     channels, channel = np.unique(np.nonzero(spiky)[1], return_inverse=True)
     variance = np.nanvar(ordered[:, channels], axis=(0, 2))[channel, None]
     lows, highs = lows[spiky], highs[spiky]
@@ -52,7 +64,7 @@ def choose_ranges(blocks: Floats) -> tuple[Floats, Floats, Indices]:
     block, channel = np.nonzero(spiky)
     values = blocks[block, :, channel]
     which, row = np.nonzero((values < low[spiky][:, None]) | (values > high[spiky][:, None]))
-    return low, high, np.sort((block[which] * BLOCK + row) * blocks.shape[2] + channel[which])
+    return Ranges(low, high, np.sort((block[which] * BLOCK + row) * blocks.shape[2] + channel[which]))
 
 
 def _within_budget(noise: Floats, entries: int, channels: int) -> Indices:
@@ -64,3 +76,28 @@ def _within_budget(noise: Floats, entries: int, channels: int) -> Indices:
         if price >= vital or spikes[choice].sum() * _ENTRIES_PER_SPIKE <= entries:
             return choice
         price *= 1.5
+
+
+def choose_frames(low: Floats, high: Floats, grid: int) -> list[int]:
+    """The blocks at which frames begin, and the end, such that a burst's wide grid drowns no quiet block."""
+    blocks, channels = low.shape
+    floor = np.fmin.reduce(low)
+    step = (np.fmax.reduce(high) - floor) / grid
+    # A constant block is exact at the bottom of the grid. Elsewhere it counts as drowned, but not badly.
+    width = np.where(high > low, high - low, np.where(low > floor, step / 4, np.inf))
+    if not (step > _DROWNED * width).any():
+        return [0, blocks]
+    edges = _cut_where_drowned(low, high, width * (_DROWNED * grid))
+    if (len(edges) - 2) * 8 * (_FRAME_BYTES + 10 * channels) <= _CHEAP_BITS * low.size * BLOCK:
+        return edges
+    return _cut_where_drowned(low, high, width * (_BADLY_DROWNED * grid))
+
+
+def _cut_where_drowned(low: Floats, high: Floats, widest: Floats) -> list[int]:
+    """Each frame goes on until it would span more than one of its blocks allows."""
+    edges = [0]
+    while (start := edges[-1]) < len(low):
+        span = np.fmax.accumulate(high[start:]) - np.fmin.accumulate(low[start:])
+        over = (span > np.minimum.accumulate(widest[start:])).any(axis=1)
+        edges.append(start + int(over.argmax()) if over.any() else len(low))
+    return edges

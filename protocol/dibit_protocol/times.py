@@ -1,0 +1,194 @@
+"""When a frame's rows were measured: exactly to the second, in a few bytes for a regular log.
+
+`times` holds the earliest and latest time of the frame, or of each piece of it. `clock` adds the second of
+every row, which is all that it takes to cut at a bucket's edge. Sensors of release 1.0 send no `clock`.
+"""
+
+import struct
+import zlib
+from enum import IntFlag
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices, ceil_div
+
+SPAN = struct.Struct("<2d")
+# A row known only by its second is taken to lie up to here in it, so that 14:29:59.999 can end a window.
+LAST_MOMENT = 0.999
+
+_MICRO = 1_000_000
+# Six bytes of seven bits hold any step between two dates.
+_DIGITS = 6
+
+
+class Form(IntFlag):
+    """The first byte of `clock`. Without EVEN, a list of seconds follows it."""
+
+    GIVEN = 1
+    """The times came with the rows, and were not read off the sensor's clock as it took them."""
+    EVEN = 2
+    WHOLE = 4
+    DEFLATED = 8
+
+
+class Timed(Protocol):
+    rows: int
+    times: bytes
+    piece: int
+    clock: bytes
+
+
+class Stretches(NamedTuple):
+    """Consecutive rows, each stretch within one second if the frame has a `clock`. Shaped (stretches,)."""
+
+    starts: Indices
+    earliest: Floats
+    latest: Floats
+
+
+def describe(times: Floats, given: bool, piece: int = 0) -> dict[str, object]:
+    """The fields `times`, `piece` and `clock` for rows measured at `times`, shaped (rows,)."""
+    earliest, latest = float(times.min()), float(times.max())
+    if earliest // 1 == latest // 1:
+        if not given:
+            return {"times": SPAN.pack(earliest, latest), "piece": 0, "clock": b""}
+        piece = 0
+    return _describe(times, times, Form.GIVEN if given else Form(0), piece)
+
+
+def cut(frame: Timed, start: int, stop: int) -> dict[str, object]:
+    """The same fields for a frame of just rows `start` to `stop`."""
+    if not frame.clock:
+        piece = frame.piece or frame.rows
+        return {"times": frame.times[start // piece * SPAN.size : ceil_div(stop, piece) * SPAN.size]}
+    form = Form(frame.clock[0])
+    if Form.EVEN in form:
+        earliest = latest = _even(*_extremes(frame), frame.rows)
+    else:
+        starts, *bounds = stretches(frame)
+        earliest, latest = (
+            np.repeat(each, np.diff(starts, append=frame.rows).astype(np.intp)) for each in bounds
+        )
+    return _describe(earliest[start:stop], latest[start:stop], form & Form.GIVEN, frame.piece)
+
+
+def _describe(earliest: Floats, latest: Floats, form: Form, piece: int) -> dict[str, object]:
+    """From bounds on each row's time, which lie in one second."""
+    piece = piece if piece < len(earliest) else 0
+    pieces = np.arange(0, len(earliest), piece or len(earliest))
+    spans = np.stack([np.minimum.reduceat(earliest, pieces), np.maximum.reduceat(latest, pieces)], axis=1)
+    first, seconds = float(spans.min()), np.floor(earliest)
+    line = _even(first, float(spans.max()), len(seconds))
+    if (np.floor(line) == seconds).all() and max((latest - line).max(), (line - earliest).max()) < 2 / _MICRO:
+        clock = bytes([form | Form.EVEN])
+    else:
+        starts = _changes(seconds)
+        steps = np.diff(seconds[starts], prepend=first // 1).astype(np.int64)
+        counts = np.diff(starts, append=len(seconds))
+        plain = _pack_numbers(np.concatenate([(steps << 1) ^ (steps >> 63), counts]))
+        small = zlib.compress(plain, wbits=-15) if len(plain) > 16 else plain
+        form |= Form.WHOLE * bool((latest == seconds).all()) | Form.DEFLATED * (len(small) < len(plain))
+        clock = bytes([form]) + (small if Form.DEFLATED in form else plain)
+    return {"times": spans.astype("<f8").tobytes(), "piece": piece, "clock": clock}
+
+
+def check(frame: Timed) -> None:
+    if not (frame.times or frame.piece or frame.clock):
+        return
+    if len(frame.times) != (size := SPAN.size * ceil_div(frame.rows, frame.piece or frame.rows)):
+        raise ProtocolError(f"times holds {len(frame.times)} bytes where {size} are needed")
+    for earliest, latest in SPAN.iter_unpack(frame.times):
+        if not MIN_TIME <= earliest <= latest <= MAX_TIME:
+            raise ProtocolError(
+                f"times {earliest} and {latest} are not an earliest and a latest in seconds since 1970"
+            )
+    if frame.clock:
+        if frame.clock[0] > sum(Form) or (frame.clock[0] & Form.EVEN and len(frame.clock) > 1):
+            raise ProtocolError(f"clock has the unknown form {frame.clock[0]}")
+        if not frame.clock[0] & Form.EVEN:
+            _listed(frame)
+
+
+def stretches(frame: Timed) -> Stretches:
+    """Of a checked frame that has times."""
+    if not frame.clock:
+        spans = np.frombuffer(frame.times, dtype="<f8")
+        starts = np.arange(0, frame.rows, frame.piece or frame.rows, dtype=np.int64)
+        return Stretches(starts, spans[::2], spans[1::2])
+    first, last = _extremes(frame)
+    if frame.clock[0] & Form.EVEN:
+        line = _even(first, last, frame.rows)
+        starts = _changes(np.floor(line))
+        return Stretches(starts, line[starts], line[np.append(starts[1:], frame.rows) - 1])
+    starts, seconds = _listed(frame)
+    if frame.clock[0] & Form.WHOLE:
+        return Stretches(starts, seconds, seconds)
+    latest = np.where(seconds == last // 1, last, np.maximum(seconds + LAST_MOMENT, first))
+    return Stretches(starts, np.maximum(seconds, first), latest)
+
+
+def _extremes(frame: Timed) -> tuple[float, float]:
+    spans = np.frombuffer(frame.times, dtype="<f8")
+    return float(spans.min()), float(spans.max())
+
+
+def _even(first: float, last: float, rows: int) -> Floats:
+    """Whole microseconds, so that rounding can't move a row that is meant to begin a second."""
+    base = first // 1
+    line = np.arange(rows, dtype=np.float64)
+    line *= (last - first) / max(rows - 1, 1)
+    line += first - base
+    line *= _MICRO
+    np.rint(line, out=line)
+    line /= _MICRO
+    line += base
+    line[0], line[-1] = first, last
+    return np.clip(line, first, last, out=line)
+
+
+def _changes(seconds: Floats) -> Indices:
+    return np.append(0, np.flatnonzero(seconds[1:] != seconds[:-1]) + 1).astype(np.int64)
+
+
+def _listed(frame: Timed) -> tuple[Indices, Floats]:
+    """Each stretch's first row and its second."""
+    data = frame.clock[1:]
+    if frame.clock[0] & Form.DEFLATED:
+        inflater = zlib.decompressobj(wbits=-15)
+        try:
+            data = inflater.decompress(data, 2 * _DIGITS * frame.rows + 1)
+        except zlib.error:
+            data = b""
+        if not inflater.eof or inflater.unused_data:
+            raise ProtocolError("clock is not one DEFLATE stream of a fitting length")
+    numbers = _unpack_numbers(data, 2 * frame.rows)
+    steps, counts = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
+    if len(steps) != len(counts) or counts.min() < 1 or counts.sum(dtype=np.float64) != frame.rows:
+        raise ProtocolError(f"clock must list steps and counts that add up to the frame's {frame.rows} rows")
+    first, last = _extremes(frame)
+    seconds = first // 1 + np.cumsum((steps >> 1) ^ -(steps & 1), dtype=np.float64)
+    if seconds.min() < first // 1 or seconds.max() > last:
+        raise ProtocolError("clock lists a second outside the frame's times")
+    return np.cumsum(counts) - counts, seconds
+
+
+def _pack_numbers(numbers: Indices) -> bytes:
+    """LEB128: seven bits to a byte, lowest first, with the top bit set on all but a number's last."""
+    if numbers.max() < 128:
+        return numbers.astype(np.uint8).tobytes()
+    rests = numbers[:, None] >> np.arange(0, 7 * _DIGITS, 7)
+    digits = (rests & 127 | (rests > 127) << 7).astype(np.uint8)
+    return bytes(digits[(rests > 0) | (np.arange(_DIGITS) == 0)])
+
+
+def _unpack_numbers(data: bytes, most: int) -> Indices:
+    if not data or data[-1] > 127 or len(data) > _DIGITS * most:
+        raise ProtocolError("clock must hold whole numbers, at most two for a row")
+    digits = np.frombuffer(data, dtype=np.uint8).astype(np.int64)
+    starts = np.append(0, np.flatnonzero(digits[:-1] < 128) + 1)
+    places = np.arange(len(digits)) - np.repeat(starts, np.diff(starts, append=len(digits)))
+    if places.max() >= _DIGITS:
+        raise ProtocolError(f"clock holds a number of more than {_DIGITS} bytes")
+    return np.add.reduceat((digits & 127) << 7 * places, starts)
