@@ -3,7 +3,8 @@
 import numpy as np
 
 from dibit_aggregator.answers import covariance
-from dibit_aggregator.fold import accumulate, moments
+from dibit_aggregator.fold import moments
+from dibit_aggregator.fold.from_rows import of_rows
 from dibit_protocol.decoded import Rows
 from dibit_protocol.values import Floats
 
@@ -17,9 +18,7 @@ class Reference:
 
     def add(self, values: Floats) -> None:
         if len(values):
-            self._total = [
-                moments.merge([*self._total, accumulate.of_rows(Rows(values, np.zeros_like(values)))])
-            ]
+            self._total = [moments.merge([*self._total, of_rows(Rows(values, np.zeros_like(values)))])]
 
     def result(self, centred: bool = True) -> covariance.Readout:
         return (

@@ -6,6 +6,7 @@ from dibit import StorageError
 from dibit.local import Pipeline
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import accumulate, moments, timeline
+from dibit_aggregator.fold.from_rows import of_rows
 from dibit_protocol import codec
 from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
@@ -34,7 +35,7 @@ def assert_same(found, expected, tolerance):
 def test_exact_rows_give_what_pandas_gives(gaps):
     values = noisy(500, gaps).values
     result, frame = (
-        read_out(accumulate.of_rows(Rows(values, np.zeros_like(values))), True),
+        read_out(of_rows(Rows(values, np.zeros_like(values))), True),
         pd.DataFrame(values),
     )
     np.testing.assert_allclose(result.covariance, frame.cov(), rtol=1e-12)
@@ -47,9 +48,9 @@ def test_exact_rows_give_what_pandas_gives(gaps):
 def test_merged_equals_pooled_error_bars_included(gaps):
     rows = noisy(500, gaps)
     cuts = np.split(np.arange(500), [1, 2, 40, 41, 250, 400])
-    parts = [accumulate.of_rows(Rows(rows.values[cut], rows.noise[cut], 1.8)) for cut in cuts]
+    parts = [of_rows(Rows(rows.values[cut], rows.noise[cut], 1.8)) for cut in cuts]
     for order in (parts, parts[::-1], [moments.stack(parts)]):
-        assert_same(moments.merge(order), accumulate.of_rows(rows), 1e-11)
+        assert_same(moments.merge(order), of_rows(rows), 1e-11)
 
 
 def test_the_error_bar_is_its_formula():
@@ -57,9 +58,7 @@ def test_the_error_bar_is_its_formula():
     y = values - values.mean(axis=0)
     variance = (y**2).T @ noise + noise.T @ y**2 - noise.T @ noise
     np.fill_diagonal(variance, (4 * noise * (y**2 - noise) + 0.8 * noise**2).sum(axis=0))
-    np.testing.assert_allclose(
-        read_out(accumulate.of_rows(rows), True).standard_error, np.sqrt(variance) / 299
-    )
+    np.testing.assert_allclose(read_out(of_rows(rows), True).standard_error, np.sqrt(variance) / 299)
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "online"])
@@ -83,7 +82,7 @@ def test_the_float32_path_equals_the_plain_one(scheme, trouble, channels):
     groups = [parts[:1], parts[1:2], parts[2:3], parts[3:]]
     found = accumulate.of_groups(groups, channels)
     for index, group in enumerate(groups):
-        expected = accumulate.of_rows(codec.decode(group).to_rows())
+        expected = of_rows(codec.decode(group).to_rows())
         assert_same(found.take(slice(index, index + 1)), expected, 1e-11 if scheme == "online" else 3e-6)
 
 
@@ -127,7 +126,7 @@ def test_awkward_signals_are_as_accurate_as_any_other():
 
 
 def test_damaged_moments_are_noticed():
-    blob = bytearray(moments.to_blobs(accumulate.of_rows(noisy(10, False)))[0])
+    blob = bytearray(moments.to_blobs(of_rows(noisy(10, False)))[0])
     assert moments.from_blobs([bytes(blob)]).rows.item() == 10
     blob[100] ^= 1
     with pytest.raises(StorageError, match="damaged"):

@@ -25,12 +25,12 @@ def empty(channels: int) -> Readout:
 
 def read_out(moments: Moments, centred: bool) -> Readout:
     """The covariance as `numpy.cov` gives it, or else the second moment, less the known noise."""
-    rows, _, pairs, mean, noise, comoment, lean, spread = (field[0] for field in moments.with_gaps())
+    rows, _, pairs, mean, noise, comoment, offset, square = (field[0] for field in moments.with_gaps())
     divisor = pairs - 1 if centred else pairs
     divisor = np.where(divisor > 0, divisor, np.nan)
     if not centred:
         comoment = comoment + pairs * mean * mean.T
-        spread = spread + mean * (2 * lean + mean)
+        square = square + mean * (2 * offset + mean)
     covariance = (comoment + comoment.T) / 2 / divisor
     diagonal = np.diag_indices(moments.channels)
     own = np.where(pairs[diagonal] > 0, pairs[diagonal], np.nan)
@@ -38,7 +38,7 @@ def read_out(moments: Moments, centred: bool) -> Readout:
     covariance[diagonal] -= noise[diagonal] / own
 
     # Roots first, as the product of two squares could overflow.
-    half = np.sqrt(noise) * np.sqrt(np.maximum(spread, 0))
+    half = np.sqrt(noise) * np.sqrt(np.maximum(square, 0))
     error = np.hypot(half, half.T)
     error[diagonal] = 2 * half[diagonal]
     n = int(max(rows.item(), pairs.max()))

@@ -8,6 +8,27 @@ Invariants:
   is missing that doesn't depend on j, and the field keeps an axis of length 1 that broadcasts.
 - No field holds more than the square of a value, so what passes MAX_VALUE can't overflow.
 - The first axis stacks independent moments, so that many small ones cost one NumPy call.
+
+A decoded value is y = x + e. The noise e has mean 0, a known variance v and kurtosis κ, and is independent
+between entries. With m the mean, and sums over the rows that have both i and j:
+
+    C_ij = Σ (y_i − m_i)(y_j − m_j)                      `comoment`
+    V_j  = Σ v_j                                         `noise`
+    A_ij = Σ v_j·(y_i − m_i) / V_j                       `weighted_offset`
+    B_ij = Σ v_j·((y_i − m_i)² − u_ij·v_i) / V_j         `weighted_square`; u is 1/2, or (5 − κ)/4 if i = j
+
+**Error bars.** Take x and y about the mean. Off the diagonal, noise adds Σ (x_i·e_j + x_j·e_i + e_i·e_j) to
+C_ij. These terms are uncorrelated whatever x does, so their variance is Σ (x_i²·v_j + x_j²·v_i + v_i·v_j). As
+y² exceeds x² by v on average, putting y² − v for x² estimates it without bias:
+
+    Σ v_j·(y_i² − v_i/2) + Σ v_i·(y_j² − v_j/2) = V_j·B_ij + V_i·B_ji
+
+On the diagonal noise adds Σ (2x·e + e²), whose mean V_i is subtracted. Its variance is Σ (4x²·v + (κ −
+1)·v²), and the same substitution gives 4·Σ v·(y² − v·(5 − κ)/4) = 4·V_i·B_ii.
+
+**Merging.** About a centre that lies δ below the mean, y − m becomes y − m + δ. So A becomes A + δ, and B
+becomes B + δ·(2A + δ). Once two sets share a centre, their A and B average with the weights V. They are kept
+as averages and not as sums, which would hold fourth powers.
 """
 
 import struct
@@ -36,10 +57,10 @@ class Moments(NamedTuple):
     """(k, 1, d): Σ v_j, the sum of channel j's noise variances."""
     comoment: Floats
     """(k, d, d): Σ (y_i − mean_i)(y_j − mean_j)."""
-    lean: Floats
-    """(k, d, d): the average of y_i − mean_i, weighted by v_j. It moves `spread` to another mean."""
-    spread: Floats
-    """(k, d, d): the average of (y_i − mean_i)², weighted by v_j, less the share that is noise."""
+    weighted_offset: Floats
+    """(k, d, d): A_ij, which moves `weighted_square` to another mean."""
+    weighted_square: Floats
+    """(k, d, d): B_ij, from which the error bars come."""
 
     @property
     def channels(self) -> int:
@@ -85,23 +106,23 @@ def merge_pairs(a: Moments, b: Moments) -> Moments:
     comoment += a.comoment
     comoment += b.comoment
     noise = a.noise + b.noise
-    lean, spread = _move(a, -share * delta, ratio(a.noise, noise))
-    more_lean, more_spread = _move(b, ratio(a.pairs, pairs) * delta, ratio(b.noise, noise))
-    lean += more_lean
-    spread += more_spread
+    offset, square = _move(a, -share * delta, ratio(a.noise, noise))
+    more_offset, more_square = _move(b, ratio(a.pairs, pairs) * delta, ratio(b.noise, noise))
+    offset += more_offset
+    square += more_square
     mean = a.mean + share * delta
-    return Moments(a.rows + b.rows, a.clipped + b.clipped, pairs, mean, noise, comoment, lean, spread)
+    return Moments(a.rows + b.rows, a.clipped + b.clipped, pairs, mean, noise, comoment, offset, square)
 
 
-def _move(moments: Moments, offset: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Weighted `lean` and `spread` about a centre that lies `offset` below the mean."""
-    lean = moments.lean + offset
-    spread = lean + moments.lean
-    spread *= offset
-    spread += moments.spread
-    spread *= weight
-    lean *= weight
-    return lean, spread
+def _move(moments: Moments, shift: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Weighted A and B about a centre that lies `shift` below the mean."""
+    offset = moments.weighted_offset + shift
+    square = offset + moments.weighted_offset
+    square *= shift
+    square += moments.weighted_square
+    square *= weight
+    offset *= weight
+    return offset, square
 
 
 def merge_groups(moments: Moments, groups: Indices) -> Moments:

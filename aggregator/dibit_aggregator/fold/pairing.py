@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.from_rows import of_rows
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.moments import stack
 from dibit_aggregator.fold.pooling import Batch, Stored, group_by_time, most_groups
@@ -124,7 +124,7 @@ def pair(frames: Sequence[Stored], limit: int, channels: list[str], record: Reco
     labels = np.repeat(labels, np.diff(edges))
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
-    moments = stack([accumulate.of_rows(Rows(values[rows], noise[rows], kurtosis)) for rows in groups])
+    moments = stack([of_rows(Rows(values[rows], noise[rows], kurtosis)) for rows in groups])
     moments.rows[:, 0, 0] -= np.bincount(labels, is_late)
     for rows, columns, per_row in losses:
         moments.clipped[:, columns, 0] += np.bincount(labels[rows], minlength=len(groups))[:, None] * per_row
