@@ -9,6 +9,7 @@ x-token: &token
 x-sensor: &sensor
   build: .
   restart: unless-stopped
+  stop_grace_period: 40s
   environment:
     <<: *token
     DIBIT_URL: http://aggregator:8000
@@ -23,7 +24,8 @@ x-replica: &replica
   profiles: [replicas]
   build: .
   restart: unless-stopped
-  command: serve --host 0.0.0.0 --port 8000
+  # An aggregator finishes its requests for up to 20 s, and Docker would kill it after 10.
+  stop_grace_period: 30s
   environment:
     <<: *token
     DIBIT_DB: postgresql://dibit@postgres:5432/dibit
@@ -36,7 +38,6 @@ services:
   aggregator:
     build: .
     restart: unless-stopped
-    command: serve --host 0.0.0.0 --port 8000 --db /data/dibit.db
     environment: *token
     stop_grace_period: 30s
     ports:
@@ -74,7 +75,7 @@ services:
   replica-2: *replica
   nginx:
     profiles: [replicas]
-    image: nginx:stable-alpine
+    image: nginx:1.28-alpine
     restart: unless-stopped
     ports:
       - 127.0.0.1:8080:8080

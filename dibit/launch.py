@@ -18,18 +18,28 @@ _START_PATIENCE = 60
 
 
 class Child:
-    """`dibit serve` with the given arguments, ready to answer at `url`. It takes a free port by default."""
+    """`dibit serve` with the given arguments, ready to answer at `url`. It takes a free port by default.
+
+    A `tethered` one stops when this process ends, even by a kill.
+    """
 
     def __init__(
-        self, arguments: Sequence[str], log: Path, environment: Mapping[str, str] | None = None
+        self,
+        arguments: Sequence[str],
+        log: Path,
+        environment: Mapping[str, str] | None = None,
+        *,
+        tethered: bool = False,
     ) -> None:
         # The caller's DIBIT_* variables are about another aggregator.
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("DIBIT_")}
+        if tethered:
+            inherited["DIBIT_STOP_AT_END_OF_INPUT"] = "1"
         self.log = log
         with log.open("w") as output:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "dibit", "serve", "--port", "0", *arguments],
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE if tethered else subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
                 env=inherited | dict(environment or {}),
@@ -67,13 +77,15 @@ class Child:
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()
+        if self.process.stdin:
+            self.process.stdin.close()
 
 
 @contextmanager
 def temporary_aggregator(*arguments: str) -> Iterator[Child]:
     """An aggregator whose database is gone when the block ends."""
     with tempfile.TemporaryDirectory(prefix="dibit-") as folder:
-        child = Child(["--db", str(Path(folder, "dibit.db")), *arguments], Path(folder, "log"))
+        child = Child(["--db", str(Path(folder, "dibit.db")), *arguments], Path(folder, "log"), tethered=True)
         try:
             yield child
         finally:

@@ -4,12 +4,15 @@ import contextlib
 import gc
 import json
 import logging
+import multiprocessing
 import os
 import re
 import signal
 import socket
 import ssl
 import sys
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import uvicorn
@@ -24,6 +27,8 @@ from dibit_protocol.errors import InputError
 log = logging.getLogger("dibit.aggregator")
 
 _HANDOVER = "DIBIT_WORKER_SETTINGS"
+# Set by a program that runs an aggregator for its own use, and holds the other end of its standard input.
+_TETHERED = "DIBIT_STOP_AT_END_OF_INPUT"
 
 
 def serve(settings: Settings) -> None:
@@ -47,18 +52,22 @@ def serve(settings: Settings) -> None:
         # uvicorn raises the signal again once it has drained, and dying of it would look like a crash.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: sys.exit(0))
+        if os.environ.get(_TETHERED):
+            _stop_after(lambda: os.read(0, 1))
         options: dict[str, Any] = {
             "log_config": None,
             # An access log would repeat URLs, and with them whatever a caller wrongly put there.
             "access_log": False,
             "server_header": False,
+            # The gate adds it, except to acknowledgements, whose every byte a thin link pays for.
+            "date_header": False,
             "proxy_headers": False,
             "ws": "none",
             "ssl_certfile": settings.tls_cert,
             "ssl_keyfile": settings.tls_key,
             "timeout_graceful_shutdown": 20,
-            # Longer than a proxy's usual minute, so that the proxy closes first.
-            "timeout_keep_alive": 75,
+            # Longer than a slow sensor's 15 minutes between requests, so that it or its proxy closes first.
+            "timeout_keep_alive": 1000,
         }
         if settings.workers == 1:
             uvicorn.Server(uvicorn.Config(_app(settings), **options)).run(sockets=[listener])
@@ -80,7 +89,19 @@ def worker() -> FastAPI:
     """The application of one process among `--workers`."""
     settings = Settings(**json.loads(os.environ[_HANDOVER]))
     _configure_process(settings)
+    if parent := multiprocessing.parent_process():
+        _stop_after(parent.join)
     return _app(settings)
+
+
+def _stop_after(wait: Callable[[], object]) -> None:
+    """Stop in good order once `wait` returns. The orphans of a killed parent would keep the port."""
+
+    def watch() -> None:
+        wait()
+        signal.raise_signal(signal.SIGTERM)
+
+    threading.Thread(target=watch, name="dibit-parent", daemon=True).start()
 
 
 def _app(settings: Settings) -> FastAPI:

@@ -1,6 +1,6 @@
 """The aggregator's settings. Each is a flag of `dibit serve` and a DIBIT_* variable."""
 
-from pydantic import Field, SecretStr
+from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from dibit_protocol.messages import Limits
@@ -26,3 +26,10 @@ class Settings(BaseSettings, Limits):
     # Twice this, for a stream and for its sensors, keeps a year at 64 channels under 100 MB.
     history_bytes: int = Field(default=32 * 2**20, ge=1024)
     fold_interval: float = Field(default=1.0, gt=0, le=86400)
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, value: object) -> object:
+        """Kubernetes and Docker's links set DIBIT_PORT=tcp://… beside anything that is named dibit."""
+        linked = isinstance(value, str) and value.startswith(("tcp://", "udp://", "sctp://"))
+        return cls.model_fields["port"].default if linked else value

@@ -9,7 +9,9 @@ from dibit.cli.options import panel
 from dibit.cli.terminal import say
 from dibit_protocol.errors import InputError
 
-Db = Annotated[str, typer.Option(help="A SQLite file, or a postgresql:// URL.", envvar="DIBIT_DB")]
+Db = Annotated[
+    str, typer.Option(help="A SQLite file, or a PostgreSQL URL or libpq string.", envvar="DIBIT_DB")
+]
 
 
 def _limit(text: str, default: str) -> Any:
@@ -61,16 +63,13 @@ def serve(
     from dibit_aggregator.settings import Settings
     from dibit_protocol.messages import explain
 
+    given = {key: value for key, value in context.params.items() if value is not None and value is not False}
     try:
-        settings = Settings(
-            **{
-                key: value
-                for key, value in context.params.items()
-                if value is not None and value is not False
-            }
-        )
+        settings = Settings(**given)
     except ValidationError as error:
-        raise InputError(f"Invalid setting {explain(error.errors()).replace('_', '-')}.") from None
+        name = str(error.errors()[0]["loc"][0])
+        source = "" if name in given else f" It comes from DIBIT_{name.upper()}."
+        raise InputError(f"Invalid setting {explain(error.errors()).replace('_', '-')}.{source}") from None
     server.serve(settings)
 
 

@@ -63,7 +63,7 @@ def serve(tmp_path):
 
     def start(*arguments, db=None, env=None):
         arguments = ["--db", str(db or tmp_path / "dibit.db"), *map(str, arguments)]
-        children.append(Child(arguments, tmp_path / f"serve-{uuid.uuid4().hex}.log", env))
+        children.append(Child(arguments, tmp_path / f"serve-{uuid.uuid4().hex}.log", env, tethered=True))
         return children[-1]
 
     yield start

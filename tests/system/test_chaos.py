@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +42,8 @@ def start_nginx(folder, port, replicas):
     site = (ROOT / "deploy" / "nginx.conf").read_text().replace("listen 8080", f"listen 127.0.0.1:{port}")
     for index, replica in enumerate(replicas):
         site = site.replace(f"replica-{index + 1}:8000", replica.url.removeprefix("http://"))
+    # The addresses are fixed, and Debian's nginx is too old to look names up again.
+    site = re.sub(r"resolver .*| resolve(?=;)", "", site)
     paths = "".join(
         f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )

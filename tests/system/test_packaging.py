@@ -7,8 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-import sysconfig
-import venv
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,6 +16,7 @@ import yaml
 
 import dibit
 from dibit_sensor.signals import paper_covariance
+from support.installing import call, install
 from support.tools import ROOT, eventually, free_port, program, rows_in, worst_entry
 from support.wire import get
 
@@ -25,48 +25,17 @@ DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 
-def call(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
 @pytest.fixture
 def source(tmp_path):
-    """Just the files that the Dockerfile copies."""
+    """Just the files that the image's build sees."""
     folder = tmp_path / "src"
-    folder.mkdir()
-    for line in re.findall(r"^COPY (.*)", DOCKERFILE, re.MULTILINE):
-        *names, target = line.split()
-        for name in names:
-            if (ROOT / name).is_dir():
-                shutil.copytree(ROOT / name, folder / target, ignore=shutil.ignore_patterns("__pycache__"))
-            else:
-                shutil.copy(ROOT / name, folder / target)
+    for name in re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if (ROOT / name).is_dir():
+            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+        elif (ROOT / name).exists():
+            shutil.copy(ROOT / name, folder / name)
     return folder
-
-
-def install(what, folder):
-    """A new environment's bin folder. It borrows this one's libraries, but can't see the checkout."""
-    venv.create(folder, symlinks=True)
-    [packages] = folder.glob("lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    python = folder / "bin" / "python"
-    call(
-        python,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--ignore-installed",
-        what,
-    )
-    assert call(python, "-c", "import dibit_aggregator as a; print(a.__file__)", cwd=folder).startswith(
-        str(packages)
-    )
-    return folder / "bin"
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
@@ -99,6 +68,7 @@ def test_the_compose_file_and_the_dockerfile_are_valid():
     assert re.search(r"^USER [1-9]", DOCKERFILE, re.MULTILINE)
     ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+    assert all(int(each["stop_grace_period"][:-1]) >= 30 for each in SERVICES.values() if "build" in each)
 
 
 class Compose(ExitStack):
@@ -112,45 +82,42 @@ class Compose(ExitStack):
         text = re.sub(r"\$\{\w+:-([^}]*)\}", r"\1", text).replace("/data", str(self.folder / name))
         for theirs, ours in self.addresses.items():
             text = text.replace(theirs, ours)
-        return text.replace("0.0.0.0", "127.0.0.1")
+        return text
 
-    def up(self, name, port=None):
+    def up(self, name, port=None, **variables):
         service = SERVICES[name]
-        [entrypoint] = json.loads(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.MULTILINE)[1])
-        command = shlex.split(
-            self.localize(service["command"], name).replace("--port 8000", f"--port {port}")
-        )
-        environment = {key: self.localize(value, name) for key, value in service["environment"].items()}
-        process = subprocess.Popen(
-            [self.programs / entrypoint, *command], env=os.environ | environment, cwd=self.folder
-        )
+        command = json.loads(instruction("ENTRYPOINT")) + shlex.split(service.get("command", ""))
+        settings = dict(pair.split("=") for pair in instruction("ENV").split()) | service["environment"]
+        environment = {key: self.localize(value, name) for key, value in settings.items()}
+        environment |= {"PATH": f"{self.programs}:{os.defpath}", "DIBIT_HOST": "127.0.0.1", **variables}
+        options = {"env": os.environ | environment | {"DIBIT_PORT": str(port)}, "cwd": self.folder}
+        process = subprocess.Popen(command, **options)
         self.callback(process.wait)
         self.callback(process.kill)
         if port:
-            check = re.search(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.MULTILINE)[1].replace(
-                "8000", str(port)
+            check = json.loads(
+                instruction("HEALTHCHECK").split(" CMD ")[1].replace("/opt/dibit", f"{ROOT}/deploy")
             )
-            executable, *arguments = json.loads(check)
             eventually(
-                lambda: (
-                    not subprocess.call([self.programs / executable, *arguments], stderr=subprocess.DEVNULL)
-                )
+                lambda: not subprocess.call(check, stderr=subprocess.DEVNULL, **options) or time.sleep(0.2)
             )
+
+
+def instruction(name):
+    return re.search(rf"^{name} (.*)", DOCKERFILE, re.MULTILINE)[1]
 
 
 def converges(client, stream, truth):
     return rows_in(client, stream) > 8000 and worst_entry(client.estimate(stream).covariance, truth) < 0.15
 
 
-def test_the_composed_services_converge(source, tmp_path):
+def test_the_composed_services_converge(tmp_path):
     port = free_port()
     client = dibit.Client(f"http://127.0.0.1:{port}", "dibit-demo")
     sensors = [
         name for name, service in SERVICES.items() if "profiles" not in service and name != "aggregator"
     ]
-    with Compose(
-        install(source, tmp_path / "env"), tmp_path, {"aggregator:8000": f"127.0.0.1:{port}"}
-    ) as compose:
+    with Compose(BIN, tmp_path, {"aggregator:8000": f"127.0.0.1:{port}"}) as compose:
         compose.up("aggregator", port)
         for name in sensors:
             assert SERVICES[name]["depends_on"] == {"aggregator": {"condition": "service_healthy"}}
@@ -170,10 +137,12 @@ def test_the_composed_replicas_share_a_stream(postgres, tmp_path):
     }
     with Compose(BIN, tmp_path, addresses) as compose:
         compose.up("replica-1", one)
-        compose.up("replica-2", two)
+        # The health check must pass by a proxy that is meant for the outside world.
+        compose.up("replica-2", two, http_proxy=f"http://127.0.0.1:{free_port()}", no_proxy="")
         compose.up("fleet")
         assert eventually(
             lambda: converges(
                 dibit.Client(f"http://127.0.0.1:{two}", "dibit-demo"), "fleet", paper_covariance(10)
             )
         )
+    assert not list(tmp_path.rglob("*.db"))
