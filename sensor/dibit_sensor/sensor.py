@@ -5,7 +5,6 @@ import math
 import secrets
 import socket
 import threading
-import warnings
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -15,21 +14,20 @@ from typing import Any, Literal, Self
 import httpx
 import numpy as np
 
-from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError, StorageError
+from dibit_protocol.errors import DibitError, InputError, RefusedError, StorageError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Scheme
 from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES, pack
 from dibit_protocol.values import Floats
 from dibit_sensor.buffer import Buffer
+from dibit_sensor.cautions import Cautions
 from dibit_sensor.connection import Connection, stream_path
 from dibit_sensor.delivery import Delivery, log
 from dibit_sensor.framer import Framer, default_frame_rows
+from dibit_sensor.numbering import check_row_number, number_rows
 from dibit_sensor.outbox import Outbox, Run
-from dibit_sensor.rows import check_row_number, check_rows, check_times, number_rows, row_checker
-
-# Fewer rows than this can look clipped by chance, so until closing they aren't judged.
-_ROWS_TO_JUDGE = 256
+from dibit_sensor.rows import check_rows, check_times, row_checker
 
 
 class Sensor:
@@ -116,8 +114,8 @@ class Sensor:
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._attention = False
-        self._warned: set[object] = set()
         self._delivery = Delivery(self._connection, Outbox(spool), self._alert)
+        self._cautions = Cautions(self._framer, self._delivery)
         if max_delay is not None and math.isfinite(max_delay):
             threading.Thread(
                 target=self._seal_when_due, args=[max_delay], name="dibit-timer", daemon=True
@@ -225,7 +223,7 @@ class Sensor:
             self._seal()
             self._store()
         self._delivery.drain(timeout, self._run)
-        self._report(_ROWS_TO_JUDGE)
+        self._cautions.report(self._run)
 
     def close(self, timeout: float | None = None) -> None:
         """Flush and stop. Gives up after `timeout`, or `close_timeout`, seconds without progress."""
@@ -250,7 +248,7 @@ class Sensor:
             self._delivery.stop()
             if lost := sum(frame.rows for frame in self._unstored):
                 log.error("%d more rows are lost, as neither the spool nor the aggregator took them.", lost)
-        self._report(0)
+        self._cautions.report(self._run, closing=True)
 
     def save(self, spool: str | Path) -> int:
         """After a failed close, move the undelivered rows from memory into a spool. Returns their number."""
@@ -341,29 +339,10 @@ class Sensor:
                 if self._closed.is_set():
                     self._make_way()
                 self._store()
-            self._report(_ROWS_TO_JUDGE)
+            self._cautions.report(self._run)
             if not self._drops:
                 self._delivery.wait_for_room(self._run, self._capacity)
             self._delivery.check(self._run)
         except BaseException:
             self._attention = True
             raise
-
-    def _report(self, least_rows: int) -> None:
-        found: dict[object, str] = {}
-        if "online" not in self._warned and (failures := self._framer.failures(least_rows)):
-            found["online"] = " ".join(failures)
-        if dropped := self.dropped_rows:
-            # Once when it begins, and once more at closing with the full count.
-            found["dropping" if least_rows else "dropped"] = (
-                f"The outbox was full, so {dropped:,} rows were dropped."
-            )
-        for run, error in list(self._delivery.refused.items()):
-            if run != self._run:
-                found[run] = (
-                    f"{self._delivery.pending(run):,} rows from an earlier run stay in the spool: {error}"
-                )
-        for key, message in found.items():
-            if key not in self._warned:
-                self._warned.add(key)
-                warnings.warn(f'Sensor "{self.name}": {message}', DibitWarning, stacklevel=4)
