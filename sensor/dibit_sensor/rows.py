@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from dibit_protocol.errors import InputError
-from dibit_protocol.values import MAX_TIME, MAX_VALUE, MIN_TIME, Floats, listing
+from dibit_protocol.labels import in_order
+from dibit_protocol.values import MAX_TIME, MAX_VALUE, MIN_TIME, Floats
 
 _PLAIN = frozenset({float, int, np.float64, np.float32})
 
@@ -41,14 +42,14 @@ def _value(value: Any, channel: str) -> float:
 def row_checker(channels: list[str]) -> Callable[[Any], Sequence[float]]:
     """`check_row` with a quick way in for plain numbers."""
     names, width = frozenset(channels), len(channels)
-    in_order = itemgetter(*channels)
+    by_name = itemgetter(*channels)
 
     def check(row: Any) -> Sequence[float]:
         values, kind = row, type(row)
         if kind is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
             values = row.tolist()
         elif kind is dict and width > 1 and row.keys() == names:
-            values = in_order(row)
+            values = by_name(row)
         elif kind is not list and kind is not tuple:
             return check_row(row, channels)
         try:
@@ -68,16 +69,8 @@ def row_checker(channels: list[str]) -> Callable[[Any], Sequence[float]]:
 
 
 def check_row(row: Any, channels: list[str]) -> list[float]:
-    """One row in the order of `channels`, from a sequence, a mapping or a labelled pandas Series."""
-    if hasattr(row, "to_dict") and hasattr(row, "index") and _is_labelled(row.index, channels):
-        row = {str(label): value for label, value in row.to_dict().items()}
-    if isinstance(row, Mapping):
-        if unknown := row.keys() - set(channels):
-            raise InputError(
-                f"The row names {listing(sorted(map(str, unknown)))}, "
-                f"but the channels are {listing(channels)}."
-            )
-        return [_value(row.get(channel), channel) for channel in channels]
+    """One row in the order of `channels`, from a sequence or from anything that names its values."""
+    row = in_order(row, channels, sparse=True)
     try:
         if isinstance(row, str | bytes | bytearray | set | frozenset):
             raise TypeError
@@ -91,23 +84,11 @@ def check_row(row: Any, channels: list[str]) -> list[float]:
     return [_value(value, channel) for value, channel in zip(values, channels, strict=True)]
 
 
-def _is_labelled(labels: Any, channels: list[str]) -> bool:
-    """Whether pandas labels are names, and not the positions that it fills in for lack of any."""
-    labels = list(labels)
-    return labels != list(range(len(labels))) or {str(label) for label in labels} == set(channels)
-
-
 def check_rows(rows: Any, channels: list[str]) -> Floats:
-    """Many rows as an array shaped (rows, channels). A DataFrame's columns are matched by name."""
-    if hasattr(rows, "columns") and hasattr(rows, "to_numpy"):
-        if _is_labelled(rows.columns, channels):
-            names = [str(label) for label in rows.columns]
-            if unclear := [channel for channel in channels if names.count(channel) != 1]:
-                raise InputError(
-                    f"The table needs exactly one column for {listing(unclear)}; it has {listing(names)}."
-                )
-            rows = rows[[list(rows.columns)[names.index(channel)] for channel in channels]]
-        rows = rows.to_numpy()
+    """Many rows as an array shaped (rows, channels). Columns that have names are matched by them."""
+    # A Series here holds rows, and its labels are no channels.
+    if not isinstance(rows, Mapping) and type(rows).__name__ != "Series":
+        rows = in_order(rows, channels)
     if isinstance(rows, np.ndarray) and rows.dtype.kind in "fiub":
         if rows.size == 0 and len(rows) == 0:
             return np.empty((0, len(channels)))
