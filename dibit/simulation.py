@@ -84,12 +84,14 @@ class Simulation:
             Signal(self.covariance, self.distribution, [seed, *name.encode()])
             for name in (self.names[:1] if self.array else self.names)
         ]
-        shares, first_row = self._share_out(channels)
+        shares = self._share_out(channels)
         reference = Reference(width)
         sensors: list[Sensor] = []
         try:
             for name, share in zip(self.names, shares, strict=True):
-                sensors.append(self._sensor(name, channels[share], first_row))
+                sensors.append(self._sensor(name, channels[share]))
+            if self.array:
+                self._line_up(sensors)
             for first, count in _paced(samples, rate, default_frame_rows(width)):
                 for index, (sensor, share) in enumerate(zip(sensors, shares, strict=True)):
                     if index < len(signals):
@@ -104,35 +106,38 @@ class Simulation:
                 list(pool.map(lambda sensor: sensor.__exit__(cause), sensors))
         return Simulated(reference, sensors)
 
-    def _share_out(self, channels: list[str]) -> tuple[list[slice], int]:
-        """Each sensor's channels, and the row number to begin at."""
+    def _share_out(self, channels: list[str]) -> list[slice]:
+        """Each sensor's channels. An array is declared with them."""
         if not self.array:
-            return [slice(None)] * len(self.names), 0
+            return [slice(None)] * len(self.names)
         if len(self.names) > len(channels):
             raise InputError(
                 f"{len(channels)} channels can't be shared among {len(self.names)} sensors of an array."
             )
         edges = [len(channels) * index // len(self.names) for index in range(len(self.names) + 1)]
         shares = [slice(start, stop) for start, stop in pairwise(edges)]
-        with Client(self.url, self.settings.get("token"), ca=self.settings.get("ca")) as client:
+        with self._client() as client:
             owners = {name: channels[share] for name, share in zip(self.names, shares, strict=True)}
             client.create_array(self.stream, owners, scheme=self.scheme)
-            return shares, max(sensor["next_row"] for sensor in client.sensors(self.stream))
+        return shares
 
-    def _sensor(self, name: str, channels: list[str], first_row: int) -> Sensor:
+    def _line_up(self, sensors: list[Sensor]) -> None:
+        """Begin after the last row of any earlier run, which is known once the spools are delivered."""
+        for sensor in sensors:
+            sensor.flush(self.settings.get("close_timeout", 30))
+        with self._client() as client:
+            first_row = max(sensor["next_row"] for sensor in client.sensors(self.stream))
+        for sensor in sensors:
+            sensor.skip_to(first_row)
+
+    def _client(self) -> Client:
+        return Client(self.url, self.settings.get("token"), ca=self.settings.get("ca"))
+
+    def _sensor(self, name: str, channels: list[str]) -> Sensor:
         settings = dict(self.settings)
         if spool := settings.get("spool"):
             settings["spool"] = Path(spool, segment(name))
-        return Sensor(
-            self.url,
-            self.stream,
-            channels,
-            name,
-            scheme=self.scheme,
-            seed=self.seed,
-            first_row=first_row,
-            **settings,
-        )
+        return Sensor(self.url, self.stream, channels, name, scheme=self.scheme, seed=self.seed, **settings)
 
 
 def _paced(samples: int | None, rate: float | None, most: int) -> Iterator[tuple[int, int]]:

@@ -38,19 +38,43 @@ def show(folder: Folder) -> None:
 
 @spool.command()
 def send(
-    folder: Folder, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None, timeout: o.Timeout = 30.0
+    folder: Folder,
+    stream: Annotated[
+        str | None,
+        typer.Option(help="Send the rows to this stream, in place of the one they were meant for."),
+    ] = None,
+    source: Annotated[
+        str | None, typer.Option("--from", help="Send only the rows that were meant for this stream.")
+    ] = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+    timeout: o.Timeout = 30.0,
 ) -> None:
     """Deliver what a spool holds."""
-    from dibit_sensor.connection import Connection
+    from dibit_protocol.values import listing
+    from dibit_sensor.connection import Connection, segment
     from dibit_sensor.delivery import Delivery
 
-    connection, outbox = Connection(url, token, ca=ca), _open(folder)
-    rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox)
-    try:
-        delivery.drain(timeout)
-    finally:
-        delivery.stop()
-    say(f"Delivered {rows:,} rows.")
+    connection = Connection(url, token, ca=ca)
+    with closing(_open(folder)) as outbox:
+        held = sorted({run.stream for run in outbox.runs()})
+        if source is not None and source not in held:
+            raise InputError(
+                f"The spool holds no rows for {source!r}. `dibit spool show` lists what it holds."
+            )
+        if stream is not None:
+            segment(stream)
+            if source is None and len(held) > 1:
+                raise InputError(f"The spool holds rows for {listing(held)}. Choose one of them with --from.")
+        if source is not None:
+            outbox.keep_to(source)
+        rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox, stream=stream)
+        try:
+            delivery.drain(timeout)
+        finally:
+            delivery.stop()
+    say(f'Delivered {rows:,} rows to "{stream}".' if stream else f"Delivered {rows:,} rows.")
 
 
 @spool.command()

@@ -13,8 +13,9 @@ from dibit_protocol import codec
 from dibit_protocol.errors import DibitError, ProtocolError, RefusedError, UndeliveredError, UnreachableError
 from dibit_protocol.frame import Frame
 from dibit_protocol.messages import pack, pack_message, unpack_frame, unpack_header
-from dibit_sensor.connection import Connection, stream_path
+from dibit_sensor.connection import UNTRUSTED, Connection, stream_path
 from dibit_sensor.outbox import Entry, Outbox, Run
+from dibit_sensor.refusals import ForeignAnswerError
 
 log = logging.getLogger("dibit.sensor")
 
@@ -26,19 +27,30 @@ _REQUEST_FRAMES = 256
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
 # A mistaken Retry-After must not silence a sensor for days.
 _LONGEST_RETRY_AFTER = 3600.0
+# A certificate that isn't trusted may be a captive portal's, so sending goes on. But where none has ever
+# been trusted it is more likely a mistake, and whoever waits is told after this many seconds.
+_UNTRUSTED_PATIENCE = 5.0
+
+
+class _UntrustedError(UnreachableError):
+    pass
 
 
 class Delivery:
-    """`alert` is called from the thread when a run is refused."""
+    """`alert` is called from the thread when a run is refused. `stream` takes the place of each run's own."""
 
     def __init__(
-        self, connection: Connection, outbox: Outbox, alert: Callable[[], None] = lambda: None
+        self,
+        connection: Connection,
+        outbox: Outbox,
+        alert: Callable[[], None] = lambda: None,
+        stream: str | None = None,
     ) -> None:
         self.outbox = outbox
         self.bytes_sent = 0
         self.dropped_rows = 0
         self.refused: dict[bytes, DibitError] = {}
-        self._connection, self._alert = connection, alert
+        self._connection, self._alert, self._stream = connection, alert, stream
         self._changed = threading.Condition()
         self._stopped = False
         self._known: dict[bytes, bytes] = {}
@@ -88,35 +100,39 @@ class Delivery:
             self._changed.notify_all()
             while not self._idle():
                 left = None if patience is None else self._progress + patience - time.monotonic()
-                if self._stopped or (left is not None and left <= 0):
+                over = self._stopped or (left is not None and left <= 0)
+                suspect = isinstance(self._trouble, _UntrustedError) and not self._known
+                if suspect and (over or time.monotonic() > self._progress + _UNTRUSTED_PATIENCE):
+                    raise self._refusal(RefusedError(str(self._trouble), UNTRUSTED))
+                if over:
                     cause = self._trouble or f"{self._connection.url} has not answered."
                     raise UndeliveredError(f"{self.whereabouts()} {cause}", self.pending())
                 if left is not None and self._not_before > self._asked_until:
                     # A long back-off must not use up the caller's patience without a try.
                     self._not_before = min(self._not_before, time.monotonic() + max(left / 4, _FIRST_PAUSE))
                     self._changed.notify_all()
-                self._changed.wait(None if left is None else min(left, 0.25))
+                self._changed.wait(0.25 if left is None else min(left, 0.25))
             for each, error in self.refused.items():
                 if run in (None, each) and each in self.outbox.rows:
                     raise self._refusal(error)
 
-    def ask(self, path: str, patience: float | None) -> dict[str, Any] | None:
+    def ask(self, path: str, expect: str, patience: float | None) -> dict[str, Any] | None:
         """What the aggregator holds at `path`, or None if nothing, with the patience of `drain`."""
-        deadline = time.monotonic() + (math.inf if patience is None else patience)
-        pause = _FIRST_PAUSE
+        began, pause = time.monotonic(), _FIRST_PAUSE
         while True:
+            left = math.inf if patience is None else patience
             try:
-                return self._connection.request("GET", path)
-            except RefusedError as error:
-                if error.status == 404:
-                    return None
-                raise
-            except UnreachableError as error:
+                return self._connection.request("GET", path, expect=expect)
+            except (RefusedError, UnreachableError) as error:
+                if isinstance(error, RefusedError):
+                    if error.status == 404:
+                        return None
+                    left = min(left, _UNTRUSTED_PATIENCE) if error.status == UNTRUSTED else 0
+                if (left := began + left - time.monotonic()) <= 0:
+                    raise
                 if pause == _FIRST_PAUSE:
                     log.warning("%s Trying again.", error)
-                if (left := deadline - time.monotonic()) <= 0:
-                    raise
-                time.sleep(min(max(pause, error.retry_after or 0), left))
+                time.sleep(min(max(pause, getattr(error, "retry_after", None) or 0), left))
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _idle(self) -> bool:
@@ -205,7 +221,8 @@ class Delivery:
             return False
 
     def _back_off(self, error: UnreachableError, pause: float) -> None:
-        if not self._trouble:
+        # Said again when something else answers, but not for each try.
+        if _nature(error) != _nature(self._trouble):
             log.warning("%s Trying again.", error)
         with self._changed:
             self._trouble = error
@@ -225,16 +242,16 @@ class Delivery:
         self.bytes_sent += len(body)
         began = time.monotonic()
         try:
-            answer = self._connection.request("POST", stream_path(run.stream, "/frames"), body=body)
-        except RefusedError as error:
+            answer = self._connection.request(
+                "POST", stream_path(self._stream or run.stream, "/frames"), body=body, expect="next_row"
+            )
+        except (RefusedError, ForeignAnswerError) as error:
+            if error.status == UNTRUSTED:
+                raise _UntrustedError(str(error)) from None
             if error.status != 413 or not self._shrink(run, entries):
                 raise
             return
-        # Something other than an aggregator, such as a hotel's login page, may say 200.
-        if (
-            not isinstance(reached := answer.get("next_row"), int)
-            or reached < entries[-1].row + entries[-1].rows
-        ):
+        if not isinstance(reached := answer["next_row"], int) or reached < entries[-1].row + entries[-1].rows:
             raise UnreachableError(f"{self._connection.url} answered, but did not acknowledge the frames.")
         with self._changed:
             if self._trouble:
@@ -263,3 +280,7 @@ class Delivery:
                 instead = [Entry(entries[0].place, half.row, half.rows, pack(half)) for half in halves]
                 self.outbox.remove(run.id, entries, instead)
         return bool(halves)
+
+
+def _nature(error: DibitError | None) -> tuple[type, int]:
+    return type(error), getattr(error, "status", 0)

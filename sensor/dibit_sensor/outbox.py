@@ -59,6 +59,7 @@ class Outbox:
         self.spool = None if spool is None else Path(spool)
         self.size = 0
         self.rows: dict[bytes, int] = {}
+        self._hidden: list[bytes] = []
         with self._errors():
             if self.spool:
                 self.spool.mkdir(parents=True, exist_ok=True)
@@ -146,6 +147,7 @@ class Outbox:
         if all(run in without for run in self.rows):
             return None
         entries: list[Entry] = []
+        without = [*without, *self._hidden]
         marks = ",".join("?" * len(without))
         query = (
             f"SELECT run, place, row, rows, body FROM frames WHERE run NOT IN ({marks}) ORDER BY place, row"
@@ -178,10 +180,16 @@ class Outbox:
         self._count(run, instead, +1)
         return rows
 
+    def keep_to(self, stream: str) -> None:
+        """From here on, behave as if only this stream's frames were held. The others stay on disk."""
+        self._hidden = [run.id for run in self.runs() if run.stream != stream]
+        self.rows = {run: rows for run, rows in self.rows.items() if run not in self._hidden}
+
     def discard(self, stream: str) -> int:
         """Give up all frames for a stream, and return their rows."""
-        others, rows = [run.id for run in self.runs() if run.stream != stream], 0
-        while found := self.oldest(2**24, 4096, others):
+        self.keep_to(stream)
+        rows = 0
+        while found := self.oldest(2**24, 4096):
             rows += self.remove(found[0].id, found[1])
         return rows
 

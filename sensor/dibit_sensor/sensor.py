@@ -95,7 +95,9 @@ class Sensor:
             if value is not None and not value > 0:
                 raise InputError(f"{setting} must be above 0, not {value}.")
         self._path = stream_path(stream)
-        self._connection = Connection(url, token, ca=ca, timeout=request_timeout, transport=transport)
+        self._connection = Connection(
+            url, token, ca=ca, timeout=request_timeout, transport=transport, keep=True
+        )
         rate = self._stream_rate() if sample_rate == "stream" else sample_rate
         self.stream, self.name = stream, socket.gethostname() if name is None else name
         self._framer = Framer(
@@ -210,7 +212,7 @@ class Sensor:
             raise InputError(f"resume takes an id of {RUN_ID_BYTES} bytes, before any row is added.")
         self._run = run
         self._delivery.drain(self._close_timeout, run)
-        if state := self._delivery.ask(f"{self._path}/runs/{run.hex()}", self._close_timeout):
+        if state := self._delivery.ask(f"{self._path}/runs/{run.hex()}", "key", self._close_timeout):
             self._framer.resume(state["next_row"], int(state["key"], 16))
         return int(state["rows"]) if state else 0
 
@@ -275,7 +277,7 @@ class Sensor:
         self.__exit__(SystemExit)
 
     def _stream_rate(self) -> float:
-        if not (rate := self._connection.request("GET", self._path).get("sample_rate")):
+        if not (rate := self._connection.request("GET", self._path, expect="channels").get("sample_rate")):
             raise InputError("The stream has no sample rate, so times can't number its rows. Use first_row.")
         return float(rate)
 

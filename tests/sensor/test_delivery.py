@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from contextlib import closing
 
 import httpx
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import dibit
+from dibit.simulation import Simulation
 from dibit_sensor.outbox import Outbox
 from support.tools import eventually, free_port, gaussian, names, run, send, worst_entry
 from support.wire import Tap, unplugged
@@ -20,6 +22,10 @@ def lost_answer(forward):
     raise httpx.ReadTimeout("no answer")
 
 
+def untrusted(forward):
+    raise httpx.ConnectError("[SSL: CERTIFICATE_VERIFY_FAILED] self-signed certificate")
+
+
 FAULTS = {
     "no connection": lambda forward: unplugged(0, forward),
     "lost answer": lost_answer,
@@ -27,6 +33,12 @@ FAULTS = {
     "502": lambda forward: httpx.Response(502, text="<html>"),
     "a login page": lambda forward: httpx.Response(200, text="<html>Welcome"),
     "another service": lambda forward: httpx.Response(200, json={"ok": True}),
+    "a redirect": lambda forward: httpx.Response(302, headers={"Location": "http://portal.invalid/"}),
+    "a reloading proxy": lambda forward: httpx.Response(404, text="<title>404 Not Found</title>"),
+    "a FastAPI gateway": lambda forward: httpx.Response(404, json={"detail": "Not Found"}),
+    "a Django gateway": lambda forward: httpx.Response(401, json={"detail": "Invalid token."}),
+    "a proxy's login": lambda forward: httpx.Response(407, json={"message": "no"}),
+    "a portal's certificate": untrusted,
 }
 
 
@@ -75,6 +87,37 @@ def test_refused_frames_are_kept_and_go_once_the_cause_is_gone(url, client, stre
     sensor.add([1])
     sensor.close()
     assert client.estimate(stream).n == 501
+
+
+def test_a_proxys_413_shrinks_requests(url, client, stream):
+    tap = Tap(
+        lambda n, forward: httpx.Response(413, text="<html>") if len(tap.bodies[n]) > 2000 else forward()
+    )
+    send(url, stream, gaussian(5000, 4), transport=tap)
+    assert client.estimate(stream).n == 5000
+
+
+def test_refused_rows_can_go_to_another_stream(url, client, stream, tmp_path):
+    for name, rows in ((stream, 77), (f"{stream}-b", 33)):
+        send(url, name, gaussian(10, 2))
+        with pytest.raises(dibit.RefusedError), warnings.catch_warnings(action="ignore"):
+            send(url, name, gaussian(rows, 3), spool=tmp_path)
+    command = ["spool", "send", tmp_path, "--url", url, "--stream", f"{stream}-new"]
+    assert "--from" in run(*command, status=1).stderr
+    run(*command, "--from", f"{stream}-b")
+    assert client.estimate(f"{stream}-new").n == 33
+    run(*command)
+    assert (client.estimate(f"{stream}-new").n, client.estimate(stream).n) == (110, 10)
+
+
+def test_a_simulated_array_carries_on_after_what_its_spool_holds(url, client, stream, tmp_path):
+    client.create_array(stream, {"a": ["x1"], "b": ["x2"]})
+    for name, channel, rows in (("a", "x1", 500), ("b", "x2", 400)):
+        with pytest.raises(dibit.UndeliveredError):
+            settings = {"spool": tmp_path / name, "transport": Tap(unplugged), "close_timeout": 0}
+            send(url, stream, gaussian(rows, 1), name, channels=[channel], **settings)
+    Simulation(url, stream, np.eye(2), "ab", "adaptive", array=True, settings={"spool": tmp_path}).run(300)
+    assert client.estimate(stream).counts.tolist() == [[800, 700], [700, 700]]
 
 
 def test_a_full_outbox_blocks(url, client, stream):

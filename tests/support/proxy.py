@@ -3,6 +3,9 @@
 import contextlib
 import http.client
 import random
+import select
+import socket
+import socketserver
 import threading
 import time
 from collections import Counter
@@ -60,3 +63,36 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+class Relay(socketserver.ThreadingTCPServer):
+    """Passes bytes on to a port on loopback, and counts them and the connections.
+
+    With `socks` it is a SOCKS5 proxy, which notes the host that it is asked for and goes to that port anyway.
+    """
+
+    daemon_threads = True
+
+    def __init__(self, url, socks=False):
+        super().__init__(("127.0.0.1", 0), _Pipe)
+        self.port, self.target, self.socks = self.server_address[1], int(url.rpartition(":")[2]), socks
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.bytes, self.connections, self.hosts = 0, 0, []
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+
+    __exit__ = FaultyProxy.__exit__
+
+
+class _Pipe(socketserver.BaseRequestHandler):
+    def handle(self):
+        relay, near = self.server, self.request
+        relay.connections += 1
+        if relay.socks:
+            near.recv(256)
+            near.sendall(b"\x05\x00")
+            relay.hosts.append(near.recv(512)[5:-2].decode())
+            near.sendall(b"\x05\x00\x00\x01" + bytes(6))
+        with socket.create_connection(("127.0.0.1", relay.target)) as far, contextlib.suppress(OSError):
+            while data := (source := select.select([near, far], [], [])[0][0]).recv(2**16):
+                relay.bytes += len(data)
+                (far if source is near else near).sendall(data)

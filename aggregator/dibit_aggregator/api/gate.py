@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from email.utils import formatdate
 
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
@@ -33,6 +34,15 @@ def _status(error: Exception) -> int:
     return 413 if isinstance(error, LimitError) else 503 if isinstance(error, StorageError) else 400
 
 
+def _headers(given: list[tuple[bytes, bytes]], status: int, terse: bool) -> list[tuple[bytes, bytes]]:
+    """A sensor pays for each byte of an acknowledgement, so one that asks for no format gets the least."""
+    if terse and status == 200:
+        return [header for header in given if header[0] == b"content-length"]
+    # The mark tells this aggregator's refusal, which is final, from a proxy's or a captive portal's.
+    mark = [(b"dibit", b"1")] if status >= 400 else []
+    return [*given, *mark, (b"date", formatdate(usegmt=True).encode())]
+
+
 class Gate:
     def __init__(self, app: ASGIApp, service: Service, doorkeeper: Doorkeeper, metrics: Metrics) -> None:
         self._app, self._service, self._doorkeeper, self._metrics = app, service, doorkeeper, metrics
@@ -45,7 +55,8 @@ class Gate:
         began, status, received = time.perf_counter(), 500, 0
         path, headers = scope["path"], dict(scope["headers"])
         limit = self._service.settings.max_body_bytes
-        limit = limit if path.endswith("/frames") and scope["method"] == "POST" else min(limit, _JSON_BYTES)
+        posts_frames = path.endswith("/frames") and scope["method"] == "POST"
+        limit = limit if posts_frames else min(limit, _JSON_BYTES)
 
         async def bounded_receive() -> Message:
             nonlocal received
@@ -66,7 +77,10 @@ class Gate:
 
         async def noting_send(message: Message) -> None:
             nonlocal status
-            status = message.get("status", status)
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                terse = posts_frames and b"accept" not in headers
+                message = {**message, "headers": _headers(message.get("headers", []), status, terse)}
             await send(message)
 
         try:
