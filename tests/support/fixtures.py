@@ -5,6 +5,7 @@ import pytest
 import dibit
 from dibit.launch import Child, temporary_aggregator
 from support.postgres import Postgres
+from support.release import Release
 
 
 @pytest.fixture(scope="session")
@@ -70,3 +71,17 @@ def serve(tmp_path):
     for child in children:
         child.kill()
     assert not [child.log.read_text() for child in children if "Traceback" in child.log.read_text()]
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The last release: `released.serve(...)` starts its aggregator, and `released.run(code)` its Python."""
+    release = Release(tmp_path_factory.mktemp("release"))
+    yield release
+    release.stop_all()
+
+
+@pytest.fixture(scope="session")
+def released_url(released):
+    """An aggregator of the last release that many tests share."""
+    return released.serve().url

@@ -37,10 +37,10 @@ class Postgres:
     def crash(self):
         self._run("pg_ctl", "stop", "-m", "immediate")
 
-    def create_database(self):
+    def create_database(self, options=""):
         name, server = f"t{uuid.uuid4().hex}", f"postgresql://dibit@127.0.0.1:{self.port}"
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return f"{server}/{name}"
 
     def remove(self):
