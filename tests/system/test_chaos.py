@@ -2,8 +2,6 @@
 
 import os
 import random
-import re
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,8 +9,9 @@ import httpx
 
 import dibit
 from support.fleet import assert_equals_a_calm_run, sending
+from support.nginx import nginx
 from support.proxy import FaultyProxy
-from support.tools import ROOT, eventually, free_port, gaussian, program, rows_in, send
+from support.tools import eventually, free_port, gaussian, rows_in, send
 
 
 def wait_for_more_rows(client):
@@ -38,49 +37,26 @@ def test_a_bad_link_and_a_crashing_aggregator_lose_and_repeat_nothing(serve, db,
     assert_equals_a_calm_run(estimate, taken, proxy.seen, serve(db=tmp_path / "calm.db").url)
 
 
-def start_nginx(folder, port, replicas):
-    site = (ROOT / "deploy" / "nginx.conf").read_text().replace("listen 8080", f"listen 127.0.0.1:{port}")
-    for index, replica in enumerate(replicas):
-        site = site.replace(f"replica-{index + 1}:8000", replica.url.removeprefix("http://"))
-    # The addresses are fixed, and Debian's nginx is too old to look names up again.
-    site = re.sub(r"resolver .*| resolve(?=;)", "", site)
-    paths = "".join(
-        f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    (folder / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {folder}/pid; "
-        f"events {{}} http {{ access_log off; {paths}\n{site} }}"
-    )
-    return subprocess.Popen(
-        [program("nginx", "/usr/sbin"), "-e", folder / "nginx.log", "-c", folder / "nginx.conf"]
-    )
-
-
 def test_replicas_behind_nginx_survive_a_kill_and_a_database_crash(serve, postgres, tmp_path):
     db, port = postgres.create_database(), free_port()
     with ThreadPoolExecutor(2) as pool:
         replicas = list(pool.map(lambda _: serve(db=db), range(2)))
-    nginx, client = start_nginx(tmp_path, port, replicas), dibit.Client(f"http://127.0.0.1:{port}")
-    try:
-        with FaultyProxy(port, seed=0, share=0.02) as proxy:
-            with sending(proxy.url, 4) as taken:
-                for replica in replicas:
-                    eventually(
-                        lambda url=replica.url: 'frames",status="200"' in httpx.get(f"{url}/metrics").text
-                    )
-                wait_for_more_rows(client)
-                replicas[0].kill()
-                wait_for_more_rows(client)
-                postgres.crash()
-                try:
-                    assert httpx.get(f"{replicas[1].url}/healthz").status_code == 503
-                finally:
-                    postgres.start()
-                wait_for_more_rows(client)
-            estimate = client.estimate("plant")
-    finally:
-        nginx.kill()
-        nginx.wait()
+    client = dibit.Client(f"http://127.0.0.1:{port}")
+    urls = [replica.url for replica in replicas]
+    with nginx(tmp_path, port, urls), FaultyProxy(port, seed=0, share=0.02) as proxy:
+        with sending(proxy.url, 4) as taken:
+            for replica in replicas:
+                eventually(lambda url=replica.url: 'frames",status="200"' in httpx.get(f"{url}/metrics").text)
+            wait_for_more_rows(client)
+            replicas[0].kill()
+            wait_for_more_rows(client)
+            postgres.crash()
+            try:
+                assert httpx.get(f"{replicas[1].url}/healthz").status_code == 503
+            finally:
+                postgres.start()
+            wait_for_more_rows(client)
+        estimate = client.estimate("plant")
     assert_equals_a_calm_run(estimate, taken, proxy.seen, serve().url)
 
 

@@ -11,8 +11,8 @@ import sqlalchemy as sql
 
 from dibit_protocol.errors import StorageError
 
-# The first that can rename a column. RHEL 8 has 3.26.
-OLDEST = (3, 25)
+# As on RHEL 8. Migrations rename columns, which SQLite could not do until just before it.
+OLDEST = (3, 26)
 # Seconds to wait for another process's lock before a request gets 503.
 _LOCK_PATIENCE = 3
 _SETUP = (
