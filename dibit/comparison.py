@@ -1,6 +1,6 @@
 """What each way of sending a recording costs, and how wrong its covariance comes out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from dibit.scoring import Reference
 from dibit.sending import Progress
 from dibit_aggregator.answers.covariance import Readout
 from dibit_aggregator.answers.linalg import distance
+from dibit_protocol import native
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
@@ -17,6 +18,8 @@ from dibit_sensor.recordings import Chunk, Recording
 
 # Every eighth row in 16-bit values costs the same two bits per entry.
 STRIDE = 8
+# Medians of nine seeds scatter by about this factor.
+_WORTHWHILE = 1.3
 _SCHEMES: tuple[Scheme, ...] = ("adaptive", "online")
 
 
@@ -35,15 +38,24 @@ class Comparison(NamedTuple):
     outcomes: list[Outcome]
 
 
-def compare(recording: Recording, seeds: int, progress: Progress) -> Comparison:
-    """Reads the recording once. Dropping rows is tried from each starting row, and left unrounded."""
+def compare(
+    recording: Recording, seeds: int, progress: Progress, budgets: Sequence[float] = ()
+) -> Comparison:
+    """The outcomes of adaptive, online, float32 and dropping rows, and then of each budget in bits.
+
+    Reads the recording once. Dropping rows is tried from each starting row, and left unrounded.
+    """
     width = len(recording.channels)
     exact, single = Reference(width), Reference(width)
     thinned = [Reference(width) for _ in range(STRIDE)]
-    trials = {
-        scheme: [Pipeline(Framer("sensor", recording.channels, scheme, seed=seed)) for seed in range(seeds)]
+    channels = recording.channels
+    trials: dict[str, list[Pipeline]] = {
+        scheme: [Pipeline(Framer("sensor", channels, scheme, seed=seed)) for seed in range(seeds)]
         for scheme in _SCHEMES
     }
+    for bits in budgets:
+        framers = [Framer("sensor", channels, seed=seed, bits=bits) for seed in range(budget_seeds(seeds))]
+        trials[f"--bits {bits:g}"] = list(map(Pipeline, framers))
     rows = 0
     for values, times in _frames(recording.chunks(), default_frame_rows(width)):
         exact.add(values)
@@ -60,16 +72,34 @@ def compare(recording: Recording, seeds: int, progress: Progress) -> Comparison:
 
     truth = exact.result().covariance
     outcomes = []
-    for scheme, pipelines in trials.items():
+    for method, pipelines in trials.items():
         results = [pipeline.result() for pipeline in pipelines]
         bits = 8 * float(np.median([pipeline.size for pipeline in pipelines])) / (rows * width)
         failures = tuple(pipelines[0].framer.failures())
-        outcomes.append(Outcome(scheme, bits, _worst(results, truth), _coverage(results, truth), failures))
-    outcomes.append(Outcome("float32", 32, _worst([single.result()], truth)))
-    outcomes.append(
-        Outcome(f"every {STRIDE}th row", 16 / STRIDE, _worst([each.result() for each in thinned], truth))
-    )
-    return Comparison(rows, outcomes)
+        outcomes.append(Outcome(method, bits, _worst(results, truth), _coverage(results, truth), failures))
+    plain = [
+        Outcome("float32", 32, _worst([single.result()], truth)),
+        Outcome(f"every {STRIDE}th row", 16 / STRIDE, _worst([each.result() for each in thinned], truth)),
+    ]
+    return Comparison(rows, [*outcomes[: len(_SCHEMES)], *plain, *outcomes[len(_SCHEMES) :]])
+
+
+def budget_seeds(seeds: int) -> int:
+    """In plain Python, one trial of a budget takes longer than all trials of the other methods."""
+    return seeds if native.COMPILED else 1
+
+
+def advice(default: Outcome, two_bits: Outcome, one_bit: Outcome) -> str:
+    """Which setting suits the recording."""
+    if two_bits.bits_per_entry > 2.2 or not np.isfinite(default.worst_entry):
+        return "The recording has too few rows to choose by. The default suits it."
+    if default.worst_entry <= _WORTHWHILE * two_bits.worst_entry:
+        return "The default suits this recording: a budget of two bits gains little, and takes more CPU time."
+    share = two_bits.worst_entry / default.worst_entry
+    best = f"{two_bits.method} suits this recording: its error is {share:.2g} times the default's."
+    if one_bit.worst_entry > default.worst_entry:
+        return best
+    return f"{best} On a thin link, {one_bit.method} is still as accurate as the default."
 
 
 def _worst(results: list[Readout], truth: Floats) -> float:

@@ -22,13 +22,16 @@ def compare(
     from dibit_sensor.recordings import open_recording
 
     with open_recording(file, read_options(context)) as recording, progress_bar() as progress:
-        rows, outcomes = comparison.compare(recording, seeds, progress)
+        rows, outcomes = comparison.compare(recording, seeds, progress, budgets=(2, 1))
+    default, *others, two_bits, one_bit = outcomes
+    advice = comparison.advice(default, two_bits, one_bit)
     if json:
         content = {
             "channels": recording.channels,
             "rows": rows,
             "notes": recording.notes,
             "methods": [each._asdict() for each in outcomes],
+            "advice": advice,
         }
         sys.stdout.buffer.write(as_json(content) + b"\n")
         return
@@ -42,9 +45,11 @@ def compare(
             f"{each.worst_entry:.2g}",
             None if each.coverage is None else f"{each.coverage:.0%}",
         )
-        for each in outcomes
+        for each in (default, two_bits, one_bit, *others)
     ]
     out.print(table(["method", "bits per entry", "worst entry", "within error bars"], lines))
+    say()
+    say(advice)
     say()
     say(
         "Worst entry: the largest error of the covariance in units of correlation; "
@@ -55,6 +60,8 @@ def compare(
         "Dropped rows are charged 16 bits a value, but not rounded. Error bars are ±1.96 standard errors.",
         "dim",
     )
+    if comparison.budget_seeds(seeds) < seeds:
+        say("Each budget was tried once only, as dibit's C code is not in use.", "dim")
     for each in outcomes:
         for warning in each.warnings:
             caution(f"{each.method}: {warning}")

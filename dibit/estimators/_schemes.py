@@ -70,7 +70,9 @@ def online(
     return late + (early - late) * (warmup / len(values))
 
 
-def adaptive(rows: ArrayLike, *, centred: bool = True, seed: int | None = None) -> Floats:
+def adaptive(
+    rows: ArrayLike, *, centred: bool = True, seed: int | None = None, bits: float | None = None
+) -> Floats:
     """dibit's own scheme: cov(Y) − diag(mean(step²)/12), where Y = Q(X + u) − u and u is uniform dither.
 
     In each block of 128 rows, the four levels span each channel's own range, a `step` of a third of it
@@ -79,12 +81,17 @@ def adaptive(rows: ArrayLike, *, centred: bool = True, seed: int | None = None) 
     data. The ranges cost 1/8 bit per value. NaN marks a missing value; a pair of channels that shares too
     few rows gets NaN.
 
+    With `bits`, from 0.25 to 8, the steps are instead the finest whose entropy-coded frames fit that many
+    bits per value. It is as unbiased, and several times more accurate on smooth or bursty signals.
+
     >>> rows = np.random.default_rng(0).normal(size=(20_000, 2)) * [3, 1] + 1000
     >>> np.diag(adaptive(rows, seed=0)).round().tolist()
     [9.0, 1.0]
+    >>> np.diag(adaptive(rows, bits=1, seed=0)).round().tolist()
+    [9.0, 1.0]
     """
     values = checked_rows(rows, least=2 if centred else 1, gaps=True)
-    framer = Framer(_SENSOR, column_names(values.shape[1]), "adaptive", seed=checked_seed(seed))
+    framer = Framer(_SENSOR, column_names(values.shape[1]), "adaptive", seed=checked_seed(seed), bits=bits)
     return _run(framer, values, centred)
 
 

@@ -1,5 +1,6 @@
 """Turns one run's rows into frames: numbering, the warm-up, and which kind of frame to use."""
 
+import numbers
 import secrets
 from collections.abc import Sequence
 
@@ -11,8 +12,8 @@ from dibit_protocol.dither import derive_key
 from dibit_protocol.errors import InputError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header, Scheme
-from dibit_protocol.kinds import adaptive, exact, online
-from dibit_protocol.messages import explain
+from dibit_protocol.kinds import adaptive, budget, exact, online
+from dibit_protocol.messages import RUN_ID_BYTES, explain, pack, pack_message
 from dibit_protocol.scratch import keep_scratch_memory
 from dibit_protocol.times import describe
 from dibit_protocol.values import BLOCK, Floats, ceil_div
@@ -26,6 +27,15 @@ _PIECE_ENTRIES = 4096
 
 def default_frame_rows(channels: int) -> int:
     return min(max(_FRAME_ENTRIES // channels // BLOCK, 4) * BLOCK, _MOST_FRAME_ROWS)
+
+
+def check_bits(bits: float, scheme: str) -> float:
+    least, most = budget.LEAST_BITS, budget.MOST_BITS
+    if isinstance(bits, bool) or not isinstance(bits, numbers.Real) or not least <= bits <= most:
+        raise InputError(f"bits is the budget per value, a number from {least:g} to {most:g}, not {bits!r}.")
+    if scheme != "adaptive":
+        raise InputError(f"The {scheme} scheme always takes two bits. Leave bits out, or use adaptive.")
+    return float(bits)
 
 
 class Framer:
@@ -42,6 +52,7 @@ class Framer:
         c: float = online.C,
         seed: int | None = None,
         sample_rate: float | None = None,
+        bits: float | None = None,
         interval: float | None = None,
     ) -> None:
         if not 2 <= horizon < 2**63:
@@ -61,6 +72,9 @@ class Framer:
             )
         except ValidationError as error:
             raise InputError(f"{explain(error.errors())}.") from None
+        self.bits = None if bits is None else check_bits(bits, scheme)
+        self._budget = None if self.bits is None else budget.Encoder(self.bits)
+        self._header_charged = False
         self.row = 0
         self.sent = 0
         self.warmup = (warmup or online.warmup_rows(horizon)) if scheme == "online" else 0
@@ -76,14 +90,17 @@ class Framer:
         self.sent, self._seed = sent, None
         self.header = self.header.model_copy(update={"key": key})
 
+    def begin(self, first: Floats) -> None:
+        """Fix the dither key, unless it is fixed already. `first` is the run's first row."""
+        if self._seed is not None:
+            # The row goes in too, so that a restart with the same seed gets a new dither.
+            header, digits = self.header, first.astype("<f8").tobytes().hex()
+            self.resume(0, derive_key(self._seed, header.sensor, header.channels, digits))
+
     def encode(self, values: Floats, times: Floats | None = None, *, detailed: bool = False) -> list[Frame]:
         """Frames for the next rows, shaped (rows, channels). `detailed` says that they came with times."""
         keep_scratch_memory()
-        header = self.header
-        if self._seed is not None:
-            # The first row goes in too, so that a restart with the same seed gets a new dither.
-            first = values[0].astype("<f8").tobytes().hex()
-            self.resume(0, derive_key(self._seed, header.sensor, header.channels, first))
+        self.begin(values[0])
         if times is None:
             times = np.zeros(len(values))
         row, warm = self.row, min(self.warmup_left, len(values))
@@ -93,9 +110,11 @@ class Framer:
             self._warm_up(values[:warm])
             if start < warm:
                 frames.append(exact.encode(values[start:warm], row=row + start))
-        if (start := max(start, warm)) < len(values):
+        start, self.row = max(start, warm), row + len(values)
+        if self._budget and len(values) - start > adaptive.MOST_EXACT_ROWS:
+            return [self._spend(self._budget, values[start:], row + start, describe(times[start:], detailed))]
+        if start < len(values):
             frames += self._code(values[start:], row + start)
-        self.row = row + len(values)
         piece = ceil_div(_PIECE_ENTRIES, BLOCK * values.shape[1]) * BLOCK if detailed else 0
         return [
             frame.model_copy(update=describe(times[frame.row - row : frame.end - row], detailed, piece))
@@ -120,6 +139,16 @@ class Framer:
         if len(values) <= adaptive.MOST_EXACT_ROWS:
             return [exact.encode(values, row=row)]
         return adaptive.encode(values, self.header.key, row=row)
+
+    def _spend(self, encoder: budget.Encoder, values: Floats, row: int, timing: dict[str, object]) -> Frame:
+        """A frame is charged with a request of its own, and the first with the run's header too."""
+        header = None if self._header_charged else pack(self.header)
+        self._header_charged = True
+
+        def request_size(frame: Frame) -> int:
+            return len(pack_message(bytes(RUN_ID_BYTES), header, [pack(frame.model_copy(update=timing))]))
+
+        return encoder.encode(values, self.header.key, row, request_size).model_copy(update=timing)
 
     def _watch(self, values: Floats, lost: Floats) -> None:
         count, total = np.full(values.shape[1], len(values)), np.einsum("ij->j", values)
