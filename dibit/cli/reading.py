@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import fields
 from functools import wraps
+from inspect import Parameter
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,40 +17,62 @@ if TYPE_CHECKING:
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A recording, or - for standard input.")]
 
-# The type and the help of each flag, by its field in ReadOptions.
-FLAGS: dict[str, tuple[Any, str]] = {
-    "columns": (list[str], "The channels, by name or number: x,y or 2-5."),
-    "missing": (list[str], "A marker of missing values; may be repeated."),
-    "delimiter": (str, "A character, or tab or space."),
-    "decimal": (str, "The decimal mark."),
-    "thousands": (str, "The mark that groups digits."),
-    "encoding": (str, "Such as cp1251."),
-    "header": (int, "The line that holds the names, or 0 for none."),
-    "time_column": (str, "The column of times, or none."),
-    "date_order": (str, "dmy or mdy."),
-    "timezone": (str, "Of times without an offset; the default is UTC."),
+Columns = Annotated[list[str] | None, o.panel("Reading", "The channels, by name or number: x,y or 2-5.")]
+Missing = Annotated[
+    list[str] | None, o.panel("Reading", "A marker of missing values, or COLUMN=MARKER; may be repeated.")
+]
+Delimiter = Annotated[str | None, o.panel("Reading", "A character, or tab or space.")]
+Decimal = Annotated[str | None, o.panel("Reading", "The decimal mark.")]
+Thousands = Annotated[str | None, o.panel("Reading", "The mark that groups digits.")]
+Encoding = Annotated[str | None, o.panel("Reading", "Such as cp1251.")]
+Header = Annotated[int | None, o.panel("Reading", "The line that holds the names, or 0 for none.")]
+TimeColumn = Annotated[str | None, o.panel("Reading", "The column of times, or none.")]
+DateOrder = Annotated[str | None, o.panel("Reading", "dmy, mdy or ymd.")]
+Timezone = Annotated[str | None, o.panel("Reading", "Of times without an offset.", show_default="UTC")]
+TimeUnit = Annotated[str | None, o.panel("Reading", "Of numeric times: ns, us, ms, s, min, h, d or serial.")]
+Sheet = Annotated[str | None, o.panel("Reading", "A workbook's sheet, by name or number.")]
+NameColumn = Annotated[
+    str | None, o.panel("Reading", "The column that names a long table's series, or none.")
+]
+Every = Annotated[str | None, o.panel("Reading", "Average the values on a grid of this step, such as 10s.")]
+
+# By their fields in ReadOptions. Callers in Python may give the first by position, so their place is fixed.
+_POSITIONAL = {
+    "columns": Columns,
+    "missing": Missing,
+    "delimiter": Delimiter,
+    "decimal": Decimal,
+    "thousands": Thousands,
+    "encoding": Encoding,
+    "header": Header,
+    "time_column": TimeColumn,
+    "date_order": DateOrder,
+    "timezone": Timezone,
 }
+_KEYWORD = {"time_unit": TimeUnit, "sheet": Sheet, "name_column": NameColumn, "every": Every}
 
 
 def reads(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command the reading flags, which it gets from `read_options`."""
+    """Gives a command the reading flags, after its `ca` or `json`. It gets them from `read_options`."""
+    own = inspect.signature(command)
+    listed = list(own.parameters.values())
+    place = 1 + list(own.parameters).index("ca" if "ca" in own.parameters else "json")
+    early, late = (
+        [Parameter(name, kind, default=None, annotation=annotation) for name, annotation in flags.items()]
+        for flags, kind in (
+            (_POSITIONAL, Parameter.POSITIONAL_OR_KEYWORD),
+            (_KEYWORD, Parameter.KEYWORD_ONLY),
+        )
+    )
+    whole = own.replace(parameters=[*listed[:place], *early, *listed[place:], *late])
 
     @wraps(command)
-    def with_flags(*arguments: Any, **given: Any) -> None:
-        command(*arguments, **{name: value for name, value in given.items() if name not in FLAGS})
+    def with_flags(*arguments: Any, **keywords: Any) -> None:
+        given = whole.bind(*arguments, **keywords).arguments
+        command(**{name: value for name, value in given.items() if name in own.parameters})
 
-    own = inspect.signature(command)
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[kind | None, o.panel("Reading", text)],
-        )
-        for name, (kind, text) in FLAGS.items()
-    ]
-    with_flags.__signature__ = own.replace(parameters=[*own.parameters.values(), *added])  # type: ignore[attr-defined]
-    with_flags.__annotations__ = command.__annotations__ | {each.name: each.annotation for each in added}
+    with_flags.__signature__ = whole  # type: ignore[attr-defined]
+    with_flags.__annotations__ = command.__annotations__ | _POSITIONAL | _KEYWORD
     return with_flags
 
 
@@ -64,20 +87,41 @@ class Teller:
     """Says how a recording was read, and each of its notes once."""
 
     def __init__(self) -> None:
-        self._notes: list[str] = []
+        self._recording: Recording | None = None
         self._told = 0
+        # How many rows the span had when it was last told.
+        self._spanned = 0
 
     def opened(self, recording: "Recording") -> None:
+        self.finish()
+        self._recording, self._told, self._spanned = recording, 0, 0
         say(f"{recording.name}: {recording.format}")
-        say(f"Took {len(recording.channels)} channels: {', '.join(recording.channels)}")
+        count = len(recording.channels)
+        say(f"Took {count} {'channel' if count == 1 else 'channels'}: {', '.join(recording.channels)}")
         if recording.left:
             say("Left out: " + ", ".join(f"{column} ({reason})" for column, reason in recording.left))
         if recording.time_column:
             say(f"Times from: {recording.time_column}")
-        self._notes = recording.notes
-        self.catch_up()
+        recording.listen(self.catch_up)
+        self.catch_up(least=1)
 
-    def catch_up(self) -> None:
-        for note in self._notes[self._told :]:
-            say(f"Note: {note}")
-        self._told = len(self._notes)
+    def catch_up(self, least: int = 2) -> None:
+        """Tell the new notes, and the span as soon as it has `least` rows."""
+        if recording := self._recording:
+            if not self._spanned and recording.span.rows >= least:
+                self._tell_span(recording)
+            for note in recording.notes[self._told :]:
+                say(f"Note: {note}")
+            self._told = len(recording.notes)
+
+    def finish(self) -> None:
+        """Tell what a live source came to in the end."""
+        if recording := self._recording:
+            if recording.span.rows > self._spanned:
+                self._tell_span(recording)
+            if count := recording.skipped:
+                say(f"Skipped {count:,} bad {'line' if count == 1 else 'lines'} of {recording.name}.")
+
+    def _tell_span(self, recording: "Recording") -> None:
+        self._spanned = recording.span.rows
+        say(f"Times: {recording.span}")

@@ -1,15 +1,35 @@
 """`dibit send`."""
 
+import math
+import time
+from contextlib import suppress
+from datetime import datetime
 from enum import StrEnum
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dibit.cli import options as o
+from dibit.cli.compare import compare as compare
+from dibit.cli.reading import Columns as Columns
+from dibit.cli.reading import DateOrder as DateOrder
+from dibit.cli.reading import Decimal as Decimal
+from dibit.cli.reading import Delimiter as Delimiter
+from dibit.cli.reading import Encoding as Encoding
 from dibit.cli.reading import File, Teller, read_options, reads
+from dibit.cli.reading import Header as Header
+from dibit.cli.reading import Missing as Missing
+from dibit.cli.reading import Thousands as Thousands
+from dibit.cli.reading import TimeColumn as TimeColumn
+from dibit.cli.reading import Timezone as Timezone
 from dibit.cli.terminal import progress_bar, say
 from dibit_protocol.errors import InputError
 from dibit_protocol.kinds import online
+from dibit_protocol.values import MAX_TIME, MIN_TIME
+
+if TYPE_CHECKING:
+    from dibit.sending import Sent
 
 
 class WhenFull(StrEnum):
@@ -37,7 +57,8 @@ def send(
     c: o.C = online.C,
     first_row: Annotated[int, o.panel("Sensor", "The first row's number on an array's sample clock.")] = 0,
     sample_rate: Annotated[
-        str | None, o.panel("Sensor", "Number rows by their times: rows per second, or stream.")
+        str | None,
+        o.panel("Sensor", "Rows per second, or stream: numbers rows by their times, or gives them times."),
     ] = None,
     frame_rows: o.FrameRows = None,
     max_delay: o.MaxDelay = 2.0,
@@ -45,9 +66,19 @@ def send(
     outbox_bytes: Annotated[int, o.panel("Sensor", "The most to hold unacknowledged.")] = 64 * 2**20,
     when_full: Annotated[WhenFull, o.panel("Sensor", "Wait, or drop the oldest frames.")] = WhenFull.block,
     timeout: o.Timeout = 30.0,
+    start: Annotated[
+        str | None, o.panel("Reading", "The first row's time, where the file has no date: ISO 8601, or now.")
+    ] = None,
+    sensor_column: Annotated[
+        str | None, o.panel("Reading", "The column that names each row's device, to send each as a sensor.")
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep sending as the file grows, through restarts and rotation.")
+    ] = False,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
-    from dibit import sending
+    from dibit import following, sending
+    from dibit.destination import Destination
 
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
@@ -74,23 +105,38 @@ def send(
         "close_timeout": timeout,
         "sample_rate": _rate(sample_rate),
     }
-    teller = Teller()
+    options, teller = read_options(context), Teller()
+    begins = _start(start, options.timezone)
     with progress_bar() as progress:
 
         def advance(step: str, share: float | None) -> None:
             teller.catch_up()
             progress(step, share)
 
-        sent = sending.send(
-            file,
-            read_options(context),
-            url,
-            stream,
-            sensor,
-            opened=teller.opened,
-            progress=advance,
-            **settings,
-        )
+        try:
+            if follow:
+                to = Destination(url, stream, sensor, settings, begins, None, say)
+                following.Follower(Path(file), options, to, teller.opened, advance).run()
+            sent = sending.send(
+                file,
+                options,
+                url,
+                stream,
+                sensor,
+                opened=teller.opened,
+                progress=advance,
+                start=begins,
+                tell=say,
+                **settings,
+            )
+        finally:
+            teller.finish()
+    _report(sent, stream)
+    if sensor_column:
+        say(f"The stream's estimate pools the sensors. For one, run dibit estimate {stream} --sensor NAME.")
+
+
+def _report(sent: "Sent", stream: str) -> None:
     fresh = sent.rows - sent.earlier
     if not fresh:
         say(
@@ -108,9 +154,28 @@ def send(
 
 
 def _rate(text: str | None) -> float | str | None:
-    try:
-        return text if text in (None, "stream") else float(str(text))
-    except ValueError:
-        raise InputError(
-            f"--sample-rate is a number of rows per second or the word stream, not {text!r}."
-        ) from None
+    if text in (None, "stream"):
+        return text
+    with suppress(ValueError):
+        if 0 < (rate := float(str(text))) < math.inf:
+            return rate
+    raise InputError(
+        f"--sample-rate is a number of rows per second above 0 or the word stream, not {text!r}."
+    )
+
+
+def _start(text: str | None, timezone: str | None) -> float | None:
+    from dibit_sensor.recordings.options import zone
+
+    if text in (None, "now"):
+        return time.time() if text else None
+    with suppress(ValueError, OverflowError):
+        moment = datetime.fromisoformat(str(text))
+        if not str(text).isdigit():
+            return (moment if moment.tzinfo else moment.replace(tzinfo=zone(timezone))).timestamp()
+    with suppress(ValueError):
+        if MIN_TIME <= (seconds := float(str(text))) <= MAX_TIME:
+            return seconds
+    raise InputError(
+        f"--start is a time such as 2024-01-31T13:30:00, seconds since 1970 or now, not {text!r}."
+    )

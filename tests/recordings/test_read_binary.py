@@ -82,6 +82,8 @@ REFUSED = {
     "shape (2, 2, 2)": (npy(np.ones((2, 2, 2))), 0),
     "transpose": (npy(VALUES.T), 0),
     "no rows": (npy(np.ones((0, 3))), 0),
+    "doesn't continue the first": (npy(VALUES[:5]) + npy(VALUES[:5, :2]), 5),
+    "one row or a piece": (npy(VALUES[0]) + npy(VALUES[1]), 3),
     "header is damaged": (npy(VALUES)[:40], 0),
     'row 2: "inf" in column ch1': (npy(np.array([1, np.inf])), 1),
     "array is cut short": (npy(VALUES)[:-30], 29_998),
@@ -105,3 +107,11 @@ def test_refusals(tmp_path, part):
 def test_paths_that_are_no_files(tmp_path):
     assert "no such file" in refused(tmp_path / "absent")[1]
     assert "folder" in refused(tmp_path)[1]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_npy_that_was_saved_to_several_times(tmp_path, order):
+    parts = [part.copy(order=order) for part in np.split(VALUES, [10, 10, 20_000])]
+    result = read(save(tmp_path, b"".join(map(npy, [*parts[:-1], parts[-1].astype("f4")]))))
+    assert_array_equal(result.rows, VALUES)
+    assert "several arrays" in result.notes

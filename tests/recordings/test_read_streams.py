@@ -146,3 +146,51 @@ def test_memory_is_flat(tmp_path, monkeypatch, kind, small):
         tracemalloc.stop()
         assert progress == sorted(progress) and progress[0] < progress[-1] == 1
     assert peaks[1] < 1.3 * peaks[0]
+
+
+@posix
+@pytest.mark.parametrize("bad", [b"offline", b"4,ERR", b"4,5,6", b"4,inf", b"\xfe\xff4"])
+@pytest.mark.parametrize("row", [b"%d,%d\n", b'{"x":%d,"y":%d}\n', b"x:%d,y:%d\n"])
+def test_a_bad_line_of_a_live_source_is_skipped_and_counted(tmp_path, row, bad):
+    with live(tmp_path, row % (1, 2) + row % (5, 3)) as (recording, chunks, write):
+        assert len(next(chunks).rows) == 2
+        write((bad + b"\n") * 12 + row % (7, 8))
+        assert next(chunks).rows.tolist() == [[7, 8]]
+        told = [note for note in recording.notes if "bad line" in note]
+        assert recording.skipped == 12 and "line 3" in told[0] and len(told) <= 4
+
+
+@posix
+def test_a_bad_time_in_a_live_source_costs_one_row(tmp_path):
+    with live(tmp_path, b"at,x\n2024-01-31 10:00:00,1.5\n") as (recording, chunks, write):
+        first = next(chunks).times[0]
+        write(b"2024-0,2\n2024-01-31 10:00:02,3\n")
+        assert (next(chunks).times - first).tolist() == [2]
+        write(b"2024-01-31 10:00:03,4\n")
+        assert next(chunks).rows.tolist() == [[4]] and recording.skipped == 1
+
+
+@posix
+def test_a_live_long_table_waits_for_its_names_and_gives_each_row_when_it_is_whole(tmp_path, monkeypatch):
+    lines = [b"time,name,value\n1,a,1.5\n", b"1,b,2\n", b"2,a,3\n", b"2,b,4\n"]
+    gather = source.Source.gather
+
+    def one_line_at_a_time(self):
+        (tmp_path / "port").write_bytes(lines.pop(0))
+        gather(self)
+
+    monkeypatch.setattr(source.Source, "gather", one_line_at_a_time)
+    with live(tmp_path, b"") as (recording, chunks, write):
+        assert (recording.channels, next(chunks).rows.tolist()) == (["a", "b"], [[1.5, 2], [3, 4]])
+        write(b"3,b,6\n3,c,0\n4,a,7\n4,b,8\n")
+        assert_array_equal(next(chunks).rows, [[np.nan, 6], [7, 8]])
+        assert 'left out, such as "c"' in recording.notes[-1]
+
+
+@posix
+def test_a_second_device_in_a_live_source_is_noted(tmp_path):
+    with live(tmp_path, b"device,x,y\nP1,1.5,2\n") as (recording, chunks, write):
+        next(chunks)
+        write(b"P2,50,60\n")
+        next(chunks)
+        assert "--sensor-column device" in recording.notes[-1]

@@ -8,7 +8,7 @@ from reading import read, refused, save
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import check_name
-from dibit_sensor.recordings import open_recording
+from dibit_sensor.recordings import open_recording, replay
 
 PLAIN = "a,b\n1.5,1234.5\n-2.25,4\n3,0.5\n"
 ROWS = [[1.5, 1234.5], [-2.25, 4], [3, 0.5]]
@@ -204,6 +204,11 @@ def test_options_settle_what_the_file_does_not(tmp_path, text, options, rows):
         ("date_order", "ydm"),
         ("timezone", "Mars/Olympus"),
         ("time_column", "c"),
+        ("time_unit", "fortnight"),
+        ("every", "0"),
+        ("sheet", "1"),
+        ("name_column", "c"),
+        ("sensor_column", "c"),
         ("columns", ["c"]),
         ("columns", ["0"]),
         ("columns", ["2-9"]),
@@ -258,3 +263,84 @@ def test_damage_raises_only_recording_error(tmp_path):
                     assert not any(np.isinf(chunk.rows).any() for chunk in recording.chunks())
             except RecordingError:
                 pass
+
+
+@pytest.mark.parametrize("units", ["", "s,V,V\n", "s,V,V,V\n"])
+def test_a_header_longer_than_its_rows_is_kept(tmp_path, units):
+    result = read(save(tmp_path, f"Time,CH1,CH2,CH3\n{units}0,0.5,50\n0.5,0.25,51\n"), columns=["CH2"])
+    assert result.rows.tolist() == [[50], [51]] and 'none for "CH3"' in result.notes
+
+
+def test_a_longer_header_is_refused_where_the_first_cell_is_the_absent_one(tmp_path):
+    assert "3 names" in refused(save(tmp_path, "Time,a,b\n1.5,2\n0.5,3\n"))[1]
+
+
+def test_a_made_up_name_never_stands_for_one_of_the_file(tmp_path):
+    assert read(save(tmp_path, "a,,CH2\n1.5,2,3\n"), columns=["ch2"]).rows.tolist() == [[3]]
+    path = save(tmp_path, "Time of day CH1 CH2\n0.5 1.5 50\n0.25 2.5 51\n")
+    assert "by its number" in refused(path, columns=["CH2"])[1]
+    assert read(save(tmp_path, BODY), columns=["CH2"]).channels == ["ch2"]
+
+
+@pytest.mark.parametrize(
+    ("marker", "others"),
+    [(99.0, [1.2, 1.5, 1.7]), (99, [10, 350, 180]), (99, [99] * 3), (-273.2, [20, 21, 23])],
+)
+def test_a_marker_in_most_cells_is_noted(tmp_path, marker, others):
+    path = save(tmp_path, "a,b\n" + "".join(f"{marker},98\n" * 4 + f"{value},99\n" for value in others))
+    assert f"--missing a={marker:g}" in read(path).notes and '"b"' not in read(path).notes
+    result = read(path, missing=[f"A={marker}"])
+    assert np.isnan(result.rows[:4, 0]).all() and not np.isnan(result.rows[:, 1]).any()
+
+
+def test_a_marker_for_one_column(tmp_path):
+    path = save(tmp_path, "a,b\nERR,1\n2,2\n3,e=5\n4,ERR\n5,6\n")
+    assert 'line 5: "ERR" in column b' in refused(path, missing=["a=err", "e=5"])[1]
+    rows = read(path, missing=["a=err", "2=ERR", "b=2", "e=5"]).rows
+    assert_array_equal(rows, [[nan, 1], [2, nan], [3, nan], [4, nan], [5, 6]])
+    assert '--missing c=2 names "c"' in refused(path, missing=["ERR", "e=5", "c=2"])[1]
+
+
+TIMED = "time,a,b\n" + "".join(f"{1_700_000_000 + k},{k % 3}.5,{k % 2}\n" for k in range(8))
+
+
+@pytest.mark.parametrize(
+    "below", ["7.5,,\n", ",,\n7.5,,\n9,,\n", ",1.5,0.5\n", "\n,1.5,\n,,0.5\n", "\nn,8,\n"]
+)
+def test_scratch_cells_below_a_table_are_no_rows(tmp_path, below):
+    result = read(save(tmp_path, TIMED + below))
+    assert len(result.rows) == 8 and result.times[-1] == 1_700_000_007 and "below the rows" in result.notes
+
+
+def test_rows_with_gaps_at_the_end_are_rows(tmp_path):
+    assert len(read(save(tmp_path, TIMED + "1700000008,,1\n")).rows) == 9
+    assert len(read(save(tmp_path, (PLAIN + "7,\n").replace("\n", "\n\n"))).rows) == 4
+    assert len(read(save(tmp_path, "time,a\n0,1.5\n,2\n1,3\n,4\n")).rows) == 4
+    assert len(read(save(tmp_path, PLAIN + BODY + "\n7,\n")).rows) == 6
+    assert "follows the empty line 8" in read(save(tmp_path, PLAIN + BODY + "\n7,8\n")).notes
+
+
+def test_arff_nominals_dates_weights_and_comments(tmp_path):
+    path = save(
+        tmp_path,
+        "@relation r\n@attribute rig {#1,#2,'5%'} % which\n"
+        "@attribute at DATE \"MMM d yy 'at' HH'h'mm\" % local\n@attribute x real\n@data % rows\n"
+        "#1,'May 14 24 at 08h00',1.5 % first, of three\n#2,'May 14 24 at 08h01',2, {3}\n"
+        "'5%','May 14 24 at 08h02',-1,{1} % last\n",
+    )
+    result = read(path)
+    assert result.rows.tolist() == [[1.5], [2], [-1]] and "weights" in result.notes
+    assert result.times.tolist() == [1_715_673_600 + 60 * k for k in range(3)]
+
+
+def test_a_code_page_that_breaks_a_line_is_named(tmp_path):
+    path = save(tmp_path, '{"a":1.5,"site":"予定表"}\n{"a":2,"site":"x"}\n'.encode("cp932"))
+    assert "--encoding" in refused(path)[1]
+    assert read(path, encoding="cp932").rows.tolist() == [[1.5], [2]]
+
+
+def test_a_file_is_read_again_where_there_is_no_room_for_a_copy(tmp_path, monkeypatch):
+    monkeypatch.setattr(replay, "SHARE", 0)
+    with open_recording(save(tmp_path, "time,a\n23:59:59,1.5\n00:00:01,2\n")) as recording:
+        for _ in range(2):
+            assert [chunk.times.tolist() for chunk in recording.chunks()] == [[86399, 86401]]

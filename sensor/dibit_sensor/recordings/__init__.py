@@ -1,13 +1,15 @@
 """Read recordings as people save them, a bounded chunk at a time. docs/files.md has the rules.
 
-    bytes (source) → a table of cells (delimited, arff, jsonl, npy, wav) → what each column holds (survey)
-    → channels and time (columns, timing) → checked chunks (recording)
+    bytes (source, tail) → a table of cells (formats) → what each column holds (survey)
+    → which are channels, times and labels (columns, clocks, series) → checked numbers (values, timing)
+    → rows (pivot, recording)
 
-A file is read twice, first to survey its columns. Of a pipe, only what arrives at once is surveyed.
+All of a file is surveyed before its rows are given. Of a pipe, only what arrives at once is.
 """
 
 from dibit_sensor.recordings.formats import open_recording
 from dibit_sensor.recordings.options import ReadOptions
-from dibit_sensor.recordings.recording import Chunk, Recording
+from dibit_sensor.recordings.recording import Recording
+from dibit_sensor.recordings.table import Chunk
 
 __all__ = ["Chunk", "ReadOptions", "Recording", "open_recording"]

@@ -1,9 +1,14 @@
 """How dates and times of day are spelled."""
 
 import re
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
+
+from dibit_protocol.values import Codes, Floats
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
@@ -27,6 +32,8 @@ CLOCK = re.compile(
 MINUTES = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
 # Day and month in either order, then the year.
 YEAR_LAST = re.compile(r"^\s*(?:[a-z]+,? )?(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d)", re.M | re.I)
+# Dates such as 1/2/2024 3:04 PM come in this many patterns of digits and other characters.
+MAX_PATTERNS = 32
 EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -58,6 +65,56 @@ def parse_clock(text: str) -> Moment | None:
     return _clock(match) if (match := CLOCK.fullmatch(text)) else None
 
 
+def parse_alike(
+    texts: Sequence[str], form: re.Pattern[str], parse: Callable[[str], Moment | None]
+) -> tuple[Floats, Floats]:
+    """The seconds and offsets that `parse` gives, quickly, and NaN seconds for the cells that are left to it.
+
+    Cells that have digits in the same places have their hour, minute and second there too, so those are
+    worked out for all at once. What remains, the date and the zone, is parsed only where it changes.
+    """
+    seconds, offsets = np.full((2, len(texts)), np.nan)
+    if not "".join(texts).isascii() or not 0 < (width := max(map(len, texts))) <= 64:
+        return seconds, offsets
+    codes = np.array(texts, dtype=f"S{width}").view(np.uint8).reshape(len(texts), width)
+    digits = codes - np.uint8(ord("0"))
+    patterns = (codes - digits * (digits < 10)).view(f"S{width}").ravel()
+    left = np.arange(len(texts))
+    for _ in range(MAX_PATTERNS):
+        if not len(left):
+            break
+        text, same = texts[left[0]], patterns[left] == patterns[left[0]]
+        rows, left = left[same], left[~same]
+        match = form.fullmatch(text, len(text) - len(text.lstrip()), len(text.rstrip()))
+        if match and (first := parse(text.strip())):
+            found, zones = _parse_pattern(codes[rows], match, parse)
+            if abs(found[0] - first.seconds) < 1e-5:
+                seconds[rows], offsets[rows] = found, zones
+    return seconds, offsets
+
+
+def _parse_pattern(
+    codes: Codes, match: re.Match[str], parse: Callable[[str], Moment | None]
+) -> tuple[Floats, Floats]:
+    def take(start: int, stop: int) -> Floats:
+        """The number that each cell has there, which is then set to zero."""
+        number: Floats = (codes[:, start:stop] - 48.0) @ 10.0 ** np.arange(stop - start)[::-1]
+        codes[:, start:stop] = ord("0")
+        return number
+
+    start, stop = match.span("s")
+    point = start + len(re.split("[.,:]", match["s"] or "")[0])
+    hour, minute, second = take(*match.span("h")), take(*match.span("m")), take(start, point)
+    fraction = take(point + 1, stop) / 10.0 ** (stop - point - 1) if point < stop else 0.0
+    valid = (hour <= (12 if match["half"] else 24 if match.re is STAMP else 9999)) & (minute < 60)
+    clock = (hour % 12 if match["half"] else hour) * 3600 + minute * 60 + second
+    rests = codes.view(f"S{codes.shape[1]}").ravel()
+    starts = np.flatnonzero(np.append(True, rests[1:] != rests[:-1]))
+    moments = np.array([parse(rest.decode().strip()) or (None, None) for rest in rests[starts]], dtype=float)
+    days, zones = np.repeat(moments, np.diff(starts, append=len(rests)), axis=0).T
+    return np.where(valid & (second <= 60), days + clock + fraction, np.nan), zones
+
+
 def _clock(match: re.Match[str]) -> Moment | None:
     hour = int(match["h"])
     if match["half"]:
@@ -75,11 +132,11 @@ def _clock(match: re.Match[str]) -> Moment | None:
 def _days(text: str, order: str | None) -> int | None:
     parts = re.findall(r"\d+", text)
     if named := re.search("|".join(MONTHS), text.lower()):
-        day, year = reversed(parts) if len(parts[0]) == 4 else parts
+        day, year = reversed(parts) if len(parts[0]) == 4 or (order == "ymd" and len(parts[1]) < 4) else parts
         month = str(MONTHS.index(named[0]) + 1)
     elif len(parts) == 1:
         year, month, day = text[:4], text[4:6], text[6:]
-    elif len(parts[0]) == 4:
+    elif len(parts[0]) == 4 or (order == "ymd" and len(parts[2]) < 4):
         year, month, day = parts
     elif order == "mdy":
         month, day, year = parts

@@ -4,9 +4,12 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dibit_sensor.recordings.footer import Footer
 from dibit_sensor.recordings.layout import Layout
 from dibit_sensor.recordings.lines import Lines, join_quoted, read_lines
 from dibit_sensor.recordings.source import Source
@@ -14,13 +17,11 @@ from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Diale
 from dibit_sensor.recordings.table import Block, Cells, Table, quoted
 
 ORDINARY = re.compile(r"""[ "']*[-+]?\.?\d""")
-TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|summe:?|gesamt:?|totale:?", re.I)
-STATISTIC = re.compile(r"(?:mean|average|avg|median|min|minimum|max|maximum|std|stdev|count)\.?:?", re.I)
-# More lines of text than this are not a footer.
-MAX_FOOTER = 100
 
 
 class Delimited(Table):
+    _comment = COMMENT
+
     def __init__(
         self, source: Source, layout: Layout, encoding: str | None, format: str | None = None
     ) -> None:
@@ -29,10 +30,12 @@ class Delimited(Table):
         separated = f"text separated by {NAMES.get(delimiter, quoted(delimiter))}"
         self.format = format or ("text with one column" if delimiter == NONE else separated)
         self.units = layout.units
+        self.unplaced = layout.unplaced
         self._source = source
         self._layout = layout
         self._encoding = encoding
-        self._dtype = np.dtype([("", "f8" if kind == "n" else "O") for kind in layout.kinds])
+        self._kinds = layout.kinds[: len(layout.kinds) - layout.surplus]
+        self._dtype = np.dtype([("", "f8" if kind == "n" else "O") for kind in self._kinds])
         for note in layout.notes:
             source.note(note)
 
@@ -41,36 +44,36 @@ class Delimited(Table):
             if block := self._parse_regular(lines):
                 yield block
             else:
-                yield from self._parse(lines)
+                yield from self._parse(lines, preview)
 
     def _rows(self, preview: bool) -> Iterator[Lines]:
         """The lines that are rows. One that may be a footer is held until a row shows that it is not."""
-        held: list[tuple[int, str]] = []
-        for batch in join_quoted(read_lines(self._source, self._encoding, preview)):
-            if self._layout.wrapped:
-                batch = batch._replace(texts=list(map(unwrap, batch.texts)))
-            if not held and batch.numbers[0] >= self._layout.start and all(map(ORDINARY.match, batch.texts)):
-                yield batch
-                continue
-            kept: list[tuple[int, str]] = []
-            for number, text in zip(batch.numbers, batch.texts, strict=True):
-                ordinary = ORDINARY.match(text)
-                if number < self._layout.start or (not ordinary and self._is_skipped(number, text)):
-                    continue
-                held.append((number, text))
-                if ordinary or len(held) > MAX_FOOTER or not self._may_be_footer(text):
-                    kept += held
-                    held.clear()
-            if kept:
-                yield Lines([number for number, _ in kept], [text for _, text in kept], batch.cut)
-        if held and (self._source.whole or not preview):
-            more = f" and {len(held) - 1} more" if len(held) > 1 else ""
-            self._source.note(f"Skipped line {held[0][0]} ({quoted(held[0][1], 40)}){more} below the rows.")
+        footer, start = Footer(self._layout, self._source), self._layout.start
+        for batch in self._lines(preview):
+            # The least and the greatest line show at little cost that all begin with a digit.
+            ordinary = min(batch.texts) >= "0" and max(batch.texts) < ":"
+            if batch.numbers[0] < start or not (ordinary or all(map(ORDINARY.match, batch.texts))):
+                kept = [
+                    (number, text)
+                    for number, text in zip(batch.numbers, batch.texts, strict=True)
+                    if number >= start
+                    and (ORDINARY.match(text) or not self._is_skipped(number, text, footer))
+                ]
+                batch = Lines([number for number, _ in kept], [text for _, text in kept], batch.cut)
+            if (rows := footer.rows(batch)).texts:
+                yield rows
+        if self._source.whole or not preview:
+            footer.end()
 
-    def _is_skipped(self, number: int, text: str) -> bool:
+    def _lines(self, preview: bool) -> Iterator[Lines]:
+        for batch in join_quoted(read_lines(self._source, self._encoding, preview)):
+            yield batch._replace(texts=list(map(unwrap, batch.texts))) if self._layout.wrapped else batch
+
+    def _is_skipped(self, number: int, text: str, footer: Footer) -> bool:
         if BLANK.match(text) or not text.replace(self._layout.dialect.delimiter, "").strip():
+            footer.blank(number)
             return True
-        if COMMENT.match(text):
+        if self._comment.match(text):
             self._source.note(f"Skipped comments among the rows, the first on line {number}.", "comments")
             return True
         if text.strip() in self._layout.preamble:
@@ -78,39 +81,38 @@ class Delimited(Table):
             return True
         return False
 
-    def _may_be_footer(self, text: str) -> bool:
-        layout = self._layout
-        cells = layout.dialect.split(text)
-        index, label = next(((index, cell) for index, cell in enumerate(cells) if cell), (0, ""))
-        labels = layout.kinds[index : index + 1] == "t"
-        if TOTAL.fullmatch(label) or (STATISTIC.fullmatch(label) and not labels):
-            return True
-        alone = len(layout.names) > 1 and not any(cells[1:])
-        odd = alone or not layout.least <= len(cells) <= len(layout.names)
-        return odd and classify(layout.dialect, 0, text).kinds.startswith("t")
-
     def _parse_regular(self, lines: Lines) -> Block | None:
         dialect = self._layout.dialect
         if not self.points or (dialect.escape and any(dialect.escape in text for text in lines.texts)):
             return None
+        records = self._load(lines.texts)
+        # Labels must stay as they are written, and a quoted cell may hold delimiters.
+        if records is None and dialect.delimiter != " " and "t" not in self._kinds:
+            text = "\n".join(lines.texts)
+            records = None if dialect.quote in text else self._load(_with_nan(text, dialect.delimiter))
+        if records is None:
+            return None
+        columns: list[Cells] = [
+            records[name].copy() if kind == "n" else _unquoted(records[name].tolist(), dialect)
+            for name, kind in zip(self._dtype.names or (), self._kinds, strict=True)
+        ]
+        return Block(lines.numbers, columns + [np.full(len(records), np.nan)] * self._layout.surplus)
+
+    def _load(self, texts: list[str]) -> NDArray[Any] | None:
+        dialect = self._layout.dialect
         with suppress(ValueError):
             records = np.loadtxt(
-                lines.texts,
+                texts,
                 dtype=self._dtype,
                 delimiter=None if dialect.delimiter == " " else dialect.delimiter,
                 quotechar=dialect.quote,
                 comments=None,
                 ndmin=1,
             )
-            if len(records) == len(lines.texts):
-                columns: list[Cells] = [records[name] for name in self._dtype.names or ()]
-                for index, kind in enumerate(self._layout.kinds):
-                    if kind != "n":
-                        columns[index] = _unquoted(list(columns[index]), dialect)
-                return Block(lines.numbers, columns)
+            return records if len(records) == len(texts) else None
         return None
 
-    def _parse(self, lines: Lines) -> Iterator[Block]:
+    def _parse(self, lines: Lines, preview: bool) -> Iterator[Block]:
         layout, width = self._layout, len(self.names)
         try:
             rows = list(layout.dialect.rows(lines.texts))
@@ -118,24 +120,22 @@ class Delimited(Table):
             rows = []
         if len(rows) != len(lines.texts):
             rows = [layout.dialect.split(text) for text in lines.texts]
-        fault = None
+        start = 0
         for index, cells in enumerate(rows):
             if len(cells) == width:
                 continue
             if len(cells) >= layout.least and not "".join(cells[width:]).strip():
                 rows[index] = (cells + [""] * width)[:width]
                 continue
-            number, text = lines.numbers[index], lines.texts[index]
-            if lines.cut and len(cells) < width and index == len(rows) - 1:
+            if start < index:
+                yield Block(lines.numbers[start:index], list(zip(*rows[start:index], strict=True)))
+            number, text, start = lines.numbers[index], lines.texts[index], index + 1
+            if lines.cut and len(cells) < width and start == len(rows):
                 self._source.note(f"Skipped line {number} ({quoted(text, 40)}): the file ends within it.")
             else:
-                fault = self._source.error(self._misfit(text, len(cells)), number)
-            del rows[index:]
-            break
-        if rows:
-            yield Block(lines.numbers[: len(rows)], list(zip(*rows, strict=True)))
-        if fault:
-            raise fault
+                self._source.refuse(self._source.error(self._misfit(text, len(cells)), number), preview)
+        if start < len(rows):
+            yield Block(lines.numbers[start:], list(zip(*rows[start:], strict=True)))
 
     def _misfit(self, text: str, count: int) -> str:
         return (
@@ -143,6 +143,13 @@ class Delimited(Table):
             f"{len(self.names)} columns. Correct the line or put # before it, or check --delimiter "
             "and --decimal."
         )
+
+
+def _with_nan(text: str, mark: str) -> list[str]:
+    """The lines with "nan" in their empty cells, which NumPy would refuse."""
+    gap = f"{mark}nan{mark}"
+    text = f"\n{text}\n".replace(2 * mark, gap).replace(2 * mark, gap)
+    return text.replace(f"\n{mark}", f"\nnan{mark}").replace(f"{mark}\n", f"{mark}nan\n").split("\n")[1:-1]
 
 
 def _unquoted(cells: Sequence[str], dialect: Dialect) -> Sequence[str]:

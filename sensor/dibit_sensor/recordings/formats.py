@@ -1,10 +1,13 @@
 """Which format a recording has. The content decides, never the file's name."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from dibit_protocol.errors import RecordingError
-from dibit_sensor.recordings import npy, wav
+from dibit_sensor.recordings import foreign, npy, parquet, wav, workbook
 from dibit_sensor.recordings.arff import is_arff, open_arff
 from dibit_sensor.recordings.delimited import Delimited, open_toa5
 from dibit_sensor.recordings.layout import find_layout
@@ -21,26 +24,6 @@ SAMPLE_ROWS, SAMPLE_LINES, SAMPLE_SIZE = 500, 20_000, 1 << 20
 ROW = re.compile(r"""(?![@%#])(?:.*?[,;|\s:\[])??["']?[-+]?\.?\d""")
 # Less of a stream than this may be the noise of a board that is starting up.
 NOISE_SIZE = 4096
-EXPORT = "Export the table as CSV or .npy."
-FOREIGN = (
-    (
-        rb"PK\x03\x04.*?(?:xl/|\[Content_Types\]|opendocument)",
-        "a spreadsheet workbook. Save the sheet as CSV.",
-    ),
-    (rb"\xd0\xcf\x11\xe0", "a spreadsheet workbook. Save the sheet as CSV."),
-    (rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy", "an .npz archive. Save one array with numpy.save."),
-    (rb"PK\x03\x04|7z\xbc\xaf|Rar!|.{257}ustar[\0 ]", "an archive. Unpack it, and name the file inside."),
-    (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed, but not with gzip. Unpack it, or pipe it in."),
-    (rb"PAR1\x15", f"a Parquet file. {EXPORT}"),
-    (rb"\x89HDF|CDF[\x01\x02]", f"an HDF5 or NetCDF file. {EXPORT}"),
-    (rb"MATLAB \d\.\d MAT", f"a MATLAB file. {EXPORT}"),
-    (rb"SQLite format 3\0", f"an SQLite database. {EXPORT}"),
-    (rb"fLaC|OggS\0|ID3[\x02-\x04]", "compressed audio. Export it as WAV."),
-    (rb'"TOB[123]"', "a binary Campbell table. Convert it to TOA5."),
-    (rb"%PDF-", f"a PDF document. {EXPORT}"),
-    (rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html)", f"an XML or HTML document. {EXPORT}"),
-    (rb"version https://git-lfs", "a Git LFS pointer, not the recording. Fetch it with git lfs pull."),
-)
 
 
 def open_recording(source: str | Path, options: ReadOptions = ReadOptions()) -> Recording:  # noqa: B008
@@ -50,7 +33,19 @@ def open_recording(source: str | Path, options: ReadOptions = ReadOptions()) -> 
     options raises RecordingError, here or from `Recording.chunks`.
     """
     options = checked(options)
-    opened = Source(source if str(source) != "-" else "-")
+    return read_source(Source(source if str(source) != "-" else "-"), options)
+
+
+class Earlier(NamedTuple):
+    """The names, units and channels that a followed file had before it grew or was rotated."""
+
+    names: list[str]
+    units: list[str]
+    channels: list[str]
+
+
+def read_source(opened: Source, options: ReadOptions, earlier: Earlier | None = None) -> Recording:
+    """As `open_recording`, with checked options. The recording takes over the source."""
     try:
         opened.gather()
         while not (table := _find_table(opened, options)):
@@ -59,6 +54,12 @@ def open_recording(source: str | Path, options: ReadOptions = ReadOptions()) -> 
             raise opened.error(
                 f"there are over {MAX_COLUMNS:,} columns. Save it with one channel to a column."
             )
+        if earlier:
+            # A logger whose file is emptied under it doesn't write its header again.
+            if len(table.names) == len(earlier.names) and not any(table.names):
+                table.names, table.units = earlier.names, dict(enumerate(earlier.units))
+            with suppress(RecordingError):
+                return Recording(opened, table, replace(options, columns=earlier.channels))
         return Recording(opened, table, options)
     except BaseException:
         opened.close()
@@ -74,9 +75,14 @@ def _find_table(source: Source, options: ReadOptions) -> Table | None:
         return wav.open_wav(source)
     if not head and source.full:
         raise source.error("it is empty. Check that the recording was saved.")
-    for pattern, what in FOREIGN:
-        if re.match(pattern, head[:4096], re.DOTALL):
-            raise source.error(f"this is {what}")
+    if head.startswith(parquet.MAGIC):
+        return parquet.Parquet(source)
+    if workbook.SIGNATURE.match(head):
+        return _find_sheet(source, options)
+    if what := foreign.describe(head):
+        raise source.error(f"this is {what}")
+    if options.sheet is not None:
+        raise source.error("--sheet is for a spreadsheet workbook, which this is not. Leave it out.")
     binary = is_binary(head, find_encoding(head, options.encoding))
     if binary and (len(head) >= NOISE_SIZE or not source.piped):
         raise _binary(source)
@@ -95,6 +101,16 @@ def _find_table(source: Source, options: ReadOptions) -> Table | None:
         f"there are no rows of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Check that the "
         "recording was saved in full, or pass --delimiter or --encoding."
     )
+
+
+def _find_sheet(source: Source, options: ReadOptions) -> Table:
+    name = workbook.unpack_sheet(source, options.sheet)
+    options = replace(options, delimiter="\t", encoding="utf-8")
+    lines, _ = _sample(source, options)
+    if not (table := _find_text_table(source, lines, options)):
+        raise source.error(f"the sheet {quoted(name)} has no rows of numbers. Name another with --sheet.")
+    table.format = f"workbook, sheet {quoted(name)}"
+    return table
 
 
 def _binary(source: Source) -> RecordingError:
@@ -135,7 +151,7 @@ def _find_text_table(source: Source, lines: list[tuple[int, str]], options: Read
     if not lines:
         return None
     if is_arff(lines):
-        return open_arff(source, lines, options.encoding)
+        return open_arff(source, lines, options)
     if options.header is None and lines[0][0] == 1 and re.match(r'"?TOA5"?[,;\t]', lines[0][1]):
         return open_toa5(source, lines, options.encoding)
     first = lines[0][1].strip()

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from dibit_protocol.values import listing
 from dibit_sensor.recordings import names as naming
-from dibit_sensor.recordings.numbers import MISSING, tidy
+from dibit_sensor.recordings.numbers import MISSING, any_number, tidy
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.splitting import (
@@ -47,11 +48,17 @@ class Layout:
     notes: list[str] = field(default_factory=list)
     # Whether lines go through `unwrap` first.
     wrapped: bool = False
+    # How many of the last names have no cell in most rows.
+    surplus: int = 0
+    # As in `Table`.
+    unplaced: frozenset[str] = frozenset()
 
 
 def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadOptions) -> Layout | None:
     """The layout, or None if the lines don't show it (yet)."""
-    missing = MISSING | {tidy(marker).lower() for marker in options.missing}
+    missing = MISSING | {
+        tidy(marker).lower() for given in options.missing for marker in (given, given.rpartition("=")[2])
+    }
     delimiter = options.delimiter
     if lines and (hint := re.match(r'"?sep=(.)"?[,;\s]*$', lines[0][1], re.I)) and hint[1] != '"':
         delimiter, lines = delimiter or hint[1], lines[1:]
@@ -81,6 +88,8 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         header: Row | None = classify(dialect, options.header, _uncommented(above[0][1]))
     elif options.header is None:
         header = _find_header(rows, first, layout) or _commented_header(lines, layout)
+        if not header or _are_units([cell for cell in header.cells if cell]):
+            header = _longer_header(rows[:first], layout, source.piped) or header
     else:
         header = None
     if not source.full and not _is_settled(rows[first:], layout, header, source.quiet):
@@ -91,6 +100,9 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         _go_without_header(source, rows, first, layout, options)
     layout.preamble = frozenset(text.strip() for number, text in lines if number < layout.start)
     skipped = [row for row in rows if row.line < layout.start and (not header or row.line != header.line)]
+    if not header and options.header is None:
+        above_rows = "\n".join(layout.preamble).casefold()
+        layout.unplaced = frozenset(re.findall(r"\w+", above_rows))
     if options.header is None and not source.piped and (other := _other_table(skipped)):
         raise source.error(
             f"another table comes before the one on line {layout.start}. Keep one table to a file, or give "
@@ -241,6 +253,19 @@ def _find_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
     return None
 
 
+def _longer_header(above: Sequence[Row], layout: Layout, piped: bool) -> Row | None:
+    """A line of names that goes on beyond the rows' last cell, with at most a line of units below it."""
+    if layout.dialect.delimiter in (" ", NONE):
+        return None
+    for row in above[-2:]:
+        cells = [cell for cell in row.cells if cell]
+        prose = any(re.search(r"[!:=]|\w{4}\.$", cell) or (piped and " " in cell) for cell in cells)
+        words = set(row.kinds) <= {"t", "m"} and len(set(cells)) == len(cells) > len(layout.kinds.rstrip("m"))
+        if words and not prose and not _are_units(cells):
+            return row
+    return None
+
+
 def _commented_header(lines: Sequence[tuple[int, str]], layout: Layout) -> Row | None:
     """The names in a comment, as numpy.savetxt and gnuplot have them."""
     comments = [(number, text) for number, text in lines if number < layout.start and COMMENT.match(text)]
@@ -270,10 +295,21 @@ def _is_settled(data: Sequence[Row], layout: Layout, header: Row | None, quiet: 
 def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, layout: Layout) -> None:
     data = [row for row in rows[first:] if row.line > header.line]
     names = _fit(header, data, layout) if data else header.cells
+    width = len(layout.kinds.rstrip("m"))
+    if names is None and header.width > width and layout.dialect.delimiter != " ":
+        # If the first name is a time's and the first cell is none, the cell that the rows lack is that one.
+        if naming.names_time(header.cells[0]) and not _is_ordered(data, layout.kinds):
+            raise _mismatch(source, header, layout)
+        names = header.cells
+        layout.notes.append(
+            f"Line {header.line} has more names than the rows have cells. They were matched from the left, "
+            f"which leaves none for {listing([name for name in names[width:] if name])}."
+        )
     if names is None:
         raise _mismatch(source, header, layout)
     layout.names = names
     layout.least = min(len(layout.kinds), max(layout.least, *(n for n, x in enumerate(names, 1) if x), 1))
+    layout.surplus = max(0, len(names) - len(layout.kinds))
     layout.kinds = layout.kinds.ljust(len(names), "m")
     layout.start = header.line + 1
     for row in rows[:first]:
@@ -285,8 +321,14 @@ def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, l
             if faulty or (not unit_like and (values or "t" not in row.kinds)):
                 break
             layout.start = row.line + 1
-            if not layout.units and len(cells := _name_cells(row, layout)) == len(names):
+            if not layout.units and width <= len(cells := _name_cells(row, layout)) <= len(names):
                 layout.units = dict(enumerate(cells))
+
+
+def _is_ordered(data: Sequence[Row], kinds: str) -> bool:
+    """Whether the first column has dates, or numbers that rise."""
+    values = [any_number(tidy(row.cells[0])) or 0.0 for row in data if row.kinds[0] == "n"]
+    return kinds[0] == "d" or (kinds[0] == "n" and values == sorted(values))
 
 
 def _go_without_header(

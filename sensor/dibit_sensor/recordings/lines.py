@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.source import CODE_PAGE, Source
 
 # Room for MAX_COLUMNS long numbers, many times over.
 MAX_LINE = 4 << 20
@@ -97,7 +97,8 @@ def read_lines(source: Source, given: str | None, preview: bool) -> Iterator[Lin
 def _cleaned(text: str, source: Source) -> str:
     if not text.isascii() and UNDECODED.search(text):
         source.note(
-            "The text is not UTF-8 and was read as Windows-1252. If names look wrong, pass --encoding."
+            "The text is not UTF-8 and was read as Windows-1252. If names look wrong, pass --encoding.",
+            topic=CODE_PAGE,
         )
         text = text.translate(WINDOWS_1252)
     return NOISE.sub("", text) if any(mark in text for mark in "\0\x1a\x1b\ufeff") else text

@@ -17,9 +17,9 @@ def _set(text: str) -> frozenset[str]:
 TIME_UNITS = {
     word: seconds
     for seconds, spellings in {
-        1e-9: "ns nsec nanos nanosecond nanoseconds",
-        1e-6: "us μs usec micros microsecond microseconds",
-        1e-3: "ms msec millis millisecond milliseconds",
+        1e-9: "ns nsec nsecs nanosec nanos nanosecond nanoseconds",
+        1e-6: "us μs usec usecs microsec micros microsecond microseconds",
+        1e-3: "ms msec msecs millisec millis millisecond milliseconds",
         1.0: "s sec secs second seconds",
         60.0: "min mins minute minutes",
         3600.0: "h hr hrs hour hours",
@@ -41,8 +41,29 @@ MAYBE_COUNTER_WORDS = _set(
 )
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 CALENDAR_WORDS = {word: word for word in CALENDAR} | {"yr": "year", "yyyy": "year", "hr": "hour"}
+CALENDAR_WORDS |= dict.fromkeys(_set("doy dayofyear yday yearday jday julianday"), "day of year")
 # Alone, any of these may be a channel's name or unit.
 SHORT_CALENDAR = dict(zip(("YY", "MM", "DD", "hh", "mm", "ss"), CALENDAR, strict=True))
+# Alone, these are what a long table calls its numbers.
+VALUE_WORDS = _set(
+    "value values val reading result state data wert messwert valeur valor valore значение 值 値"
+)
+# What a long table calls the name of a quantity, and what any table calls the device that it came from.
+SERIES_WORDS = _set(
+    "field name series tag tagname metric variable parameter param signal quantity channel key item point "
+    "topic entity measurement measure"
+)
+DEVICE_WORDS = _set(
+    "id device sensor probe node host machine asset station site location unit source serial mac address"
+)
+# An offset from UTC, a zone of the tz database, or UTC itself.
+ZONE = re.compile(
+    r"(?i:(?<![a-z])(?:UTC|GMT) ?(?P<offset>[-+−] ?\d\d?(?::?[0-5]\d)?)(?![\d.]))"
+    r"|[(\[](?P<bare>[-+]\d\d:?[0-5]\d)[)\]]"
+    r"|(?P<place>(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)(?:/[A-Z][\w-]+)+)"
+)
+# Such an abbreviation stands for several zones, and is often written all year round.
+ABBREVIATION = re.compile(r"(?<![A-Za-z])(?:(?:[ECMPAH]|AK|NZ|A[ECW])[SD]T|[CEW]ES?T|[BIJKL]ST)(?![A-Za-z])")
 
 
 def words(name: str) -> list[str]:
@@ -56,13 +77,42 @@ def words(name: str) -> list[str]:
 
 
 def time_unit(name: str, unit: str = "") -> float | None:
-    """Seconds in the unit that a column's name, or the line of units below it, gives."""
-    return next((TIME_UNITS[word] for word in words(name) + words(unit) if word in TIME_UNITS), None)
+    """Seconds in the unit that the line of units, or else the column's name, gives.
+
+    >>> time_unit("time_ms"), time_unit("Node_41D7_Time"), time_unit("Rig D time"), time_unit("Time of day")
+    (0.001, None, None, None)
+    """
+    for text in (unit, name):
+        # Letters that touch a digit belong to an identifier or a multiple, and a day that is "of" is no unit.
+        text = re.sub(r"[^\W_]*\d[^\W_]*|(?i:of[ _]?day)", " ", unicodedata.normalize("NFKC", text))
+        found = words(text)
+        said = next((index for index, word in enumerate(found) if word in TIME_WORDS), 0)
+        for index, word in reversed(list(enumerate(found))):
+            # Two letters before the word for time, or a capital D or H, are as likely to name a device.
+            capital = word in ("d", "h") and len(found) > 1 and not re.search(rf"{word}(?![a-z])|[(\[]", text)
+            stray = len(word) <= 2 and index < said and (len(word) == 1 or word.upper() in text)
+            if word in TIME_UNITS and not capital and not stray:
+                return TIME_UNITS[word]
+    return None
+
+
+def zone_of(name: str) -> str | None:
+    """The time zone that a name states, as --timezone takes it.
+
+    >>> zone_of("Date Time, GMT+02:00"), zone_of("time (Europe/Rome)"), zone_of("Time (s)")
+    ('+02:00', 'Europe/Rome', None)
+    """
+    match = ZONE.search(name)
+    return (
+        (match["offset"] or match["bare"] or match["place"]).replace(" ", "").replace("−", "-")
+        if match
+        else None
+    )
 
 
 def names_time(name: str) -> bool:
     """Whether a name says "time" and nothing else, as `Time (s)` does and `T` or `Rise time` doesn't."""
-    parts = [word for word in words(name) if word not in QUALIFIERS]
+    parts = [word for word in words(ABBREVIATION.sub("", ZONE.sub("", name))) if word not in QUALIFIERS]
     rest = [word for word in parts if word in TIME_WORDS or word not in TIME_UNITS]
     if rest in (["t"], ["ts"]):
         # T_min, T_s and T_d are temperatures.
@@ -77,7 +127,9 @@ def hints_time(name: str) -> bool:
     parts = words(name)
     return (
         name.strip() in ("t", "ts")
-        or any(word in TIME_WORDS or word in ("unix", "utc") for word in parts)
+        or any(word in TIME_WORDS or word in ("unix", "utc", "stamp") for word in parts)
+        or (len(parts) > 1 and (parts[-1] in ("at", "sec", "secs") or "ts" in parts))
+        or parts in (["x", "value"], ["x", "values"], ["x", "axis"], ["clock"])
         or (len(parts) == 1 and len(parts[0]) > 3 and parts[0] in TIME_UNITS)
     )
 
@@ -98,6 +150,21 @@ def hints_counter(name: str) -> bool:
     return (
         name not in ("I", "K", "N", "NO") and bool(parts) and parts[-1] in COUNTER_WORDS | MAYBE_COUNTER_WORDS
     )
+
+
+def names_values(name: str) -> bool:
+    """Whether a name says no more than "value", as `_value` and `Value (avg)` do."""
+    parts = words(re.sub(r"[(\[].*", "", name))
+    return (
+        0 < len(parts) <= 2
+        and set(parts) <= VALUE_WORDS | _set("raw numeric num float double mean avg sensor")
+        and bool(set(parts) & VALUE_WORDS)
+    )
+
+
+def hints_label(name: str) -> bool:
+    """Whether a name could be that of a column that says which quantity or device a row is from."""
+    return not (SERIES_WORDS | DEVICE_WORDS).isdisjoint(words(name))
 
 
 def channel_names(names: Sequence[str]) -> list[str]:

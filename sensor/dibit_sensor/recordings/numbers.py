@@ -78,14 +78,28 @@ class Notation:
         self.thousands = thousands
         self.words = MISSING | {tidy(marker).lower() for marker in missing}
         self._markers = [tidy(marker) for marker in missing]
+        # Markers that were given as COLUMN=VALUE, and those of them that turned out to be a cell's text.
+        self.scoped = {marker: marker.rpartition("=") for marker in self._markers if "=" in marker[1:]}
+        self.literal: set[str] = set()
         self._votes: Counter[str] = Counter()
         self._grouping: set[str] = set()
         self._settled = False
+        # Whether any column came as numbers, which a format's own parser read with a decimal point.
+        self.took_points = False
 
-    def markers(self) -> list[float]:
-        """The numbers that stand for a missing value."""
+    def own_markers(self, index: int | None, name: str) -> list[str]:
+        """The markers that were given for one column, by its name or number."""
+        return [value.strip() for column, _, value in self.scoped.values() if is_called(column, index, name)]
+
+    def unmarked(self, cells: Cells, bad: list[int], index: int, name: str) -> list[int]:
+        """Those of a column's rows with no number that don't have a marker of its own either."""
+        words = {marker.lower() for marker in self.own_markers(index, name)}
+        return [row for row in bad if tidy(str(cells[row])).lower() not in words] if words else bad
+
+    def markers(self, index: int | None, name: str) -> list[float]:
+        """The numbers that stand for a missing value in a column."""
         values = []
-        for marker in self._markers:
+        for marker in self._markers + self.own_markers(index, name):
             value = to_number(marker, self.decimal or ".", self.thousands)
             doubtful = "," in marker and TWO_WAYS.fullmatch(marker)
             values.append(any_number(marker) if value is None and not doubtful else value)
@@ -102,6 +116,7 @@ class Notation:
     def parse(self, cells: Cells) -> tuple[Floats, list[int]]:
         """The values of a column, NaN where missing or not a number, and the rows that are not numbers."""
         if isinstance(cells, np.ndarray):
+            self.took_points = True
             if self.decimal is None and (fractions := np.count_nonzero(cells > np.floor(cells))):
                 self._vote(".", int(fractions))
             return cells, []
@@ -139,7 +154,10 @@ class Notation:
         if value is None:
             if self.thousands == "_" and (value := to_number(text, self.decimal or ".", "_")) is not None:
                 return value
-            return math.nan if text.lower() in self.words else None
+            if text.lower() not in self.words:
+                return None
+            self.literal.add(text.lower())
+            return math.nan
         last = max(".,", key=text.rfind)
         if OTHER[last] in text:
             self._grouping.add(OTHER[last])
@@ -169,6 +187,11 @@ class Notation:
         if (match := re.fullmatch(r"\((.+)\)|(.+)-", text)) and any_number(match[1] or match[2]):
             return f"is not a number. If it is negative, write -{match[1] or match[2]}."
         return f"is not a number. If it marks a missing value, pass --missing {argument(text)}."
+
+
+def is_called(given: str, index: int | None, name: str) -> bool:
+    """Whether the COLUMN of COLUMN=VALUE is this column's name, in any case, or its number."""
+    return given.strip().casefold() in (tidy(name).casefold(), index is not None and str(index + 1))
 
 
 def argument(text: str) -> str:

@@ -1,14 +1,17 @@
 """What a user can say about a recording, and the checks on it."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from dibit_protocol.errors import RecordingError
+from dibit_sensor.recordings.names import TIME_UNITS
 from dibit_sensor.recordings.table import quoted
 
+SERIAL = "serial"
 WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -26,6 +29,11 @@ class ReadOptions:
     time_column: str | None = None
     date_order: str | None = None
     timezone: str | None = None
+    time_unit: str | None = None
+    sheet: str | None = None
+    name_column: str | None = None
+    sensor_column: str | None = None
+    every: str | None = None
 
 
 def checked(options: ReadOptions) -> ReadOptions:
@@ -47,8 +55,14 @@ def checked(options: ReadOptions) -> ReadOptions:
     if options.header is not None and options.header < 0:
         raise RecordingError(f"--header must be a line's number, or 0 for no names, not {options.header}.")
     order = None if options.date_order is None else options.date_order.lower()
-    if order not in (None, "dmy", "mdy"):
-        raise RecordingError(f"--date-order must be dmy or mdy, not {quoted(str(order))}.")
+    if order not in (None, "dmy", "mdy", "ymd"):
+        raise RecordingError(f"--date-order must be dmy, mdy or ymd, not {quoted(str(order))}.")
+    unit = None if options.time_unit is None else unicodedata.normalize("NFKC", options.time_unit).lower()
+    if unit not in (None, SERIAL, *TIME_UNITS):
+        raise RecordingError(
+            f"--time-unit must be ns, us, ms, s, min, h, d or {SERIAL}, not {quoted(str(unit))}."
+        )
+    interval(options.every)
     if options.encoding is not None:
         try:
             "a".encode(options.encoding)
@@ -65,7 +79,23 @@ def checked(options: ReadOptions) -> ReadOptions:
         decimal=decimal or {".": ",", ",": "."}.get(thousands or ""),
         thousands=thousands,
         date_order=order,
+        time_unit=unit,
     )
+
+
+def interval(text: str | None) -> float | None:
+    """The seconds in a value of --every.
+
+    >>> interval("50ms"), interval("1.5m"), interval("10")
+    (0.05, 90.0, 10.0)
+    """
+    if text is None:
+        return None
+    units = TIME_UNITS | {"": 1.0, "m": 60.0, "w": 604800.0}
+    match = re.fullmatch(r"\s*(\d{1,9}\.?\d*|\.\d+)\s*([a-z]*)\s*", str(text))
+    if not match or match[2] not in units or float(match[1]) * units[match[2]] < 1e-5:
+        raise RecordingError(f"--every must be a length such as 50ms, 10s or 15m, not {quoted(str(text))}.")
+    return float(match[1]) * units[match[2]]
 
 
 def zone(name: str | None) -> tzinfo:

@@ -1,9 +1,11 @@
-"""Lines that name their own values: JSON Lines, and the `x:1.5,y:2` of Arduino's serial plotter."""
+"""Lines that name their own values: JSON Lines, line protocol, and the `x:1.5,y:2` of a serial plotter."""
 
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 
+from dibit_protocol.errors import RecordingError
+from dibit_sensor.recordings.influx import NAME, parse_points
 from dibit_sensor.recordings.lines import read_lines
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.splitting import COMMENT
@@ -18,6 +20,7 @@ MAX_CELLS = 1 << 17
 
 # An array's values have their positions for keys.
 Record = dict[str | int, str]
+Parser = Callable[[str], Record | list[Record] | None]
 
 
 def parse_json(text: str) -> Record | None:
@@ -58,12 +61,17 @@ def parse_pairs(text: str) -> Record | None:
     return record
 
 
+FORMATS: dict[Parser, str] = {
+    parse_json: "JSON Lines",
+    parse_points: "line protocol",
+    parse_pairs: "labelled values",
+}
+
+
 class Records(Table):
-    def __init__(
-        self, source: Source, parse: Callable[[str], Record | None], start: int, encoding: str | None
-    ) -> None:
+    def __init__(self, source: Source, parse: Parser, start: int, encoding: str | None) -> None:
         super().__init__([])
-        self.format = "JSON Lines" if parse is parse_json else "labelled values"
+        self.format = FORMATS[parse]
         self._source = source
         self._parse = parse
         self._start = start
@@ -74,26 +82,33 @@ class Records(Table):
         for batch in read_lines(self._source, self._encoding, preview):
             lines: list[int] = []
             records: list[Record] = []
-            fault = None
-            for number, text in zip(batch.numbers, batch.texts, strict=True):
-                if number < self._start or not text.strip() or COMMENT.match(text):
-                    continue
-                record = self._parse(text)
-                if record is None and batch.cut:
-                    self._source.note(f"Skipped line {number} ({quoted(text, 40)}): the file ends within it.")
-                elif problem := self._admit(record, number, preview):
-                    fault = self._source.error(f"{quoted(text)} {problem}", number)
-                    break
-                elif record:
-                    lines.append(number)
-                    records.append(record)
+            try:
+                for number, text in zip(batch.numbers, batch.texts, strict=True):
+                    if number < self._start or not text.strip() or COMMENT.match(text):
+                        continue
+                    for record in self._records(number, text, batch.cut, preview):
+                        lines.append(number)
+                        records.append(record)
                     if len(records) * len(self._keys) >= MAX_CELLS:
                         yield self._block(lines, records)
                         lines, records = [], []
+            except RecordingError:
+                if records:
+                    yield self._block(lines, records)
+                raise
             if records:
                 yield self._block(lines, records)
-            if fault:
-                raise fault
+
+    def _records(self, number: int, text: str, cut: bool, preview: bool) -> Iterator[Record]:
+        found = self._parse(text)
+        if found is None and cut:
+            self._source.note(f"Skipped line {number} ({quoted(text, 40)}): the file ends within it.")
+            return
+        for record in found if isinstance(found, list) else [found]:
+            if problem := self._admit(record, number, preview):
+                self._source.refuse(self._source.error(f"{quoted(text)} {problem}", number), preview)
+            elif record and (preview or not self._keys.keys().isdisjoint(record)):
+                yield record
 
     def _block(self, lines: list[int], records: list[Record]) -> Block:
         return Block(lines, [[record.get(key, "") for record in records] for key in self._keys])
@@ -112,6 +127,7 @@ class Records(Table):
         if preview:
             self._keys.update(dict.fromkeys(new))
             self.names += [key if isinstance(key, str) else "" for key in new]
+            self.long = self._parse is parse_points and NAME in self._keys
         else:
             self._source.note(
                 f"Keys that the first rows lack are left out, such as {quoted(str(new[0]))} on line {line}. "
@@ -121,7 +137,14 @@ class Records(Table):
         return None
 
 
-def find_records(head: Sequence[tuple[int, str]]) -> tuple[Callable[[str], Record | None], int] | None:
+def _has_points(lines: Sequence[tuple[int, str]]) -> bool:
+    """Whether line protocol is meant. A lone line with no time may be a banner, such as `IMU rate=100`."""
+    return any(NAME in record for _, text in lines[-2:] for record in parse_points(text) or ()) or (
+        len(lines) > 2 and all(parse_points(text) for _, text in lines[-3:])
+    )
+
+
+def find_records(head: Sequence[tuple[int, str]]) -> tuple[Parser, int] | None:
     """The parser and the first line of records, if that is what the lines end in."""
     lines = [(number, text) for number, text in head if not COMMENT.match(text)]
     parsed = [(number, parse_json(text)) for number, text in lines if text.lstrip(" \t\x1e")[:1] in "{["]
@@ -130,6 +153,9 @@ def find_records(head: Sequence[tuple[int, str]]) -> tuple[Callable[[str], Recor
         # A damaged first record is an error, unless the stream began within it.
         broken = [number for number, text in lines if text.startswith('{"')]
         return parse_json, min(found[:1] + broken[:1])
+    points = [number for number, text in lines if parse_points(text)]
+    if points and 2 * len(points) > sum(number >= points[0] for number, _ in lines) and _has_points(lines):
+        return parse_points, points[0]
     pairs = [(number, parse_pairs(text) or {}) for number, text in lines]
     pairs = [(number, record) for number, record in pairs if any(map(NUMBER.fullmatch, record.values()))]
     pairs = [pair for pair in pairs if not any(value.startswith("0x") for value in pair[1].values())]

@@ -1,14 +1,15 @@
 """The bytes of a file, pipe or device, unpacked if gzipped, and what there is to say about them."""
 
 import errno
+import hashlib
 import os
 import select
 import sys
 import tempfile
 import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from io import BufferedReader
 from pathlib import Path
 from typing import IO, cast
@@ -23,6 +24,9 @@ BLOCK = 1 << 18
 PAUSE, PATIENCE, MAX_PREVIEW = 0.25, 1.0, 64 << 20
 # A stream that is silent for so long is slow, and so was hardly opened in the middle of a line.
 QUIET = 2.0
+# So many bad lines of a live source are each reported.
+TOLD = 3
+CODE_PAGE = "code page"
 
 
 class Source:
@@ -34,6 +38,7 @@ class Source:
     def __init__(self, path: str | Path) -> None:
         self.name = "standard input" if path == "-" else printable(str(path))
         self.notes: list[str] = []
+        self.listener: Callable[[], None] = lambda: None
         self._noted: set[str] = set()
         self._files = ExitStack()
         self._position = 0
@@ -51,6 +56,12 @@ class Source:
         self.whole = not self.piped
         # Whether a pipe has been silent for a while since the end of the preview.
         self.quiet = False
+        # Whether its rows come as they are measured, so that one bad line is skipped and doesn't end it.
+        self.live = self.piped
+        self.skipped = 0
+        # Whether the rows must be given in the order of the lines even if all of them are at hand.
+        self.followed = False
+        self._digest: hashlib._Hash | None = None
 
     def _open(self, path: str | Path) -> BufferedReader:
         if path == "-":
@@ -69,6 +80,10 @@ class Source:
     def _scratch(self) -> IO[bytes]:
         return self._files.enter_context(tempfile.SpooledTemporaryFile(BLOCK))
 
+    def closing(self, close: Callable[[], None]) -> None:
+        """Have a function called when the source is closed."""
+        self._files.callback(close)
+
     def close(self) -> None:
         self._files.close()
 
@@ -77,9 +92,54 @@ class Source:
         if (topic or text) not in self._noted:
             self._noted.add(topic or text)
             self.notes.append(text)
+            self.listener()
 
     def error(self, text: str, line: int | None = None, place: str = "line") -> RecordingError:
+        if line is not None and CODE_PAGE in self._noted and "--encoding" not in text:
+            # Read in the wrong code page, half of a character can be a quote, a backslash or a bar.
+            text += " The text is not UTF-8: if it isn't Windows-1252 either, pass --encoding, such as cp932."
         return RecordingError(self.name + ("" if line is None else f", {place} {line}") + f": {text}")
+
+    def no_rows(self) -> RecordingError:
+        if self.skipped:
+            return self.error(f"no line is a good row. {self.notes[-1]}")
+        return self.error("there are no rows of data. Check that the recording was saved in full.")
+
+    def refuse(self, error: RecordingError, preview: bool, count: int = 1) -> None:
+        """Raise the error of a bad line. In a live source, count the line and as many others instead."""
+        if not self.live:
+            raise error
+        if preview:
+            return
+        before, self.skipped = self.skipped, self.skipped + count
+        # The first few are told, then the 10th, the 100th and so on, so that a long fault can't flood a log.
+        if before < TOLD or len(str(before)) < len(str(self.skipped)):
+            self.note(f"Skipped a bad line ({self.skipped:,} so far). {error}")
+
+    def digest(self) -> "hashlib._Hash":
+        """The SHA-256 of a file's bytes, as far as it reached when it was opened."""
+        if self._digest is None:
+            self._digest = hashlib.sha256()
+            for data in self._raw(preview=True):
+                self._digest.update(data)
+        return self._digest.copy()
+
+    def file(self) -> IO[bytes]:
+        """All of the content, for a library that seeks in it. A pipe or gzip is copied for this."""
+        if self.gzipped or not self.whole or self._start:
+            self.substitute(self.blocks(preview=False))
+        self._kept.seek(0)
+        return self._kept
+
+    def substitute(self, content: Iterable[bytes]) -> None:
+        """Have these bytes read in place of the source's own."""
+        self.digest()
+        copy = self._scratch()
+        try:
+            size = sum(map(copy.write, content))
+        except OSError as error:
+            raise self._unreadable(error) from None
+        self._kept, self._start, self._size, self.whole = copy, 0, size, True
 
     def progress(self) -> float | None:
         return None if self.piped else min(1.0, self._position / max(1, self._size))
@@ -152,25 +212,6 @@ class Source:
         """The content from its start, in pieces of at most BLOCK bytes and never empty."""
         return self._unpacked(preview) if self.gzipped else self._raw(preview)
 
-    @contextmanager
-    def seekable(self, preview: bool) -> Iterator[tuple[Callable[[int, int], bytes], int]]:
-        """A function from place and size to bytes, and the length. A pipe or gzip is copied for this."""
-
-        def read(place: int, size: int) -> bytes:
-            file.seek(start + place)
-            if len(data := file.read(size)) < size:
-                raise OSError("it became shorter while it was read")
-            return data
-
-        try:
-            with tempfile.SpooledTemporaryFile(BLOCK) as copy:
-                file, start, length = self._kept, self._start, self._size
-                if self.gzipped or not self.whole:
-                    file, start, length = copy, 0, sum(map(copy.write, self.blocks(preview)))
-                yield read, length
-        except OSError as error:
-            raise self._unreadable(error) from None
-
     def advance(self, fraction: float) -> None:
         """Set the progress, for a format that is not read from front to back."""
         self._position = round(fraction * self._size)
@@ -182,9 +223,7 @@ class Source:
                 self._kept.seek(self._start + position)
                 if not (data := self._kept.read(min(BLOCK, self._size - position))):
                     raise ValueError("it became shorter while it was read")
-                position += len(data)
-                if not preview:
-                    self._position = position
+                self._position = position = position + len(data)
                 yield data
             while not preview and not self.whole and (data := self._receive()):
                 yield data

@@ -1,7 +1,9 @@
 """What each column holds, from one pass over a table's preview in constant memory."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 
@@ -11,13 +13,17 @@ from dibit_sensor.recordings import dates
 from dibit_sensor.recordings.names import channel_names
 from dibit_sensor.recordings.numbers import Notation
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.table import Cells, Table
+from dibit_sensor.recordings.table import Block, Cells, Table
 
 # Enough text cells to tell dates from labels, and a marker or two from free text.
 EXAMPLES = 8
+# Noise rises this many times in a row about once in 40 million.
+CONVINCING = 10
+# A column with more different cells than this names no devices or quantities.
+MAX_LABELS = 2000
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     index: int
     name: str = ""
@@ -37,6 +43,15 @@ class Column:
     rises: int = 0
     falls: int = 0
     ones: int = 0
+    # The usual step among the first, and how many steps are within a quarter of it.
+    step: float = math.nan
+    even: int = 0
+    # Whether all numbers could be times of day written as 1305 or 130500.
+    sexagesimal: bool = True
+    # The different cells of a column of text or whole numbers, up to one more than MAX_LABELS.
+    labels: set[str | float] = field(default_factory=set)
+    # How many rows there are down to the last that has something in this column.
+    reach: int = 0
     # The three fields of dates that end in the year, as the largest and the smallest seen of each.
     date_high: tuple[int, ...] = ()
     date_low: tuple[int, ...] = ()
@@ -64,14 +79,42 @@ class Column:
         """Whether it holds dates or times of day as text."""
         return self.texts > self.numbers and 2 * sum(map(dates.is_time, self.examples)) > len(self.examples)
 
-    def add(self, cells: Cells, notation: Notation, first: bool) -> None:
+    @property
+    def steady(self) -> bool:
+        """Whether it moves one way in steps of about one size, but for a few gaps or restarts."""
+        return self.steps >= CONVINCING and self.even >= 0.85 * self.steps and self._turns <= 0.02
+
+    @property
+    def clocklike(self) -> bool:
+        """Whether it could be an irregular clock, a slow one that stalls, or one that starts over often."""
+        moves = self.rises + self.falls
+        if self.steps < CONVINCING or moves < 2:
+            return False
+        if self._turns <= 0.02:
+            return moves >= max(CONVINCING, self.steps / 2) or self.even == moves
+        return (
+            self.even >= 0.74 * moves and moves >= CONVINCING and self.high - self.low >= 3 * abs(self.step)
+        )
+
+    @property
+    def _turns(self) -> float:
+        """The share of its moves that go against the others."""
+        return min(self.rises, self.falls) / max(1, self.rises + self.falls)
+
+    def add(self, cells: Cells, notation: Notation, above: int) -> None:
+        """Take the next cells, which have `above` rows before them."""
         if self.texts > 100 and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
             # Trying each date as a number would take longer than all the rest.
-            self._add_dates(list(cells))
+            self._add_dates(cells)
+            self.reach = above + len(cells)
+            self._add_labels(cells)
             return
         values, bad = notation.parse(cells)
-        if first:
+        bad = notation.unmarked(cells, bad, self.index, self.name)
+        if not above:
             self.starts_missing = bool(np.isnan(values[0])) and bad[:1] != [0]
+        if filled := [*np.flatnonzero(~np.isnan(values))[-1:].tolist(), *bad[-1:]]:
+            self.reach = above + max(filled) + 1
         self._add_numbers(values[~np.isnan(values)])
         if bad:
             texts = [str(cells[row]).strip() for row in bad]
@@ -79,6 +122,11 @@ class Column:
             if len(self.examples) < EXAMPLES:
                 self.examples = list(dict.fromkeys(self.examples + texts))[:EXAMPLES]
             self._add_dates(texts)
+            self._add_labels(texts)
+
+    def _add_labels(self, cells: Iterable[str | float]) -> None:
+        if len(self.labels) <= MAX_LABELS:
+            self.labels.update(cells)
 
     def _add_numbers(self, values: Floats) -> None:
         self.numbers += len(values)
@@ -89,15 +137,24 @@ class Column:
         self.rises += int(np.count_nonzero(steps > 0))
         self.falls += int(np.count_nonzero(steps < 0))
         self.ones += int(np.count_nonzero(steps == 1))
+        if math.isnan(self.step) and len(moves := np.sort(steps[np.abs(steps) > 0])):
+            self.step = float(moves[len(moves) // 2])
+        self.even += int(np.count_nonzero(np.abs(steps - self.step) <= abs(self.step) / 4))
         self.integral = self.integral and bool((values == np.floor(values)).all())
+        if self.integral and len(self.labels) <= MAX_LABELS:
+            self._add_labels(np.unique(values).tolist())
+        if self.sexagesimal:
+            self.sexagesimal = self.integral and bool(((values % 100 < 60) & (values % 10_000 < 6000)).all())
         self.low, self.high = min(self.low, float(values.min())), max(self.high, float(values.max()))
         self.first = float(values[0]) if math.isnan(self.first) else self.first
         self.last = float(values[-1])
 
-    def _add_dates(self, texts: list[str]) -> None:
-        if not any(map(dates.YEAR_LAST.match, self.examples)):
+    def _add_dates(self, texts: Sequence[str]) -> None:
+        if not (ends := [match.end() for match in map(dates.YEAR_LAST.match, self.examples) if match]):
             return
-        for found in dict.fromkeys(dates.YEAR_LAST.findall("\n".join(texts))):
+        # Cut short, most dates repeat. The margin is for fields that are longer than the examples'.
+        end = max(ends) + (8 if self.examples[0][:1].isalpha() else 4)
+        for found in dates.YEAR_LAST.findall("\n".join(dict.fromkeys(text.lstrip()[:end] for text in texts))):
             fields = tuple(map(int, found))
             self.date_high = tuple(map(max, self.date_high or fields, fields))
             self.date_low = tuple(map(min, self.date_low or fields, fields))
@@ -115,14 +172,15 @@ class Survey:
     fault: RecordingError | None
 
 
-def survey(source: Source, table: Table, notation: Notation) -> Survey:
+def survey(source: Source, table: Table, blocks: Iterable[Block], notation: Notation) -> Survey:
     columns: list[Column] = []
     rows, fault = 0, None
     try:
-        for block in table.blocks(preview=True):
-            columns += [Column(index) for index in range(len(columns), len(block.columns))]
+        for block in blocks:
+            if len(columns) < len(block.columns):
+                columns += list(map(Column, count(), channel_names(table.names)))[len(columns) :]
             for column, cells in zip(columns, block.columns, strict=True):
-                column.add(cells, notation, first=not rows)
+                column.add(cells, notation, rows)
             rows += len(block.lines)
     except RecordingError as error:
         if not rows:

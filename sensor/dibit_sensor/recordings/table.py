@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from dibit_protocol.values import Floats, printable
 
 # A table wider than this is far more likely to lie on its side than to have so many channels.
@@ -20,6 +22,13 @@ class Block(NamedTuple):
     columns: Sequence[Cells]
 
 
+class Chunk(NamedTuple):
+    """`rows` is `(rows, channels)`, with NaN for missing. `times` is `(rows,)` seconds since 1970."""
+
+    rows: Floats
+    times: Floats | None
+
+
 class Table(ABC):
     """The base of the formats. Column numbers start at 0, and a column with no name has an empty one."""
 
@@ -30,6 +39,10 @@ class Table(ABC):
     plain = False
     # Whether "1.234" may be parsed without a second look; not so where points group thousands.
     points = True
+    # Whether the format itself says that each row holds one named value.
+    long = False
+    # Rows per second, where the format gives that and no times.
+    rate: float | None = None
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
@@ -39,6 +52,8 @@ class Table(ABC):
         self.excluded: dict[int, str] = {}
         # Float types narrower than float64, in which a marker such as -99.9 is another number.
         self.narrow: set[str] = set()
+        # The words of the lines above the rows, in case they are names that could not be lined up.
+        self.unplaced: frozenset[str] = frozenset()
 
     @abstractmethod
     def blocks(self, preview: bool) -> Iterator[Block]:
@@ -52,6 +67,13 @@ def quoted(text: str, most: int = 60) -> str:
     """A cell or a line, for a message."""
     text = text.strip() or text
     return '"' + printable(text if len(text) <= most else text[:most] + "…") + '"'
+
+
+def labels(cells: Cells) -> Sequence[str]:
+    """A column as text, whether or not it has been parsed."""
+    if isinstance(cells, np.ndarray):
+        return ["" if value != value else f"{value:.15g}" for value in cells.tolist()]
+    return cells
 
 
 def shown(cells: Cells, row: int) -> str:

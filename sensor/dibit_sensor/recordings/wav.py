@@ -26,7 +26,7 @@ class Wav(Table):
     def __init__(self, source: Source, order: str, fmt: bytes, start: int, length: int | None) -> None:
         if len(fmt) < 16:
             raise source.error("the WAV header does not describe the samples. Export the audio again.")
-        tag, channels, _, _, frame, bits = struct.unpack_from(order + "HHIIHH", fmt)
+        tag, channels, rate, _, frame, bits = struct.unpack_from(order + "HHIIHH", fmt)
         if tag == EXTENSIBLE and len(fmt) >= 28:
             (tag,) = struct.unpack_from(order + "I", fmt, 24)
         if tag not in (PCM, FLOAT):
@@ -45,6 +45,7 @@ class Wav(Table):
             )
         super().__init__([""] * channels)
         self.narrow = {"f4"} if (tag, size) == (FLOAT, 4) else set()
+        self.rate = rate or None
         self._source = source
         self._order = order
         self._kind = "f" if tag == FLOAT else "u" if size == 1 else "i"

@@ -1,0 +1,202 @@
+"""How a table will be read: which columns are channels, times and labels, and whether it is pivoted."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from dibit_protocol.errors import RecordingError
+from dibit_protocol.values import listing
+from dibit_sensor.recordings import influx, names, series
+from dibit_sensor.recordings.columns import choose, note_clocks, select
+from dibit_sensor.recordings.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.options import ReadOptions, interval
+from dibit_sensor.recordings.pivot import Pivot, Series
+from dibit_sensor.recordings.replay import Replay
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.survey import Column, Survey, survey
+from dibit_sensor.recordings.table import Block, Table, quoted
+from dibit_sensor.recordings.timing import Timing
+from dibit_sensor.recordings.values import Batch, Values
+from dibit_sensor.recordings.watching import devices_note
+
+# Rows of a stream to wait through for its first number.
+MAX_WAIT = 50
+POOL = "To pool them in one channel, pass --name-column none."
+
+
+class Plan:
+    """Made from a table's preview.
+
+    `taken` are the columns whose numbers are used. They are the channels, unless `named` has the columns that
+    name a long table's series. `sensor` has those that name each row's sensor.
+    """
+
+    def __init__(self, source: Source, table: Table, options: ReadOptions) -> None:
+        self._source, self._table, self._options = source, table, options
+        self.notation = Notation(options.decimal, options.thousands, options.missing)
+        self.timing = Timing(source, table, options, self.notation)
+        self._values = Values(source, table, self.notation, self.timing)
+        # A file's blocks are the same in every pass, and those of text are costly.
+        self.replay = Replay(lambda: table.blocks(preview=True))
+        self.replays = not source.live and table.place == "line"
+        source.closing(self.replay.close)
+
+        self.survey = self._survey()
+        if not table.plain or options.time_column:
+            self.timing.find(self.survey.columns)
+        self._pooled = (options.name_column or "").lower() == "none"
+        self.named = [] if self._pooled else self._select(options.name_column, "--name-column")
+        self.sensor = self._select(options.sensor_column, "--sensor-column")
+        unknown = self._choose()
+        self.channels = [column.name for column in self.taken]
+        self.pivot = self._make_pivot(bool(unknown)) if self.named or options.every else None
+        if not options.columns and not self.named:
+            note_clocks(source, self.survey, self.taken)
+        self._check_markers()
+
+    def batches(self, preview: bool) -> Iterator[Batch]:
+        return self._values.batches(self._blocks(preview), self.taken, preview)
+
+    def _blocks(self, preview: bool) -> Iterator[Block]:
+        for lines, columns in self.replay if self.replays else self._table.blocks(preview):
+            # Records may bring a new key at any line.
+            absent = [[""] * len(lines)] * (len(self._table.names) - len(columns))
+            yield Block(lines, [*columns, *absent])
+
+    def _survey(self) -> Survey:
+        source, table, notation = self._source, self._table, self.notation
+        if table.plain and not self._options.time_column:
+            columns = [Column(index, name) for index, name in enumerate(names.channel_names(table.names))]
+            found = Survey(columns, 0, False, None)
+        else:
+            table.points = notation.decimal != ","
+            found = survey(source, table, self._blocks(preview=True), notation)
+            while not (source.full or found.fault) and self._is_too_little(found):
+                source.gather()
+                found = survey(source, table, self._blocks(preview=True), notation)
+            if not found.rows:
+                raise source.no_rows()
+        notation.settle()
+        if table.points and notation.decimal == "," and notation.took_points:
+            # "1.234" may have been parsed before it was known that points group thousands.
+            self.replay.close()
+        table.points = notation.decimal != ","
+        return found
+
+    def _is_too_little(self, found: Survey) -> bool:
+        if not found.rows or not any(column.numeric or column.empty for column in found.columns):
+            return found.rows < MAX_WAIT
+        return series.is_unfinished(self._blocks(preview=True), found.columns, self._table.long)
+
+    def _select(self, given: str | None, flag: str) -> list[Column]:
+        return [] if given is None else select(self._source, self._table, self.survey.columns, given, flag)
+
+    def _choose(self) -> RecordingError | None:
+        """Settle the columns. Returns the complaint if --columns names none of them, but perhaps series."""
+        source, table, found, wanted = self._source, self._table, self.survey, self._options.columns
+        unknown = None
+        try:
+            taken, left = choose(source, table, found, wanted, self.timing.columns)
+        except RecordingError as error:
+            if not wanted or table.plain:
+                raise
+            unknown = error
+            taken, left = choose(source, table, found, (), self.timing.columns)
+        if table.long:
+            taken = [column for column in found.columns if column.name == influx.VALUE]
+            labels = [column for column in found.columns if column not in taken + self.timing.columns]
+        else:
+            labels = [] if table.plain else series.label_columns(found, taken, left)
+        self.taken = [column for column in taken if column not in self.named + self.sensor]
+        if not self.taken:
+            raise source.error("no column of numbers is left to use as a channel. Check --columns.")
+        self._find_series(
+            list(dict.fromkeys(labels + self.named + self.sensor)), bool(wanted and not unknown)
+        )
+        if unknown and not self.named:
+            raise unknown
+
+        reasons = dict(left)
+        reasons |= {column: "beside a long table's values" for column in taken if column not in self.taken}
+        reasons |= dict.fromkeys(self.named, "names the channels")
+        reasons |= dict.fromkeys(self.sensor, "names the sensors")
+        self.left = [(column.name, reasons[column]) for column in found.columns if column in reasons]
+        # Columns that a stream's first rows ruled out, and later rows might not.
+        doubted = [column for column, why in reasons.items() if why.startswith(("empty", "text", "mostly"))]
+        self.doubted = [] if found.whole or wanted else doubted
+        return unknown
+
+    def _find_series(self, labels: list[Column], chosen: bool) -> None:
+        """Set `named` and `taken` for a long table, or note the devices in another."""
+        source, asked = self._source, self.named or self._table.long
+        others = [column for column in labels if column not in self.sensor]
+        # A live table may have shown only one of its names so far.
+        varied = any(len(column.labels) > 1 or not self.survey.whole for column in others)
+        if self._pooled or not (asked or varied):
+            return
+        sample = series.Sample(self.batches(preview=True), labels)
+        values = [column for column in self.taken if column not in labels] or self.taken
+        plain = [column for column in values if names.names_values(column.written)]
+        values = plain if len(plain) == 1 and not chosen else values
+        if asked:
+            self.named = self.named or others
+        elif len(values) == 1 and (self.timing.columns or self.timing.complaint or plain):
+            self.named = series.find_names(sample, values[0], self.sensor, self.survey.whole)
+        if not self.named:
+            if not self.sensor and (devices := series.find_devices(sample)):
+                source.note(devices_note(devices), topic="devices")
+            return
+        self.taken = [column for column in values if column not in self.named]
+        said = f"this is a long table, whose series are named by {listing([c.name for c in self.named])}"
+        if not self.timing.columns:
+            way = self.timing.complaint or "Give a column of times or row numbers with --time-column."
+            raise source.error(f"{said}, but it has no times to pair their values by. {way} {POOL}")
+        if not self._options.every and not sample.coincide(self.named, self.sensor):
+            raise source.error(
+                f"{said}, and their times don't coincide. To average them on one grid, pass --every, such as "
+                f"--every {sample.interval(self.named)}. {POOL}"
+            )
+
+    def _make_pivot(self, selects: bool) -> Pivot:
+        if not self.timing.columns:
+            way = self.timing.complaint or "Give them with --time-column."
+            raise self._source.error(f"--every needs times, and none were found. {way}")
+        found = Series(self._source, self.named, self.taken, self._keys())
+        if selects:
+            wanted = self._wanted_series(found.channels)
+            self.left += [(name, "not in --columns") for name in found.channels if name not in wanted]
+            found.keep(wanted)
+        self.channels = found.channels
+        scoped = self.channels if self.named and self.notation.scoped else []
+        markers = [self._values.markers(None, name) for name in scoped]
+        return Pivot(self._source, found, interval(self._options.every), markers)
+
+    def _keys(self) -> Iterator[list[tuple[str, ...]]]:
+        if not self.named:
+            yield [()]
+            return
+        # Reading meets the same fault.
+        with suppress(RecordingError):
+            for batch in self.batches(preview=True):
+                yield batch.keys(self.named)
+
+    def _wanted_series(self, seen: list[str]) -> list[str]:
+        given = self._options.columns
+        items = [item.strip() for value in given for item in ([value] if value in seen else value.split(","))]
+        # A live source may have series that are slower to come, but not only such.
+        if not self.survey.whole and not set(seen).isdisjoint(items):
+            return list(dict.fromkeys(filter(None, items)))
+        columns = [Column(index, name, name) for index, name in enumerate(seen)]
+        chosen = (select(self._source, self._table, columns, value, "--columns") for value in given)
+        return list(dict.fromkeys(column.name for some in chosen for column in some))
+
+    def _check_markers(self) -> None:
+        known: list[tuple[int | None, str]] = [(column.index, column.name) for column in self.survey.columns]
+        known += [(None, name) for name in self.channels]
+        for marker, (column, _, _) in self.notation.scoped.items():
+            if marker.lower() in self.notation.literal or any(is_called(column, *each) for each in known):
+                continue
+            channels = listing(self.channels, 20)
+            text = f"--missing {argument(marker)} names {quoted(column)}, but the channels are {channels}."
+            if not self._source.live:
+                raise self._source.error(text)
+            self._source.note(text)

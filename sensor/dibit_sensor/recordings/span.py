@@ -1,0 +1,59 @@
+"""The span and rate of a recording's times, in words, so that a misread unit or date shows."""
+
+import math
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from dibit_protocol.values import Floats
+
+UNITS = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"))
+# So many steps between rows settle the usual one.
+ENOUGH = 1000
+
+
+class Span:
+    """
+    >>> span = Span()
+    >>> span.add(86400 + np.arange(5) / 4)
+    >>> print(span)
+    1970-01-02 00:00:00 to 1970-01-02 00:00:01 UTC (1 s), 4 rows per second
+    """
+
+    def __init__(self) -> None:
+        self.first, self.last = math.inf, -math.inf
+        # The rate is that of one sensor, the first.
+        self.rows, self._sensor = 0, None
+        self._early: list[float] = []
+
+    def add(self, times: Floats, sensor: Any = None) -> None:
+        self.first, self.last = min(self.first, float(times.min())), max(self.last, float(times.max()))
+        if not self.rows or sensor == self._sensor:
+            self.rows, self._sensor = self.rows + len(times), sensor
+            self._early += times[: ENOUGH - len(self._early)].tolist()
+
+    def __str__(self) -> str:
+        if self.last == self.first:
+            return f"{moment(self.first)} UTC"
+        length = self.last - self.first
+        step = length / max(1, self.rows - 1)
+        text = f"{moment(self.first)} to {moment(self.last)} UTC ({duration(length)}), {_rate(step)}"
+        usual = float(np.median(np.abs(np.diff(self._early)))) if self.rows > 1 else 0
+        return text + (f" on average, and at first {_rate(usual)}" if 0 < usual < 0.8 * step else "")
+
+
+def moment(seconds: float) -> str:
+    text = (datetime(1970, 1, 1) + timedelta(seconds=seconds)).isoformat(" ")
+    return text.rstrip("0") if "." in text else text
+
+
+def duration(seconds: float) -> str:
+    size, unit = next(
+        (each for each in UNITS if seconds >= each[0] * (2 if each[0] > 1 else 0.999)), UNITS[-1]
+    )
+    return f"{seconds / size:.4g} {unit}"
+
+
+def _rate(step: float) -> str:
+    return f"{1 / step:,.5g} rows per second" if step < 0.999 else f"a row every {duration(step)}"

@@ -1,0 +1,70 @@
+"""Notes on what shows only while the rows are read."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from dibit_protocol.values import Floats, listing
+from dibit_sensor.recordings import names
+from dibit_sensor.recordings.numbers import Notation, argument
+from dibit_sensor.recordings.sentinels import Sentinels
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.survey import Column
+from dibit_sensor.recordings.table import Table, quoted
+from dibit_sensor.recordings.values import Batch
+
+
+def devices_note(column: Column) -> str:
+    found = sorted(label if isinstance(label, str) else f"{label:.15g}" for label in column.labels)
+    flag = argument(column.name)
+    return (
+        f"Column {quoted(column.name)} parts the rows into groups ({listing(found, 3)}). If these are "
+        "devices, pooling them gives false correlations. To send each as a sensor of its own, pass "
+        f"--sensor-column {flag}; to give each its own channels, pass --name-column {flag}."
+    )
+
+
+class Watch:
+    """`doubted` are the columns that a stream's first rows ruled out, and later rows might not."""
+
+    def __init__(self, source: Source, table: Table, notation: Notation, doubted: Sequence[Column]) -> None:
+        self._source, self._table, self._notation = source, table, notation
+        self._doubted = list(doubted)
+        self._devices = [c for c in doubted if len(c.labels) == 1 and names.hints_label(c.written)]
+        self._sentinels: Sentinels | None = None
+
+    def columns(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        for batch in batches:
+            for column in list(self._doubted):
+                values, _ = self._notation.parse(batch.block.columns[column.index])
+                if 2 * np.count_nonzero(~np.isnan(values)) > len(values):
+                    self._doubted.remove(column)
+                    self._source.note(
+                        f"Column {quoted(column.name)} was left out for its first rows, but has numbers by "
+                        f"{self._table.place} {batch.block.lines[-1]}. To take it, name it in --columns."
+                    )
+            for column in list(self._devices):
+                column.labels.update(label for (label,) in batch.keys([column]) if label)
+                if len(column.labels) > 1:
+                    self._devices.remove(column)
+                    self._source.note(devices_note(column), topic="devices")
+            yield batch
+
+    def values(self, batches: Iterable[Batch], channels: list[str]) -> Iterator[Batch]:
+        for batch in batches:
+            self.markers(batch.rows, channels)
+            yield batch
+
+    def markers(self, rows: Floats, channels: list[str]) -> None:
+        self._sentinels = self._sentinels or Sentinels(len(channels))
+        found: dict[float, list[str]] = {}
+        for channel, value in self._sentinels.add(rows):
+            found.setdefault(value, []).append(channels[channel])
+        for value, where in found.items():
+            # The shortest spelling that a float32 file's marker matches too.
+            number = f"{value:.7g}" if np.float32(f"{value:.7g}") == value else f"{value:.15g}"
+            scoped = argument(f"{where[0]}={number}")
+            self._source.note(
+                f"{number} recurs in {listing(where)}, unlike the other values there. If it marks a missing "
+                f"value, pass --missing {number}, or for one column --missing {scoped}."
+            )
