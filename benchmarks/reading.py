@@ -1,0 +1,73 @@
+"""Sending a logger's CSV, against pandas. Each side is a whole process, from its start to its exit."""
+
+import itertools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import dibit
+from benchmarks.harness import gaussian_rows, names, report
+from dibit.launch import temporary_aggregator
+
+ROWS, CHANNELS, ROUNDS = 1_000_000, 9, 3
+PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).cov(numeric_only=True)"
+# The peak that the system reports for a child starts at its parent's size, so the child is asked itself.
+SEND = (
+    "import atexit, dibit.cli; "
+    "atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])); "
+    "dibit.cli.main()"
+)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    output: str
+
+
+def _write(path: Path, rows: int) -> None:
+    """Ten rows a second, with ISO 8601 times in milliseconds and values with four decimals."""
+    values = [",".join(f"{x:.4f}" for x in row) for row in gaussian_rows(CHANNELS, 10_000 * CHANNELS)]
+    times = np.datetime64("2025-01-01", "ms") + 100 * np.arange(rows)
+    with path.open("w") as file:
+        file.write(",".join(["time", *names(CHANNELS)]) + "\n")
+        file.writelines(map("{},{}\n".format, np.datetime_as_string(times).tolist(), itertools.cycle(values)))
+
+
+def _run(*arguments: object) -> Cost:
+    began, before = time.perf_counter(), os.times()
+    done = subprocess.run(
+        [sys.executable, "-c", *map(str, arguments)], check=True, capture_output=True, text=True
+    )
+    cpu = sum(os.times()[2:4]) - sum(before[2:4])
+    return Cost(time.perf_counter() - began, cpu, done.stdout)
+
+
+def send_csv() -> None:
+    """dibit send of a million rows with a timestamp and 9 channels, against pandas.read_csv(…).cov()"""
+    streams = (f"s{index}" for index in itertools.count())
+    with tempfile.TemporaryDirectory() as folder, temporary_aggregator() as aggregator:
+
+        def send(path: Path, rows: int) -> Cost:
+            cost = _run(SEND, "send", path, "--url", aggregator.url, "--stream", stream := next(streams))
+            with dibit.Client(aggregator.url) as client:
+                if (found := client.estimate(stream).n) != rows:
+                    raise RuntimeError(f"{rows} rows were sent, but the estimate has {found}.")
+            return cost
+
+        _write(small := Path(folder, "small.csv"), ROWS // 10)
+        _write(large := Path(folder, "large.csv"), ROWS)
+        tenth = send(small, ROWS // 10)
+        ours, theirs = zip(*((send(large, ROWS), _run(PANDAS, large)) for _ in range(ROUNDS)), strict=True)
+    for what, field, target in (("by the clock", 0, 0.5), ("by the process's CPU time", 1, None)):
+        taken = [statistics.median(float(cost[field]) for cost in costs) for costs in (ours, theirs)]
+        report(what, ROWS * CHANNELS / taken[0], ROWS * CHANNELS / taken[1], target)
+    peaks = [int(cost.output.split()[-1]) / 1024 for cost in (tenth, ours[-1])]
+    print(f"  peak memory {peaks[0]:.0f} MiB at a tenth of the rows, and {peaks[1]:.0f} MiB at all")
