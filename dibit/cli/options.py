@@ -26,6 +26,13 @@ def panel(title: str, text: str, **settings: Any) -> Any:
     return typer.Option(help=text, rich_help_panel=title, **settings)
 
 
+def _delay(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is neither a number of seconds nor the word auto.") from None
+
+
 Url = Annotated[str, panel("Aggregator", "Its address.", envvar="DIBIT_URL")]
 Token = Annotated[str | None, panel("Aggregator", "A token, if it needs one.", envvar="DIBIT_TOKEN")]
 Ca = Annotated[
@@ -35,13 +42,33 @@ Ca = Annotated[
 Stream = Annotated[str, typer.Argument(metavar="STREAM", help="The stream's name.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask first.")]
 
-Scheme = Annotated[SchemeName, panel("Sensor", "adaptive suits any signal; online is the paper's estimator.")]
+SCHEMES = "adaptive suits any signal; online is the paper's estimator."
+Scheme = Annotated[SchemeName, panel("Sensor", SCHEMES)]
+Bits = Annotated[
+    float | None,
+    panel("Sensor", "A budget per value, from 0.25 to 8.", show_default="the fixed two-bit code"),
+]
 Seed = Annotated[int | None, panel("Sensor", "Makes the run repeatable.", min=0)]
 Horizon = Annotated[int, panel("Sensor", "The online scheme's planned number of rows, N.")]
 Warmup = Annotated[int | None, panel("Sensor", "The online scheme's n0.", show_default="3 ln N")]
 C = Annotated[float, typer.Option("--c", help="The online scheme's C.", rich_help_panel="Sensor")]
 FrameRows = Annotated[int | None, panel("Sensor", "Rows in a full frame.", show_default="64 KiB of codes")]
-MaxDelay = Annotated[float, panel("Sensor", "Seconds after which a frame goes though not full.")]
+MaxDelay = Annotated[
+    Any,
+    panel(
+        "Sensor",
+        "Seconds after which a frame goes though not full. With auto it goes once it pays for its request.",
+        parser=_delay,
+        metavar="SECONDS|auto",
+        show_default="2, or auto with --bits",
+    ),
+]
+Resample = Annotated[
+    bool,
+    typer.Option(
+        "--resample", help="Interpolate the rows onto the grid of --sample-rate.", rich_help_panel="Sensor"
+    ),
+]
 Spool = Annotated[
     Path | None,
     panel("Sensor", "A folder that keeps frames until they are acknowledged.", envvar="DIBIT_SPOOL"),
@@ -56,6 +83,11 @@ Since = Annotated[
 ]
 Until = Annotated[str | None, panel("Window", "As --since.")]
 OneSensor = Annotated[str | None, panel("Window", "Only this sensor's rows, in a pooled stream.")]
+
+
+def max_delay(given: float | str | None, bits: float | None) -> float | str:
+    """The value of --max-delay, whose default depends on --bits."""
+    return given if given is not None else 2.0 if bits is None else "auto"
 
 
 def connect(url: str, token: str | None, ca: Path | None) -> "Client":

@@ -36,15 +36,18 @@ def simulate(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
-    scheme: o.Scheme = o.SchemeName.online,
+    scheme: Annotated[
+        o.SchemeName | None, o.panel("Sensor", o.SCHEMES, show_default="online, or adaptive with --bits")
+    ] = None,
     seed: o.Seed = None,
     horizon: o.Horizon = online.HORIZON,
     warmup: o.Warmup = None,
     c: o.C = online.C,
     frame_rows: o.FrameRows = None,
-    max_delay: o.MaxDelay = 2.0,
+    max_delay: o.MaxDelay = None,
     spool: o.Spool = None,
     timeout: o.Timeout = 30.0,
+    bits: o.Bits = None,
 ) -> None:
     """Run simulated sensors against an aggregator, and print the estimate's error against the truth."""
     from dibit.scoring import operator_error
@@ -52,10 +55,11 @@ def simulate(
 
     if rate != rate:
         raise InputError("--rate must be a number.")
+    scheme = scheme or (o.SchemeName.online if bits is None else o.SchemeName.adaptive)
     truth = choose_covariance(dim, sigma, matrix)
     settings = {
         key: context.params[key]
-        for key in ("token", "ca", "horizon", "warmup", "c", "frame_rows", "max_delay", "spool")
+        for key in ("token", "ca", "horizon", "warmup", "c", "frame_rows", "bits", "spool")
     }
     names = [f"{name}-{index + 1}" for index in range(sensors)]
     simulation = Simulation(
@@ -67,15 +71,17 @@ def simulate(
         cast(Any, distribution.value),
         array,
         seed,
-        settings=settings | {"close_timeout": timeout},
+        settings=settings | {"close_timeout": timeout, "max_delay": o.max_delay(max_delay, bits)},
     )
     with progress_bar() as progress:
         sent = simulation.run(samples or None, rate, progress)
     exact = sent.reference.result(centred=scheme == "adaptive")
     size = sum(sensor.bytes_sent for sensor in sent.sensors)
+    wire = sum(sensor.wire_bytes for sensor in sent.sensors)
     say(
         f'Sent {exact.n:,} rows of {len(truth)} channels to "{stream}" at '
-        f"{8 * size / exact.n / len(truth):.3f} bits per entry."
+        f"{8 * size / exact.n / len(truth):.3f} bits per entry, "
+        f"or {8 * wire / exact.n / len(truth):.3f} on the wire with HTTP's headers and replies."
     )
     try:
         with o.connect(url, token, ca) as client:

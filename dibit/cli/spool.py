@@ -19,11 +19,12 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.
 
 
 def _open(folder: Path) -> "Outbox":
-    from dibit_sensor.outbox import FILE_NAME, Outbox
+    from dibit_sensor.drafts import open_outbox
+    from dibit_sensor.outbox import FILE_NAME
 
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
-    return Outbox(folder)
+    return open_outbox(folder)
 
 
 @spool.command()

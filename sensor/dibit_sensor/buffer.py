@@ -10,7 +10,10 @@ from dibit_protocol.values import Floats
 
 
 class Buffer:
-    """Holds `count` rows, and is full at `limit`. `timed` says whether any came with a time of its own."""
+    """Holds `count` rows, and is full at `limit`. `timed` says whether any came with a time of its own.
+
+    The first `drafted` rows are in the spool too.
+    """
 
     def __init__(self, rows: int, channels: int) -> None:
         # Each row is followed by its time, so that one call stores both.
@@ -22,7 +25,7 @@ class Buffer:
 
     def clear(self, limit: int | None = None) -> None:
         """Forget the rows. The next frame is full at `limit`, if that is less than there is room for."""
-        self.count, self.timed = 0, False
+        self.count, self.drafted, self.timed = 0, 0, False
         self.limit = len(self._array) if limit is None else min(limit, len(self._array))
 
     def append(self, row: Sequence[float], moment: float, timed: bool) -> None:
@@ -43,6 +46,10 @@ class Buffer:
     def contents(self) -> tuple[Floats, Floats, bool]:
         """Views of the values and their times, and `timed`."""
         return self._array[: self.count, :-1], self._array[: self.count, -1], self.timed
+
+    def packed(self, start: int) -> bytes:
+        """The rows from `start` on, each followed by its time."""
+        return self._array[start : self.count].astype("<f8").tobytes()
 
     def age(self) -> float:
         """Seconds for which the first row has waited."""

@@ -1,36 +1,66 @@
 """What a sensor warns its caller of, once each."""
 
 import warnings
+from collections.abc import Iterator
+from time import monotonic
 
 from dibit_protocol.errors import DibitWarning
-from dibit_sensor.delivery import Delivery
-from dibit_sensor.framer import Framer
+from dibit_sensor.recorder import Recorder
 
 # Fewer rows than this can look clipped by chance, so until closing they aren't judged.
 _ROWS_TO_JUDGE = 256
+# A few small requests cost little, whatever they cost per value.
+_COSTLY_BITS, _COSTLY_REQUESTS, _COSTLY_SECONDS = 8, 16, 5.0
+_REMEDIES = {
+    "delay": 'Pass max_delay="auto" (--max-delay auto), or more seconds, for longer frames.',
+    "full": 'Raise frame_rows (--frame-rows), and pass max_delay="auto", for longer frames.',
+    "flush": 'Call flush less often, and pass max_delay="auto", for longer frames.',
+    "gap": "Each gap in the row numbers ends a frame, whatever max_delay is. Add rows of NaN for short gaps.",
+}
 
 
 class Cautions:
-    def __init__(self, framer: Framer, delivery: Delivery) -> None:
-        self._framer, self._delivery = framer, delivery
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
         self._warned: set[object] = set()
 
-    def report(self, own_run: bytes, closing: bool = False) -> None:
-        found: dict[object, str] = {}
-        least_rows = 0 if closing else _ROWS_TO_JUDGE
-        if "online" not in self._warned and (failures := self._framer.failures(least_rows)):
-            found["online"] = " ".join(failures)
-        if dropped := self._delivery.dropped_rows:
-            # Once when it begins, and once more at closing with the full count.
-            found["dropping" if least_rows else "dropped"] = (
-                f"The outbox was full, so {dropped:,} rows were dropped."
-            )
-        for run, error in list(self._delivery.refused.items()):
-            if run != own_run:
-                found[run] = (
-                    f"{self._delivery.pending(run):,} rows from an earlier run stay in the spool: {error}"
-                )
-        for key, message in found.items():
+    def report(self, closing: bool = False) -> None:
+        for key, message in self._found(closing):
             if key not in self._warned:
                 self._warned.add(key)
-                warnings.warn(f'Sensor "{self._framer.header.sensor}": {message}', DibitWarning, stacklevel=4)
+                name = self._recorder.framer.header.sensor
+                warnings.warn(f'Sensor "{name}": {message}', DibitWarning, stacklevel=4)
+
+    def _found(self, closing: bool) -> Iterator[tuple[object, str]]:
+        recorder, delivery = self._recorder, self._recorder.delivery
+        if "online" not in self._warned and (
+            failures := recorder.framer.failures(0 if closing else _ROWS_TO_JUDGE)
+        ):
+            yield "online", " ".join(failures)
+        if dropped := delivery.dropped_rows:
+            # Once when it begins, and once more at closing with the full count.
+            yield ("dropped", closing), f"The outbox was full, so {dropped:,} rows were dropped."
+        for run, error in list(delivery.refused.items()):
+            if run != recorder.runs[-1]:
+                yield run, f"{delivery.pending(run):,} rows from an earlier run stay in the spool: {error}"
+        if keeper := recorder.timekeeper:
+            yield from list(keeper.incidents.items())
+            if closing and keeper.left_out > 1:
+                yield "left out", f"In all, {keeper.left_out:,} rows were left out for their times."
+        if "cost" not in self._warned and (message := self._cost()):
+            yield "cost", message
+
+    def _cost(self) -> str | None:
+        recorder, pace = self._recorder, self._recorder.pace
+        cost = recorder.delivery.costs.get(recorder.runs[-1])
+        if not cost or cost.requests < _COSTLY_REQUESTS or monotonic() - cost.since < _COSTLY_SECONDS:
+            return None
+        bits = 8 * cost.size / cost.rows / len(recorder.framer.header.channels)
+        # Whoever asks for 8 bits expects them to cost more than that on the wire.
+        if bits <= max(_COSTLY_BITS, 1.5 * (pace.bits or 0)):
+            return None
+        cause = max(_REMEDIES, key=lambda cause: recorder.causes[cause])
+        remedy = _REMEDIES[cause]
+        if cause == "delay" and (pace.auto or pace.longest >= 900):
+            remedy = f"Set max_delay (--max-delay) above {pace.longest:g} seconds for longer frames."
+        return f"Its values cost {bits:,.1f} bits each on the wire, with HTTP's headers and replies. {remedy}"

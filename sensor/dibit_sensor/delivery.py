@@ -5,16 +5,16 @@ import math
 import random
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dibit_protocol import codec
 from dibit_protocol.errors import DibitError, ProtocolError, RefusedError, UndeliveredError, UnreachableError
 from dibit_protocol.frame import Frame
 from dibit_protocol.messages import pack, pack_message, unpack_frame, unpack_header
 from dibit_sensor.connection import UNTRUSTED, Connection, stream_path
-from dibit_sensor.outbox import Entry, Outbox, Run
+from dibit_sensor.outbox import Draft, Entry, Outbox, Run
 from dibit_sensor.refusals import ForeignAnswerError
 
 log = logging.getLogger("dibit.sensor")
@@ -30,6 +30,15 @@ _LONGEST_RETRY_AFTER = 3600.0
 # A certificate that isn't trusted may be a captive portal's, so sending goes on. But where none has ever
 # been trusted it is more likely a mistake, and whoever waits is told after this many seconds.
 _UNTRUSTED_PATIENCE = 5.0
+
+
+class Cost(NamedTuple):
+    """What a run's acknowledged requests have cost on the wire, since the monotonic time `since`."""
+
+    since: float
+    requests: int = 0
+    size: int = 0
+    rows: int = 0
 
 
 class _UntrustedError(UnreachableError):
@@ -49,6 +58,7 @@ class Delivery:
         self.outbox = outbox
         self.bytes_sent = 0
         self.dropped_rows = 0
+        self.costs: dict[bytes, Cost] = {}
         self.refused: dict[bytes, DibitError] = {}
         self._connection, self._alert, self._stream = connection, alert, stream
         self._changed = threading.Condition()
@@ -70,6 +80,10 @@ class Delivery:
                 if found := self.outbox.oldest(0, 1):
                     self.dropped_rows += self.outbox.remove(found[0].id, found[1])
 
+    def put_draft(self, run: Run, draft: Draft) -> None:
+        with self._changed:
+            self.outbox.put_draft(run, draft)
+
     def pending(self, run: bytes | None = None) -> int:
         """The rows held, of one run or of all."""
         with self._changed:
@@ -87,13 +101,13 @@ class Delivery:
         if error := self.refused.get(run):
             raise self._refusal(error)
 
-    def drain(self, patience: float | None, run: bytes | None = None) -> None:
+    def drain(self, patience: float | None, runs: Collection[bytes] = ()) -> None:
         """Wait until all is acknowledged, giving up after `patience` seconds without any progress.
 
-        Refused frames are tried once more. With `run`, a refusal of any other run is no error.
+        Refused frames are tried once more. With `runs`, a refusal of any other run is no error.
         """
         with self._changed:
-            for each in [run] if run else list(self.refused):
+            for each in runs or list(self.refused):
                 self.refused.pop(each, None)
             self._progress = time.monotonic()
             self._not_before = self._asked_until
@@ -113,7 +127,7 @@ class Delivery:
                     self._changed.notify_all()
                 self._changed.wait(0.25 if left is None else min(left, 0.25))
             for each, error in self.refused.items():
-                if run in (None, each) and each in self.outbox.rows:
+                if (not runs or each in runs) and each in self.outbox.rows:
                     raise self._refusal(error)
 
     def ask(self, path: str, expect: str, patience: float | None) -> dict[str, Any] | None:
@@ -260,10 +274,13 @@ class Delivery:
             self._progress = time.monotonic()
             fitting = int(len(body) * _REQUEST_SECONDS / max(self._progress - began, 1e-6))
             self._size = min(4 * self._size, self._ceiling, max(fitting, _FIRST_BYTES))
+            rows, cost = sum(entry.rows for entry in entries), self.costs.get(run.id, Cost(began))
+            size = len(body) + self._connection.overhead
+            self.costs[run.id] = Cost(cost.since, cost.requests + 1, cost.size + size, cost.rows + rows)
             if not self._stopped:
                 held = self.outbox.remove(run.id, entries)
                 # Frames that were dropped while in flight have arrived after all.
-                self.dropped_rows = max(self.dropped_rows - (sum(entry.rows for entry in entries) - held), 0)
+                self.dropped_rows = max(self.dropped_rows - (rows - held), 0)
             self._changed.notify_all()
 
     def _shrink(self, run: Run, entries: list[Entry]) -> bool:

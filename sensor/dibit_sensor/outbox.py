@@ -6,6 +6,8 @@ Invariants:
   it again is always safe.
 - Frames come out in the order in which they went in.
 - In a spool, `put` returns once the frames and their run's header are synced, in one transaction.
+- A spool also keeps drafts: the rows of a frame in the making. They go in the transaction that puts their
+  frame, so a row is never there twice, and no draft has been sent.
 - One process has a spool at a time. The operating system frees it when that process dies.
 
 The outbox has no lock of its own: `Delivery` holds one around every call.
@@ -19,7 +21,7 @@ from typing import NamedTuple
 
 from dibit_protocol.errors import StorageError
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "spool.db"
 _APPLICATION_ID = int.from_bytes(b"dibS")
 
@@ -32,7 +34,16 @@ CREATE TABLE frames (
     PRIMARY KEY (place, row)
 );
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
+COMMIT;
+"""
+_TO_VERSION_2 = """
+BEGIN;
+CREATE TABLE drafts (
+    run BLOB NOT NULL, row INTEGER NOT NULL, timed INTEGER NOT NULL, bits REAL, body BLOB NOT NULL,
+    PRIMARY KEY (run, row)
+);
+PRAGMA user_version = 2;
 COMMIT;
 """
 
@@ -49,6 +60,15 @@ class Entry(NamedTuple):
     place: int
     row: int
     rows: int
+    body: bytes
+
+
+class Draft(NamedTuple):
+    """Rows from number `row` on, each followed by its time, as float64, and how they are to be encoded."""
+
+    row: int
+    timed: bool
+    bits: float | None
     body: bytes
 
 
@@ -88,6 +108,7 @@ class Outbox:
         db.executescript(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = TRUNCATE;"
             + ("" if tables else "PRAGMA auto_vacuum = FULL;" + _SCHEMA)
+            + (_TO_VERSION_2 if version < 2 else "")
             + "BEGIN EXCLUSIVE; COMMIT;"
         )
         self._recount()
@@ -117,12 +138,28 @@ class Outbox:
             with self._errors(), self._db:
                 self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
                 self._insert(run.id, entries)
+                end = entries[-1].row + entries[-1].rows
+                self._db.execute("DELETE FROM drafts WHERE run = ? AND row < ?", [run.id, end])
             self._place += len(entries)
             self._count(run.id, entries, +1)
-        except KeyboardInterrupt:
-            # Ctrl-C mostly lands just after the sync. The frames may be put again, which is harmless.
+        except (KeyboardInterrupt, SystemExit):
+            # A signal mostly lands just after the sync. The frames may be put again, which is harmless.
             self._recount()
             raise
+
+    def put_draft(self, run: Run, draft: Draft) -> None:
+        with self._errors(), self._db:
+            self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
+            self._db.execute("INSERT INTO drafts VALUES (?, ?, ?, ?, ?)", (run.id, *draft))
+
+    def drafts(self) -> list[tuple[Run, list[Draft]]]:
+        """Each run that has drafts, with them in order."""
+        query = "SELECT row, timed, bits, body FROM drafts WHERE run = ? ORDER BY row"
+        with self._errors():
+            runs = self._db.execute("SELECT * FROM runs WHERE run IN (SELECT run FROM drafts)").fetchall()
+            return [
+                (Run(*run), [Draft(*draft) for draft in self._db.execute(query, run[:1])]) for run in runs
+            ]
 
     def _insert(self, run: bytes, entries: Sequence[Entry]) -> None:
         self._db.executemany(
@@ -175,7 +212,9 @@ class Outbox:
             self._insert(run, instead)
             rows = sum(entry.rows for entry in held)
             if not instead and rows == self.rows.get(run):
-                self._db.execute("DELETE FROM runs WHERE run = ?", [run])
+                self._db.execute(
+                    "DELETE FROM runs WHERE run = ? AND run NOT IN (SELECT run FROM drafts)", [run]
+                )
         self._count(run, held, -1)
         self._count(run, instead, +1)
         return rows

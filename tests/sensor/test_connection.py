@@ -44,6 +44,39 @@ def test_any_refusal_with_the_aggregators_mark_is_final(url):
         send(f"{url}/elsewhere", "s", gaussian(9, 2))
 
 
+def test_the_releases_refusals_are_final(released):
+    url = released.serve("--token", "admin", "--max-channels", 3).url
+    client, rows = dibit.Client(url, "admin"), gaussian(9, 2)
+    client.create_array("array", {"a": ["c0", "c1"]})
+    send(url, "array", rows, "a", token="admin")
+    with dibit.Sensor(url, "gone", ["x"], token="admin") as resumed:
+        assert resumed.resume(bytes(16)) == 0
+    deleted = dibit.Sensor(url, "gone", ["x"], token="admin")
+    deleted.add([1])
+    deleted.flush()
+    client.delete_stream("gone")
+    deleted.add([1])
+    for status, call in [
+        (400, lambda: client.estimate("array", since="noon")),
+        (400, lambda: client.estimate("array", sensor="a")),
+        (401, lambda: send(url, "s", rows)),
+        (401, lambda: send(url, "s", rows, token="wrong")),
+        (403, lambda: send(url, "s", rows, token=client.create_token("r", "read"))),
+        (403, lambda: send(url, "s", rows, token=client.create_token("w", "write", "array"))),
+        (404, lambda: client.estimate("absent")),
+        (404, lambda: client.revoke_token("absent")),
+        (409, lambda: send(url, "array", rows, "a", token="admin")),
+        (409, lambda: send(url, "array", rows, "b", token="admin")),
+        (409, lambda: client.create_token("r", "read")),
+        (410, deleted.close),
+        (413, lambda: send(url, "s", gaussian(9, 4), token="admin")),
+        (422, lambda: client.history("array", points=0)),
+    ]:
+        with pytest.raises(dibit.RefusedError) as caught:
+            call()
+        assert caught.value.status == status
+
+
 @pytest.mark.parametrize(("status", "detail"), [(404, "Not Found"), (405, "Method Not Allowed")])
 def test_a_route_that_the_release_lacks_says_to_upgrade(status, detail):
     connection = Connection(NOWHERE, transport=answering(status, json={"detail": detail}))

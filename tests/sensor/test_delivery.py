@@ -254,7 +254,7 @@ def test_a_damaged_or_newer_spool_is_refused_and_left_untouched(url, stream, tmp
     dibit.Sensor(url, stream, ["x"], spool=tmp_path).close()
     path = tmp_path / "spool.db"
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
     for content, cause in ((path.read_bytes(), "newer dibit"), (b"rot" * 999, "can't be used")):
         path.write_bytes(content)
         with pytest.raises(dibit.StorageError, match=cause):
