@@ -12,7 +12,9 @@ from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, repor
 from dibit.launch import temporary_aggregator
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import pooling
+from dibit_aggregator.fold.batch import Stored
 from dibit_aggregator.fold.moments import merge
+from dibit_aggregator.fold.timeline import Retention
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.messages import pack, unpack_frame
 from dibit_protocol.values import Floats
@@ -20,6 +22,7 @@ from dibit_sensor.framer import Framer, default_frame_rows
 
 # Eight megabytes of frames: what a busy aggregator folds at once.
 _ENTRIES = 2**25
+_RETENTION = Retention(room=1024)
 
 
 def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
@@ -32,8 +35,8 @@ def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
 
 def _fold(header: Header, packed: list[bytes]) -> None:
     frames = [unpack_frame(body) for body in packed]
-    stored = [pooling.Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
-    read_out(merge([pooling.pool(stored, header.channels).moments]), True)
+    stored = [Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
+    read_out(merge([pooling.pool(stored, header.channels, _RETENTION).moments]), True)
 
 
 def fold() -> None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
     from dibit_aggregator.answers.estimate import Estimate
+    from dibit_aggregator.answers.series import Series
     from dibit_sensor.sensor import Sensor
 
 __version__ = "1.0.0"
@@ -37,6 +38,7 @@ __all__ = [
     "RecordingError",
     "RefusedError",
     "Sensor",
+    "Series",
     "StorageError",
     "UndeliveredError",
     "UnreachableError",
@@ -48,6 +50,7 @@ _HOMES = {
     "Sensor": "dibit_sensor.sensor",
     "Client": "dibit.client",
     "Estimate": "dibit_aggregator.answers.estimate",
+    "Series": "dibit_aggregator.answers.series",
 }
 
 

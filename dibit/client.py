@@ -1,8 +1,8 @@
 """Reads from an aggregator, and manages its streams and tokens."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
-from datetime import datetime, timedelta
+from dataclasses import MISSING, fields
+from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
@@ -10,6 +10,7 @@ import httpx
 import numpy as np
 
 from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.series import Series
 from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError, ProtocolError
 from dibit_protocol.header import Scheme
@@ -76,14 +77,46 @@ class Client:
         """The estimate from every row acknowledged so far, or from those of a window or of one sensor."""
         params = _choice(last, since, until, sensor, centred)
         content = self._connection.request("GET", stream_path(stream, "/estimate"), params=params)
-        try:
-            found = {field.name: content[field.name] for field in fields(Estimate)}
-        except KeyError as error:
-            raise ProtocolError(f"The answer from {self.url} is not an estimate: it lacks {error}.") from None
+        # An earlier release gives fewer fields.
+        found = {field.name: content[field.name] for field in fields(Estimate) if field.name in content}
+        if lacking := [
+            field.name for field in fields(Estimate) if field.name not in found and field.default is MISSING
+        ]:
+            raise ProtocolError(f"The answer from {self.url} is not an estimate: it lacks {lacking[0]!r}.")
         for name in ("mean", "covariance", "standard_error", "counts"):
             found[name] = np.array(found[name], dtype=np.int64 if name == "counts" else np.float64)
-        found["span"] = found["span"] and tuple(found["span"])
+        found["span"] = found.get("span") and tuple(found["span"])
         return Estimate(**found)
+
+    def series(
+        self,
+        stream: str,
+        every: Duration,
+        *,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        timezone: str | tzinfo | None = None,
+        sensor: str | None = None,
+        centred: bool | None = None,
+    ) -> Series:
+        """An estimate for each interval of `every`, counted from midnight in `timezone` or in UTC.
+
+        With a `timezone`, a text such as "2026-01-31" that has no offset of its own is a local time too.
+        """
+        zone = None if timezone is None else str(timezone).removeprefix("UTC") or None
+        params = _choice(last, since, until, sensor, centred) | {
+            "every": f"{_seconds(every):f}",
+            "timezone": zone,
+        }
+        return Series.from_content(
+            self._connection.request("GET", stream_path(stream, "/series"), params=params)
+        )
+
+    def resolution(self, stream: str, *, sensor: str | None = None) -> list[dict[str, float]]:
+        """How finely the history is kept: `since`, `until` and `resolution` for each stretch."""
+        path = stream_path(stream, "/resolution")
+        return list(self._connection.request("GET", path, params={"sensor": sensor})["kept"])
 
     def history(
         self,
@@ -98,7 +131,7 @@ class Client:
         eigenvalues: int = 3,
         reference: tuple[Time, Time] = (None, None),
     ) -> dict[str, Any]:
-        """A series over time, as the history route gives it. `reference` is a window's (since, until)."""
+        """Estimates over time, as the history route gives them. `reference` is a window's (since, until)."""
         params = _choice(last, since, until, sensor, centred) | {
             "points": points,
             "eigenvalues": eigenvalues,
@@ -113,6 +146,32 @@ class Client:
     def sensors(self, stream: str) -> list[dict[str, Any]]:
         return list(self._connection.request("GET", stream_path(stream, "/sensors"))["sensors"])
 
+    def create_stream(
+        self,
+        stream: str,
+        channels: Sequence[str],
+        *,
+        scheme: Scheme = "adaptive",
+        sample_rate: float | None = None,
+        resolution: Duration | None = None,
+    ) -> None:
+        """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
+
+        `resolution` is a width of time, such as "30m", that is never merged away.
+        """
+        if isinstance(channels, str):
+            raise InputError(f'channels is a list of names, such as ["{channels}"].')
+        declaration = {"scheme": scheme, "sample_rate": sample_rate}
+        self._declare(
+            stream, declaration, channels=list(channels), resolution=resolution and _seconds(resolution)
+        )
+
+    def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
+        """Release 1.0 would ignore the `newer` fields without a word, so it is asked first what it knows."""
+        if newer := {name: value for name, value in newer.items() if value is not None}:
+            self._connection.request("GET", "/v1/about")
+        self._connection.request("PUT", stream_path(stream), json=declaration | newer)
+
     def create_array(
         self,
         stream: str,
@@ -122,10 +181,12 @@ class Client:
         sample_rate: float | None = None,
         wait: Duration = 300,
         max_waiting: int | None = None,
+        resolution: Duration | None = None,
     ) -> None:
-        """Declare which sensor owns which channels. Declaring the same array again is harmless.
+        """Declare which sensor owns which channels. Declaring it again with more of either extends it.
 
-        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do.
+        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do. `resolution` is
+        a width of time, such as "30m", that is never merged away.
         """
         if any(isinstance(channels, str) for channels in sensors.values()):
             raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
@@ -136,7 +197,7 @@ class Client:
             "wait": _seconds(wait),
             "max_waiting": max_waiting,
         }
-        self._connection.request("PUT", stream_path(stream), json=declaration)
+        self._declare(stream, declaration, resolution=resolution and _seconds(resolution))
 
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""

@@ -21,7 +21,7 @@ class Pipeline:
     def add(self, values: Floats, times: Floats | None = None) -> None:
         """Take one frame's worth of checked rows, shaped (rows, channels)."""
         frames = self.framer.encode(values, times, detailed=times is not None)
-        header, channels = self.framer.header, values.shape[1]
+        header = self.framer.header
         packed = pack(header)
         for frame in frames:
             codec.check_frame(frame, header)
@@ -29,7 +29,7 @@ class Pipeline:
             self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
             self._header = packed
         parts = [Part(frame, 0, frame.rows, header) for frame in frames]
-        self._total = [moments.merge([*self._total, accumulate.of_groups([parts], channels)])]
+        self._total = [moments.merge([*self._total, accumulate.of_parts(parts)])]
 
     def result(self, centred: bool | None = None) -> covariance.Readout:
         """What the aggregator would serve. Adaptive centres by default, and online doesn't."""

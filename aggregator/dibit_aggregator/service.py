@@ -6,7 +6,8 @@ import queue
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -15,7 +16,7 @@ from dibit_aggregator.store import catalog
 from dibit_aggregator.store.append import Appender, Submission
 from dibit_aggregator.store.database import Database
 from dibit_aggregator.store.folding import Folder
-from dibit_protocol.errors import DibitError, StorageError
+from dibit_protocol.errors import DibitError, RefusedError, StorageError
 
 log = logging.getLogger("dibit.aggregator")
 
@@ -27,8 +28,14 @@ _WAKE_BYTES = 4 * 2**20
 _ILLNESS = 5.0
 # Frames are safe unfolded, so stopping need not wait longer than this for them.
 _LAST_FOLD = 5.0
+# Seconds for which a request waits for a stream that another aggregator holds, before it gets 503.
+_LOCK_PATIENCE = 5.0
 
-_Waiter = tuple[Submission, "asyncio.Future[int]"]
+
+class _Waiter(NamedTuple):
+    submission: Submission
+    future: "asyncio.Future[int]"
+    since: float
 
 
 class Service:
@@ -66,7 +73,7 @@ class Service:
     def submit(self, submission: Submission) -> "asyncio.Future[int]":
         """The run's next row number, once the submission's frames are on disk."""
         future: asyncio.Future[int] = asyncio.get_running_loop().create_future()
-        self._queue.put((submission, future))
+        self._queue.put(_Waiter(submission, future, time.monotonic()))
         return future
 
     @contextmanager
@@ -95,26 +102,40 @@ class Service:
 
     def _commit_forever(self) -> None:
         woken_at, stopping = 0, False
-        while not stopping:
-            waiters: list[_Waiter] = []
-            size = 0
-            # Whatever came during the last commit shares the next.
-            while not waiters or not (
-                self._queue.empty() or len(waiters) >= _COMMIT_REQUESTS or size >= _COMMIT_BYTES
-            ):
-                if (waiter := self._queue.get()) is None:
-                    stopping = True
-                    break
-                waiters.append(waiter)
-                size += waiter[0].size
-            if waiters:
-                outcomes = self._commit([submission for submission, _ in waiters])
-                waiters[0][1].get_loop().call_soon_threadsafe(_answer, waiters, outcomes)
+        deferred: list[_Waiter] = []
+        while not stopping or deferred:
+            # The longer that another process has held their stream, the less often they ask for it.
+            pause = min((time.monotonic() - deferred[-1].since) / 4, 0.05) + 0.001 if deferred else None
+            fresh, stop = self._gather(pause)
+            stopping |= stop
+            if waiters := deferred + fresh:
+                outcomes = self._commit([waiter.submission for waiter in waiters])
+                for index, waiter in enumerate(waiters):
+                    if outcomes[index] is None and time.monotonic() - waiter.since > _LOCK_PATIENCE:
+                        outcomes[index] = StorageError(
+                            f'Another aggregator holds the stream "{waiter.submission.stream}". Try later.'
+                        )
+                deferred = [
+                    waiter for waiter, outcome in zip(waiters, outcomes, strict=True) if outcome is None
+                ]
+                waiters[0].future.get_loop().call_soon_threadsafe(_answer, waiters, outcomes)
             if self._appender.appended - woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
                 woken_at = self._appender.appended
                 self._wake.set()
 
-    def _commit(self, submissions: list[Submission]) -> list[int | DibitError]:
+    def _gather(self, patience: float | None) -> tuple[list[_Waiter], bool]:
+        """Whatever came during the last commit, to share the next; and whether to stop."""
+        waiters: list[_Waiter] = []
+        size = 0
+        with suppress(queue.Empty):
+            while len(waiters) < _COMMIT_REQUESTS and size < _COMMIT_BYTES:
+                if (waiter := self._queue.get(block=not waiters, timeout=patience)) is None:
+                    return waiters, True
+                waiters.append(waiter)
+                size += waiter.submission.size
+        return waiters, False
+
+    def _commit(self, submissions: list[Submission]) -> list[int | DibitError | None]:
         try:
             outcomes = self._appender.append(submissions)
         except StorageError as error:
@@ -123,6 +144,8 @@ class Service:
         except Exception as error:
             if len(submissions) > 1:
                 return [self._commit([submission])[0] for submission in submissions]
+            if isinstance(error, RefusedError):
+                return [error]
             self.complain(logging.ERROR, f"Appending failed: {error!a:.200}", trace=True)
             return [StorageError("The aggregator could not store the frames; its log gives the cause.")]
         if self._failure:
@@ -174,9 +197,9 @@ class Service:
             self.complain(logging.ERROR, f'Folding of "{stream.name}" failed: {error}', trace=not known)
 
 
-def _answer(waiters: list[_Waiter], outcomes: list[int | DibitError]) -> None:
-    for (_, future), outcome in zip(waiters, outcomes, strict=True):
-        if future.done():
+def _answer(waiters: list[_Waiter], outcomes: list[int | DibitError | None]) -> None:
+    for (_, future, _), outcome in zip(waiters, outcomes, strict=True):
+        if outcome is None or future.done():
             continue
         if isinstance(outcome, DibitError):
             future.set_exception(outcome)

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import dibit
-from dibit.cli import compare, demo, manage, paper, read, send, serve, simulate, spool
+from dibit.cli import compare, demo, manage, paper, read, send, series, serve, simulate, spool
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
@@ -27,6 +27,7 @@ for command in (
     simulate.simulate,
     send.send,
     read.estimate,
+    series.series,
     read.history,
     compare.compare,
     paper.paper,
@@ -41,7 +42,9 @@ app.add_typer(spool.spool, name="spool")
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"dibit {dibit.__version__}")
+        from dibit_protocol import native
+
+        print(f"dibit {dibit.__version__} ({native.DESCRIPTION})")
         raise typer.Exit
 
 

@@ -6,13 +6,25 @@ from typing import Annotated, Any, cast
 import typer
 
 from dibit.cli import options as o
+from dibit.cli.options import Yes
+from dibit.cli.spool import Folder, discard, send, show, spool
 from dibit.cli.terminal import ago, out, say, table
 from dibit_protocol.errors import InputError
+
+# Release 1.0 had the spool's commands here.
+__all__ = ["Folder", "Yes", "discard", "send", "show", "spool", "streams", "tokens"]
 
 streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The token's name.")]
+Scheme = Annotated[o.SchemeName, typer.Option(help="The scheme that its sensors use.")]
+SampleRate = Annotated[
+    float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
+]
+Resolution = Annotated[
+    str | None, typer.Option(help="A width of time that is never merged away, such as 30m.")
+]
 
 
 class Access(StrEnum):
@@ -49,8 +61,47 @@ def sensors(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o
     with o.connect(url, token, ca) as client:
         found = client.sensors(stream)
     keys = ["sensor", "runs", "rows", "skipped_rows", "next_row", "bits_per_entry"]
-    lines = [(*(each[key] for key in keys), ago(each["last_contact"])) for each in found]
-    out.print(table([*(key.replace("_", " ") for key in keys), "last contact"], lines))
+    lines = [
+        (*(each[key] for key in keys), each.get("wire_bits_per_entry"), ago(each["last_contact"]))
+        for each in found
+    ]
+    out.print(table([*(key.replace("_", " ") for key in keys), "on the wire", "last contact"], lines))
+
+
+@streams.command()
+def resolution(
+    stream: o.Stream, sensor: o.OneSensor = None, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
+) -> None:
+    """Show how finely each stretch of a stream's history is kept."""
+    from dibit_aggregator.answers.window import show_duration, show_time
+
+    with o.connect(url, token, ca) as client:
+        kept = client.resolution(stream, sensor=sensor)
+    lines = [
+        (show_time(each["since"]), show_time(each["until"]), show_duration(int(each["resolution"])))
+        for each in kept
+    ]
+    out.print(table(["from", "to", "kept by"], lines, left=2))
+
+
+@streams.command("create")
+def create_stream(
+    stream: o.Stream,
+    channels: Annotated[list[str], typer.Argument(metavar="CHANNEL,...", help="Such as x,y,z.")],
+    scheme: Scheme = o.SchemeName.adaptive,
+    sample_rate: SampleRate = None,
+    resolution: Resolution = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Declare a pooled stream ahead of its sensors, or extend one."""
+    names = [name.strip() for some in channels for name in some.split(",")]
+    with o.connect(url, token, ca) as client:
+        client.create_stream(
+            stream, names, scheme=scheme.plain, sample_rate=sample_rate, resolution=resolution
+        )
+    say(f'The stream "{stream}" is ready for {", ".join(names)}.')
 
 
 @streams.command()
@@ -59,19 +110,16 @@ def create_array(
     owners: Annotated[
         list[str], typer.Argument(metavar="SENSOR=CHANNEL,...", help="Such as north=n1,n2 south=s1.")
     ],
-    scheme: Annotated[
-        o.SchemeName, typer.Option(help="The scheme that its sensors use.")
-    ] = o.SchemeName.adaptive,
-    sample_rate: Annotated[
-        float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
-    ] = None,
+    scheme: Scheme = o.SchemeName.adaptive,
+    sample_rate: SampleRate = None,
+    resolution: Resolution = None,
     wait: Annotated[str, typer.Option(help="How long rows wait for a silent sensor.")] = "5m",
     max_waiting: Annotated[int | None, typer.Option(help="The most rows that wait.")] = None,
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
 ) -> None:
-    """Declare an array: which sensor owns which channels."""
+    """Declare which sensor of an array owns which channels, or extend one."""
     layout: dict[str, list[str]] = {}
     for owner in owners:
         sensor, equals, channels = owner.partition("=")
@@ -80,7 +128,13 @@ def create_array(
         layout.setdefault(sensor, []).extend(channel.strip() for channel in channels.split(","))
     with o.connect(url, token, ca) as client:
         client.create_array(
-            stream, layout, scheme=scheme.plain, sample_rate=sample_rate, wait=wait, max_waiting=max_waiting
+            stream,
+            layout,
+            scheme=scheme.plain,
+            sample_rate=sample_rate,
+            wait=wait,
+            max_waiting=max_waiting,
+            resolution=resolution,
         )
     say(f'The array "{stream}" is ready for {", ".join(layout)}.')
 

@@ -78,6 +78,8 @@ class View(NamedTuple):
         ]
         if estimate.span:
             parts.append(Text(f"From {show_time(estimate.span[0])} to {show_time(estimate.span[1])}", "dim"))
+        if estimate.left_out:
+            parts.append(Text(f"{estimate.left_out:,} rows at the window's edges are left out.", "dim"))
         if estimate.n:
             parts += (
                 self._components(estimate) if self.show == "components" else self._matrix(estimate, width)

@@ -1,6 +1,6 @@
 """What every scheme decodes to: values, each with a known noise variance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,12 @@ class Blocks(NamedTuple):
         values[at] = self.exception_values
         noise[at] = 0
         return Rows(values, noise, self.kurtosis)
+
+    def take(self, blocks: Indices) -> "Blocks":
+        """The given blocks, without the exceptions."""
+        fields = (self.levels, self.rows, self.base, self.gain, self.noise)
+        taken: list[Any] = [field[blocks] for field in fields]
+        return Blocks._make([*taken, self.kurtosis, self.exceptions[:0], self.exception_values[:0]])
 
     def to_rows(self) -> Rows:
         return self.select(np.flatnonzero(np.arange(BLOCK) < self.rows[:, None]))

@@ -1,7 +1,7 @@
 """A frame: consecutive rows of a run, encoded. What every kind has in common, and what each must supply."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -62,12 +62,6 @@ class Frame(BaseModel):
     def end(self) -> int:
         """The number of the row after the last."""
         return self.row + self.rows
-
-    def pieces(self) -> Iterator[tuple[int, int, float, float]]:
-        """Each stretch with times of its own, as (start, stop, earliest, latest), counting from 0."""
-        length = self.piece or self.rows
-        for index, (earliest, latest) in enumerate(times.SPAN.iter_unpack(self.times)):
-            yield index * length, min((index + 1) * length, self.rows), earliest, latest
 
     def expect(self, field: str, size: int) -> None:
         """Refuse the frame unless `field` holds `size` bytes."""

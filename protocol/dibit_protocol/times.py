@@ -111,8 +111,16 @@ def check(frame: Timed) -> None:
             _listed(frame)
 
 
-def stretches(frame: Timed) -> Stretches:
-    """Of a checked frame that has times."""
+def stretches(frame: Timed, start: int = 0) -> Stretches:
+    """Of a checked frame that has times, for its rows from `start` on."""
+    found = _stretches(frame)
+    if not start:
+        return found
+    first = int(np.searchsorted(found.starts, start, side="right")) - 1
+    return Stretches(np.maximum(found.starts[first:], start), found.earliest[first:], found.latest[first:])
+
+
+def _stretches(frame: Timed) -> Stretches:
     if not frame.clock:
         spans = np.frombuffer(frame.times, dtype="<f8")
         starts = np.arange(0, frame.rows, frame.piece or frame.rows, dtype=np.int64)

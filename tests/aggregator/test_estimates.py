@@ -53,7 +53,8 @@ def test_the_online_estimate_is_the_papers_formula(either_url, stream):
 def test_the_error_on_gaussian_rows_is_near_full_precisions(url, client, stream, scheme, horizon, most):
     truth, errors = paper_covariance(10), []
     for trial in range(150):
-        rows = Signal(truth, seed=trial).draw(1600)
+        # Rounded, as the dither follows from the first row, whose last bits differ between processors.
+        rows = Signal(truth, seed=trial).draw(1600).round(6)
         send(url, f"{stream}-{trial}", rows, scheme=scheme, horizon=horizon, seed=trial)
         found = client.estimate(f"{stream}-{trial}").covariance
         errors.append([np.linalg.norm(each - truth, 2) for each in (found, rows.T @ rows / 1600)])

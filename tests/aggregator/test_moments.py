@@ -6,7 +6,7 @@ from dibit import StorageError
 from dibit.local import Pipeline
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import accumulate, moments, timeline
-from dibit_aggregator.fold.from_rows import of_rows
+from dibit_aggregator.fold.from_rows import of_labelled_rows, of_rows
 from dibit_protocol import codec
 from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
@@ -79,11 +79,21 @@ def test_the_float32_path_equals_the_plain_one(scheme, trouble, channels):
             else adaptive.encode(values[cut], 4, row=row)
         )
         parts.append(Part(frame, 0, frame.rows, header_for(channels, 4, scale)))
-    groups = [parts[:1], parts[1:2], parts[2:3], parts[3:]]
-    found = accumulate.of_groups(groups, channels)
-    for index, group in enumerate(groups):
-        expected = of_rows(codec.decode(group).to_rows())
-        assert_same(found.take(slice(index, index + 1)), expected, 1e-11 if scheme == "online" else 3e-6)
+    starts, labels = np.array([0, 10, 266, 300, 301, 1000, 5000, 5120]), np.array([3, 0, 1, 3, 2, 4, 0, 5])
+    found, rows = accumulate.of_labelled_parts(parts, starts, labels).moments, codec.decode(parts).to_rows()
+    for label in range(6):
+        mine = np.repeat(labels, np.diff(starts, append=9000)) == label
+        expected = of_rows(Rows(rows.values[mine], rows.noise[mine], rows.kurtosis))
+        assert_same(found.take(slice(label, label + 1)), expected, 1e-11 if scheme == "online" else 1e-5)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_short_groups_taken_together_equal_each_alone(gaps):
+    rows, labels = noisy(500, gaps), np.random.default_rng(0).geometric(0.1, 500)
+    found = moments.merge_labelled(of_labelled_rows(rows, labels))
+    for index, label in enumerate(found.labels):
+        alone = of_rows(Rows(rows.values[labels == label], rows.noise[labels == label], 1.8))
+        assert_same(found.moments.take(slice(index, index + 1)), alone, 1e-9)
 
 
 def estimates(values, scheme, seeds):
@@ -133,7 +143,9 @@ def test_damaged_moments_are_noticed():
         moments.from_blobs([bytes(blob)])
 
 
-@pytest.mark.parametrize("most", [1, 3, 12, 300])
-def test_coarsening_meets_its_bound_for_any_times(most):
-    times = np.r_[1.7e9 + np.arange(0, 3e7, 5e3), -6e10, 0, 2e11]
-    assert timeline.coarsen(times, times + 2, most).max() < most
+@pytest.mark.parametrize("room", [4, 16, 300, 5000])
+@pytest.mark.parametrize(("step", "length"), [(5e3, 2), (700, 0), (700, 4000)])
+def test_coarsening_meets_its_bound_for_any_times(room, step, length):
+    times = np.r_[1.7e9 + np.arange(0, 3e7, step), -6e10, 0, 2e11]
+    spans = timeline.Retention(room).coarsen(timeline.Spans.finest(times, times + length))
+    assert room // 20 <= timeline.label_alike(spans.width, spans.cells()).max() + 1 <= room

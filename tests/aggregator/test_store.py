@@ -19,7 +19,7 @@ from dibit_aggregator.fold import pooling
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, queries, schema
 from dibit_aggregator.store.append import Appender, Submission
-from dibit_aggregator.store.database import Database
+from dibit_aggregator.store.database import Database, Lock
 from dibit_aggregator.store.folding import Folder
 from dibit_protocol.messages import unpack_message
 from support.tools import eventually, gaussian, rows_in, run, send, worst_entry
@@ -148,10 +148,10 @@ def test_a_damaged_frame_blocks_nothing_and_is_reported(serve, db):
 def test_a_frame_that_breaks_the_arithmetic_is_set_aside_until_the_next_start(serve, db, monkeypatch):
     pool = pooling.pool
 
-    def choking(frames, channels):
+    def choking(frames, *rest):
         if any(stored.start == 100 for stored in frames):
             raise FloatingPointError
-        return pool(frames, channels)
+        return pool(frames, *rest)
 
     monkeypatch.setattr(pooling, "pool", choking)
     with closing(Database(db)) as database:
@@ -209,7 +209,7 @@ def execute(statement):
         (lambda path: path.write_text("time,x\n" * 500), "damaged"),
         (spoil_page, "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:40_000]), "damaged"),
-        (execute("UPDATE dibit SET version = 2"), "newer dibit"),
+        (execute("UPDATE dibit SET version = 99"), "newer dibit"),
         (execute("DROP TABLE dibit"), "not dibit's"),
     ],
     ids=["text", "overwritten", "cut short", "newer", "foreign"],
@@ -227,7 +227,7 @@ def test_a_database_that_cannot_be_used_is_named_and_left_untouched(tmp_path, sp
 def test_a_newer_postgres_database_is_refused_without_its_password(postgres):
     address = postgres.create_database().replace("dibit@", "dibit:hunter2@")
     with closing(Database(address)) as database, database.write() as connection:
-        connection.execute(schema.meta.update().values(version=2))
+        connection.execute(schema.meta.update().values(version=99))
     said = run("serve", "--port", 0, "--db", address, status=1).stderr
     assert "newer dibit" in said and "hunter2" not in said
 
@@ -277,3 +277,16 @@ def test_migrating_to_postgres_moves_everything(serve, postgres, tmp_path):
     send(client.url, "array", rows[:, 1:], "b", channels=["c1"], token=secret)
     send(client.url, "new", rows, token=secret)
     assert [client.estimate(name).counts[0, 1] for name in ("x", "array", "new")] == [3000] * 3
+
+
+def test_a_stream_that_another_aggregator_holds_delays_no_other(serve, postgres):
+    address = postgres.create_database()
+    url, (first, second) = serve(db=address).url, requests_for(gaussian(200, 2), 100)
+    post_all(url, "held", [first])
+    with closing(Database(address)) as database, ThreadPoolExecutor(1) as pool:
+        with database.write() as connection:
+            database.lock(connection, Lock.STREAM, ["held"])
+            stuck = pool.submit(post, url, "held", second)
+            post_all(url, "free", requests_for(gaussian(1000, 2), 100))
+            assert not stuck.done() and get(f"{url}/healthz").status_code == 200
+        assert stuck.result().json() == {"next_row": 200}

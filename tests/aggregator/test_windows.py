@@ -28,7 +28,7 @@ def changed(client, stream):
 
 def test_a_window_after_a_change_shows_only_the_new_covariance(client, stream, changed):
     estimate = client.estimate(stream, since="2025-06-01T13:00Z")
-    assert 34_000 < estimate.n <= 36_000
+    assert (estimate.n, estimate.left_out, estimate.warnings) == (36_000, 0, [])
     assert estimate.span == pytest.approx((NOON + (72_000 - estimate.n) / 10, NOON + 7199.9), abs=1e-3)
     assert z_scores(estimate, np.cov(changed[-estimate.n :].T)).max() < 3.5
     assert estimate.standard_error.max() < 0.1
@@ -44,7 +44,7 @@ def test_a_window_can_be_said_in_several_ways(client, stream, changed):
         client.estimate(stream, last=timedelta(minutes=20), until=end).span,
     }
     [(first, last)] = spans
-    assert NOON + 600 <= first < NOON + 720 and end - 120 < last <= end
+    assert (first, last) == (NOON + 600, end - 0.1)
 
 
 def test_an_empty_window_says_where_the_rows_are(client, stream, changed):
@@ -57,14 +57,19 @@ def test_an_empty_window_says_where_the_rows_are(client, stream, changed):
         == []
     )
     assert "They run from 2025-06-01T12:00:00Z" in estimate.warnings[0]
-    assert "1,024 rows are left out" in client.estimate(stream, since=NOON + 1, until=NOON + 2).warnings[0]
+
+
+def test_a_window_off_the_kept_edges_says_what_it_left_out(client, stream, changed):
+    estimate = client.estimate(stream, since=NOON + 30, until=NOON + 150)
+    assert (estimate.n, estimate.left_out) == (600, 1200)
+    assert "1,200 rows are left out" in estimate.warnings[0] and "kept by 1m" in estimate.warnings[0]
 
 
 def test_history_shows_the_change(client, stream, changed):
     points = client.history(stream, points=8, reference=(NOON, NOON + 3000))["points"]
     assert len(points) == 8
     assert sum(point["n"] for point in points) == 72_000
-    assert [point["distance"] < 0.1 for point in points] == [True] * 4 + [False] * 4
+    assert [point["distance"] < 0.1 for point in points] == [True] * 3 + [False] * 5
     alone = client.estimate(stream, since=points[-1]["span"][0])
     np.testing.assert_allclose(points[-1]["variance"], np.diag(alone.covariance))
     np.testing.assert_allclose(points[-1]["eigenvalues"], np.linalg.eigvalsh(alone.covariance)[:0:-1])

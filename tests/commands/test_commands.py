@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 
 import dibit
+from dibit_protocol import native
 from dibit_sensor.signals import Signal, paper_covariance
 from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, send, worst_entry
 
 
 def test_version_and_help():
-    assert run("--version").stdout == f"dibit {dibit.__version__}\n"
+    assert run("--version").stdout == f"dibit {dibit.__version__} ({native.DESCRIPTION})\n"
+    assert "plain Python" in run("--version", env={"DIBIT_PURE": "1"}).stdout
     shown = run("--help").stdout
     assert all(
         name in shown for name in ("demo", "serve", "simulate", "send", "estimate", "compare", "paper")

@@ -36,7 +36,7 @@ def read(body):
     for frame in message.frames:
         codec.check_frame(frame, header)
     parts = [Part(frame, 0, frame.rows, header) for frame in message.frames]
-    moments = accumulate.of_groups([parts], len(header.channels))
+    moments = accumulate.of_parts(parts)
     assert all(np.isfinite(field).all() for field in moments)
     assert covariance.read_out(moments, True).n == sum(frame.rows for frame in message.frames)
     return message

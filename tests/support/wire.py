@@ -14,13 +14,30 @@ from dibit_sensor.framer import Framer
 from support.tools import names
 
 
-def requests_for(rows, length, sensor="s", scheme="adaptive", channels=None, first_row=0, times=None, seed=1):
+def requests_for(
+    rows,
+    length,
+    sensor="s",
+    scheme="adaptive",
+    channels=None,
+    first_row=0,
+    times=None,
+    seed=1,
+    given=True,
+    **settings,
+):
     """One run's request bodies, `length` rows to each. Every one has the header."""
-    framer, run = Framer(sensor, channels or names(rows.shape[1]), scheme, seed=seed), os.urandom(16)
-    framer.row, bodies = first_row, []
-    for start in range(0, len(rows), length):
-        cut = slice(start, start + length)
-        frames = framer.encode(rows[cut], None if times is None else times[cut], detailed=True)
+    framer, run = (
+        Framer(sensor, channels or names(rows.shape[1]), scheme, seed=seed, **settings),
+        os.urandom(16),
+    )
+    numbers = first_row + np.arange(len(rows))
+    if rate := settings.get("sample_rate"):
+        numbers = np.rint(times * rate).astype(np.int64)
+    starts, bodies = sorted({*range(0, len(rows), length), *np.flatnonzero(np.diff(numbers) > 1) + 1}), []
+    for cut in map(slice, starts, [*starts[1:], None]):
+        framer.row = int(numbers[cut][0])
+        frames = framer.encode(rows[cut], None if times is None else times[cut], detailed=given)
         bodies.append(pack_message(run, pack(framer.header), [pack(frame) for frame in frames]))
     return bodies
 

@@ -1,6 +1,6 @@
 """An estimate, and what can be done with it. Routes, commands and the client all use this one class."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from dibit_aggregator.answers import linalg
 from dibit_aggregator.answers.linalg import Components
 from dibit_protocol.errors import DibitError, InputError
+from dibit_protocol.labels import in_order
 from dibit_protocol.values import MAX_VALUE, Flags, Floats, Indices, listing
 
 __all__ = ["Components", "Estimate"]
@@ -62,6 +63,12 @@ class Estimate:
     """An array stream's rows that wait for a partner, and so are not in `n`."""
     waiting_for: dict[str, int] = field(default_factory=dict)
     """How many of them each sensor has yet to send."""
+    left_out: int = 0
+    """Rows that a window leaves out at its edges, as they are stored together with rows outside it."""
+    start: float | None = None
+    """In a series, where its interval begins, in seconds since 1970."""
+    stop: float | None = None
+    """Where it ends. A row at that very time belongs to the next."""
 
     def __repr__(self) -> str:
         sizes = [(len(self.channels), "channel"), (self.n, "row")]
@@ -135,8 +142,8 @@ class Estimate:
     def mahalanobis(self, rows: Any, shrinkage: float | None = None) -> Floats | float:
         """How far rows lie from the mean under `precision(shrinkage)`; from zero if not `centred`.
 
-        One row gives a float, and rows shaped (rows, channels) an array. Mappings, Series and DataFrames
-        are matched by name. The distance is not squared. It is NaN for a row with a missing value.
+        One row gives a float, and rows shaped (rows, channels) an array. Whatever carries the channels'
+        names is matched by name. The distance is not squared. It is NaN for a row with a missing value.
         """
         values = _as_values(rows, self.channels)
         whitener = self._whitener(shrinkage)
@@ -169,13 +176,9 @@ class Estimate:
         """
         if what not in _TABLES:
             raise InputError(f"There is no table {what!r}. Choose from {', '.join(_TABLES)}.")
-        try:
-            import pandas
-        except ImportError:
-            raise DibitError("to_frame needs pandas. Install it with: pip install pandas") from None
         matrix = getattr(self, what)
         matrix = matrix() if callable(matrix) else matrix
-        return pandas.DataFrame(matrix, index=self.channels, columns=self.channels, copy=True)
+        return import_pandas().DataFrame(matrix, index=self.channels, columns=self.channels, copy=True)
 
     def _whitener(self, shrinkage: float | None) -> Floats:
         if shrinkage is None:
@@ -217,12 +220,21 @@ class Estimate:
         return listing([self.channels[index] for index in np.arange(len(self.channels))[which]])
 
 
+def import_pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise DibitError("to_frame needs pandas. Install it with: pip install pandas") from None
+    return pandas
+
+
 def _as_values(rows: Any, channels: list[str]) -> Floats:
     """Rows in the order of `channels`, shaped (channels,) or (rows, channels), with NaN for missing."""
-    if isinstance(rows, list | tuple) and any(hasattr(row, "keys") for row in rows):
-        rows = [_in_order(row, channels) for row in rows]
-    else:
-        rows = _in_order(rows, channels)
+    if isinstance(rows, Iterator):
+        rows = list(rows)
+    rows = (
+        [in_order(row, channels) for row in rows] if type(rows) in (list, tuple) else in_order(rows, channels)
+    )
     try:
         found = np.ma.asarray(rows)
         if found.dtype.kind not in "fiubO":
@@ -242,21 +254,3 @@ def _as_values(rows: Any, channels: list[str]) -> Floats:
             f"±{MAX_VALUE:g}. Pass NaN for a missing value."
         )
     return values
-
-
-def _in_order(rows: Any, channels: list[str]) -> Any:
-    """The values of a mapping, Series or DataFrame by channel name. Anything else is left as it is."""
-    if not hasattr(rows, "keys"):
-        return rows
-    labels = list(rows.keys())
-    names = [str(label) for label in labels]
-    # pandas fills in positions for lack of any names.
-    if not isinstance(rows, Mapping) and labels == list(range(len(channels))) and set(names) != set(channels):
-        names = channels
-    if unclear := [channel for channel in channels if names.count(channel) != 1]:
-        raise InputError(f"The rows must name {listing(unclear)} exactly once; they name {listing(names)}.")
-    wanted = [labels[names.index(channel)] for channel in channels]
-    if isinstance(rows, Mapping):
-        return np.array([rows[label] for label in wanted], dtype=object).T
-    table = (rows[wanted] if hasattr(rows, "columns") else rows.loc[wanted]).astype(object)
-    return table.to_numpy(na_value=np.nan)

@@ -7,12 +7,15 @@ from typing import Any, Literal, TypeAlias
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from dibit_aggregator.answers.estimate import Estimate
 from dibit_protocol.errors import InputError
 
 Extra: TypeAlias = Literal["correlation", "psd", "components"]
+
+_NUMBERS_AT_A_TIME = 2048
 
 
 def describe(
@@ -47,15 +50,19 @@ def _plain(value: Any) -> Any:
 
 
 def _is_matrix(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 2
+    return isinstance(value, np.ndarray) and value.ndim >= 2
+
+
+def _few_at_a_time(matrix: NDArray[Any]) -> Iterator[list[Any]]:
+    """Its rows as plain lists, so that other threads run while a large one is written."""
+    step = max(_NUMBERS_AT_A_TIME // max(math.prod(matrix.shape[1:]), 1), 1)
+    return (_plain(matrix[start : start + step]) for start in range(0, len(matrix), step))
 
 
 def as_json(content: dict[str, Any]) -> bytes:
-    """Matrices go a row at a time, so that other threads run while a wide one is written."""
-
     def member(value: Any) -> bytes:
         if _is_matrix(value):
-            return b"[%b]" % b",".join(to_json(_plain(row)) for row in value)
+            return b"[%b]" % b",".join(to_json(rows)[1:-1] for rows in _few_at_a_time(value))
         return to_json(_plain(value))
 
     return b"{%b}" % b",".join(b"%b:%b" % (to_json(key), member(value)) for key, value in content.items())
@@ -70,7 +77,7 @@ def as_msgpack(content: dict[str, Any]) -> bytes:
             yield packer.pack(key)
             if _is_matrix(value):
                 yield packer.pack_array_header(len(value))
-                yield from (packer.pack(_plain(row)) for row in value)
+                yield from (b"".join(map(packer.pack, rows)) for rows in _few_at_a_time(value))
             else:
                 yield packer.pack(_plain(value))
 

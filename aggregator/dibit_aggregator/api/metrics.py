@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from dibit_aggregator.store import catalog
+from dibit_aggregator.store import catalog, traffic
 from dibit_aggregator.store.database import Database
 from dibit_protocol.errors import StorageError
 
@@ -46,8 +46,8 @@ class Metrics:
         try:
             with self._db.read() as connection:
                 ids = {name: stream.id for name, stream in catalog.find(connection).items()}
-                streams = catalog.describe_streams(connection)
-                pending, failed = catalog.backlogs(connection), catalog.backlogs(connection, failed=True)
+                streams = traffic.describe_streams(connection)
+                pending, failed = traffic.backlogs(connection), traffic.backlogs(connection, failed=True)
         except StorageError:
             yield GaugeMetricFamily("dibit_database_up", "Whether the database answers.", 0)
             return
@@ -71,6 +71,6 @@ class Metrics:
                 counter.add_metric(label, stream[name])
             sensors.add_metric(label, stream["sensors"])
             contact.add_metric(label, stream["last_contact"] or 0)
-            backlog.add_metric(label, pending.get(key, catalog.Backlog()).cost)
-            aside.add_metric(label, failed.get(key, catalog.Backlog()).frames)
+            backlog.add_metric(label, pending.get(key, traffic.Backlog()).cost)
+            aside.add_metric(label, failed.get(key, traffic.Backlog()).frames)
         yield from (*counters.values(), *gauges)

@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.store.tokens import Access
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import check_stream_name
@@ -23,6 +22,10 @@ class Health(BaseModel):
     status: Literal["ok"]
 
 
+class About(BaseModel):
+    wire: int = Field(description="The latest version of the wire format that it reads.")
+
+
 class Acknowledgement(BaseModel):
     next_row: int = Field(description="Every frame of the run below this row number is on disk.")
 
@@ -38,7 +41,12 @@ class Traffic(BaseModel):
     entries: int
     bytes: int = Field(description="Of every acknowledged request body, repeats included.")
     bits_per_entry: float | None
+    wire_bytes: int = Field(description="With HTTP's headers and answers, for runs begun since release 1.1.")
+    wire_bits_per_entry: float | None
     last_contact: float | None
+    interval: float | None = Field(
+        description="The longest pause between requests that a sensor has announced."
+    )
 
 
 class StreamInfo(Traffic):
@@ -48,6 +56,7 @@ class StreamInfo(Traffic):
     channels: list[str]
     sensors: int
     sample_rate: float | None
+    resolution: int | None = Field(description="Seconds: the width that is never merged away.")
     wait: float | None
     created: float
 
@@ -74,10 +83,6 @@ class Deleted(BaseModel):
     deleted: str
 
 
-class ArrayDeclaration(Layout):
-    scheme: Scheme = "adaptive"
-
-
 class Components(BaseModel):
     variances: Vector
     explained: Vector
@@ -102,9 +107,47 @@ class EstimateBody(BaseModel):
     span: Span
     waiting_rows: int
     waiting_for: dict[str, int]
+    left_out: int
+    start: None
+    stop: None
     correlation: Matrix | None = None
     psd: Matrix | None = None
     components: Components | None = None
+
+
+class SeriesBody(BaseModel):
+    """From `start` to `interval_warnings`, each field has an item for every interval."""
+
+    stream: str
+    scheme: Scheme
+    channels: list[str]
+    centred: bool
+    every: int
+    timezone: str | None
+    start: list[float]
+    stop: list[float]
+    span: Matrix
+    n: list[int]
+    left_out: list[int]
+    mean: Matrix
+    covariance: list[Matrix]
+    standard_error: list[Matrix]
+    counts: list[list[list[int]]]
+    interval_warnings: list[list[str]]
+    warnings: list[str]
+
+
+class Kept(BaseModel):
+    since: float
+    until: float
+    resolution: int = Field(description="Seconds. Windows here are exact at its multiples.")
+
+
+class Resolution(BaseModel):
+    stream: str
+    declared: int | None
+    kept: list[Kept]
+    now: float
 
 
 class Point(BaseModel):

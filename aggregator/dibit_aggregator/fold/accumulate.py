@@ -1,17 +1,19 @@
-"""Parts of frames to moments, a few megabytes at a time."""
+"""Parts of frames to moments, decoding a few megabytes at a time."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dibit_aggregator.fold.from_blocks import of_blocks
-from dibit_aggregator.fold.from_rows import of_rows
-from dibit_aggregator.fold.moments import Moments, merge, merge_groups, stack
+from dibit_aggregator.fold.from_rows import of_labelled_rows
+from dibit_aggregator.fold.moments import Labelled, Moments, merge_labelled
 from dibit_protocol import codec
 from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
 from dibit_protocol.scratch import keep_scratch_memory
-from dibit_protocol.values import BLOCK
+from dibit_protocol.values import BLOCK, Floats, Indices
+
+_FIRST = np.zeros(1, dtype=np.int64)
 
 
 def chunk_rows(channels: int) -> int:
@@ -19,51 +21,71 @@ def chunk_rows(channels: int) -> int:
     return max(8192, 2**21 // channels // BLOCK * BLOCK)
 
 
-def of_groups(groups: Sequence[Sequence[Part]], channels: int) -> Moments:
-    """One moments per group. The coded parts of a group are of one run, and all groups of one scheme."""
+def of_parts(parts: Sequence[Part]) -> Moments:
+    """The moments of all the parts' rows together."""
+    return of_labelled_parts(parts, _FIRST, _FIRST).moments
+
+
+def of_labelled_parts(parts: Sequence[Part], starts: Indices, labels: Indices) -> Labelled:
+    """One moments for each label. The rows from each of `starts` on, counted through all parts, have one.
+
+    The parts have the same channels. It is quickest if those of one kind stand together.
+    """
     keep_scratch_memory()
-    done: list[Moments] = []
-    labels: list[int] = []
-    for parts, owners in _chunks(groups, chunk_rows(channels)):
-        if isinstance(decoded := codec.decode(parts), Rows):
-            found, owned = of_rows(decoded), owners[:1]
+    changes = np.append(True, labels[1:] != labels[:-1])
+    starts, labels = starts[changes], labels[changes]
+    found = merge_labelled(_by_chunk(parts, starts, labels))
+    done = 0
+    for part in parts:
+        rows = part.stop - part.start
+        if (lost := part.frame.clipping(part.channels)) is not None:
+            add_clipping(found, lost, *within(starts, labels, done, rows), rows)
+        done += rows
+    return found
+
+
+def within(starts: Indices, labels: Indices, first: int, rows: int) -> tuple[Indices, Indices]:
+    """The starts and labels of that many rows from `first` on, counted from there."""
+    low, high = np.searchsorted(starts, [first, first + rows - 1], side="right").tolist()
+    return np.maximum(starts[low - 1 : high] - first, 0), labels[low - 1 : high]
+
+
+def add_clipping(found: Labelled, lost: Floats, starts: Indices, labels: Indices, rows: int) -> None:
+    """Share out the energy that each of these rows has `lost`, shaped (channels,)."""
+    counts = np.bincount(
+        np.searchsorted(found.labels, labels), np.diff(starts, append=rows), len(found.labels)
+    )
+    found.moments.clipped[:, :, 0] += counts[:, None] * lost
+
+
+def chunks(parts: Sequence[Part]) -> Iterator[list[Part]]:
+    """The same rows in the same order, as parts that are of one kind and can be decoded together."""
+    most = chunk_rows(parts[0].channels)
+    chunk: list[Part] = []
+    size = 0
+    for frame, first, last, header in parts:
+        step = max(most - most % frame.grain, frame.grain)
+        for start in range(first, last, step):
+            stop = min(start + step, last)
+            # A short block takes the room of a whole one.
+            rows = stop - start + (start - stop) % min(frame.grain, BLOCK)
+            if chunk and (size + rows > most or frame.kind != chunk[0].frame.kind):
+                yield chunk
+                chunk, size = [], 0
+            chunk.append(Part(frame, start, stop, header))
+            size += rows
+    yield chunk
+
+
+def _by_chunk(parts: Sequence[Part], starts: Indices, labels: Indices) -> Iterator[Labelled]:
+    done = 0
+    for chunk in chunks(parts):
+        rows = sum(part.stop - part.start for part in chunk)
+        here, owners = within(starts, labels, done, rows)
+        if isinstance(decoded := codec.decode(chunk), Rows):
+            yield from of_labelled_rows(
+                decoded, np.repeat(owners, np.diff(here, append=rows).astype(np.intp))
+            )
         else:
-            of_block = np.repeat(owners, [part.blocks for part in parts])
-            found, owned = of_blocks(decoded, of_block)
-        # A long group is merged as it goes, so that memory doesn't grow with its length.
-        if set(owned) == set(labels[-1:]) and len(done[-1].rows) == 1:
-            done[-1] = merge([done[-1], found])
-            continue
-        if len(set(owned)) == 1:
-            found, owned = merge([found]), owned[:1]
-        done.append(found)
-        labels += owned
-    moments = merge_groups(stack(done), np.array(labels))
-    for index, group in enumerate(groups):
-        for part in group:
-            if (lost := part.frame.clipping(channels)) is not None:
-                moments.clipped[index, :, 0] += lost * (part.stop - part.start)
-    return moments
-
-
-def _chunks(groups: Sequence[Sequence[Part]], most: int) -> Iterator[tuple[list[Part], list[int]]]:
-    """Parts to decode together, and the group of each. Exact parts come one group at a time."""
-    for exact in (False, True):
-        parts: list[Part] = []
-        owners: list[int] = []
-        rows = 0
-        for index, group in enumerate(groups):
-            for whole in group:
-                if (whole.frame.kind == "exact") != exact:
-                    continue
-                for start in range(whole.start, whole.stop, most):
-                    part = Part(whole.frame, start, min(start + most, whole.stop), whole.header)
-                    size = part.stop - start if exact else part.blocks * BLOCK
-                    if parts and (rows + size > most or (exact and owners[-1] != index)):
-                        yield parts, owners
-                        parts, owners, rows = [], [], 0
-                    parts.append(part)
-                    owners.append(index)
-                    rows += size
-        if parts:
-            yield parts, owners
+            yield from of_blocks(decoded, here, owners)
+        done += rows

@@ -13,14 +13,15 @@ moments.py defines follow from the Gram matrix G = Σ (gain·level)(gain·level)
     B_ij = Σ_b (s_bi + n_b·δ_bi² − n_b·v_bi/2) · v_bj / V_j         v_bj / V_j is `weight`
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.fold.from_rows import of_rows
+from dibit_aggregator.fold.from_rows import of_labelled_rows
 from dibit_aggregator.fold.level_sums import group_starts, level_sums, products
-from dibit_aggregator.fold.moments import Moments, ratio, stack
-from dibit_protocol.decoded import Blocks, Rows
+from dibit_aggregator.fold.moments import Labelled, Moments
+from dibit_protocol.decoded import Blocks
 from dibit_protocol.values import BLOCK, Floats, Indices
 
 
@@ -37,42 +38,42 @@ class _Summary(NamedTuple):
     noise: Floats
 
 
-def of_blocks(blocks: Blocks, owners: Indices) -> tuple[Moments, list[int]]:
-    """Moments of the blocks, whose levels are used up, and the owner of each moments."""
-    labels = owners[np.r_[True, owners[1:] != owners[:-1]]]
-    owner = np.searchsorted(labels, owners)
-    if not len(blocks.exceptions):
-        return _combine(*_summarise(blocks, owner), blocks.kurtosis), labels.tolist()
+def of_blocks(blocks: Blocks, starts: Indices, labels: Indices) -> Iterator[Labelled]:
+    """Moments by label, where the rows from each of `starts` on have its label. The levels are used up.
 
-    channels = blocks.levels.shape[2]
-    odd = np.flatnonzero(np.bincount(blocks.exceptions // channels))
-    values, noise, kurtosis = blocks.select(odd)
-    blocks.levels.reshape(-1, channels)[odd] = 0
-    summary, gram = _summarise(
-        blocks._replace(rows=blocks.rows - np.bincount(odd // BLOCK, minlength=len(owner))), owner
-    )
-    # A row with a spike becomes a block of its own, which keeps it in float64.
-    whole = ~np.isnan(values).any(axis=1)
-    of_row, zeros = owner[odd // BLOCK], np.zeros_like(values[whole])
-    singles = _Summary(of_row[whole], np.ones((len(zeros), 1)), values[whole], zeros, zeros, noise[whole])
-    order = np.argsort(np.concatenate([owner, singles.owner]), kind="stable")
-    summary = _Summary(*(np.concatenate(pair)[order] for pair in zip(summary, singles, strict=True)))
-    found, owned = [_combine(summary, gram, kurtosis)], labels.tolist()
-    for index in np.unique(of_row[~whole]):
-        gappy = ~whole & (of_row == index)
-        found.append(of_rows(Rows(values[gappy], noise[gappy], kurtosis)))
-        owned.append(int(labels[index]))
-    return stack(found), owned
+    A block that holds two labels, and a row with a spike or a gap, go entry by entry instead.
+    """
+    channels, ends = blocks.levels.shape[2], np.cumsum(blocks.rows)
+    firsts = ends - blocks.rows
+    at = np.searchsorted(starts, firsts, side="right") - 1
+    mixed = np.append(starts, ends[-1])[at + 1] < ends
+    if len(blocks.exceptions) or mixed.any():
+        flags = mixed[:, None] & (np.arange(BLOCK) < blocks.rows[:, None])
+        flags.ravel()[blocks.exceptions // channels] = True
+        odd = np.flatnonzero(flags)
+        rows = firsts[odd // BLOCK] + odd % BLOCK
+        yield from of_labelled_rows(
+            blocks.select(odd), labels[np.searchsorted(starts, rows, side="right") - 1]
+        )
+        blocks.levels.reshape(-1, channels)[odd] = 0
+        blocks = blocks._replace(rows=blocks.rows - np.count_nonzero(flags, axis=1))
+    owners = labels[at]
+    if not blocks.rows.all() or (owners[1:] < owners[:-1]).any():
+        kept = np.flatnonzero(blocks.rows)
+        kept = kept[np.argsort(owners[kept], kind="stable")]
+        blocks, owners = blocks.take(kept), owners[kept]
+    if len(owners):
+        found, owner = np.unique(owners, return_inverse=True)
+        yield Labelled(_combine(*_summarise(blocks, owner), blocks.kurtosis), found)
 
 
 def _summarise(blocks: Blocks, owner: Indices) -> tuple[_Summary, Floats]:
     """Each block's summary, and each group's Gram matrix."""
     sums, squares, gram = level_sums(blocks.levels, blocks.gain, owner)
     count = blocks.rows.astype(np.float64)[:, None]
-    average = ratio(sums, count)
+    average = sums / count
     scatter = blocks.gain * blocks.gain * (squares - sums * average)
-    noise = blocks.noise if blocks.rows.all() else blocks.noise * (count > 0)
-    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, noise), gram
+    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, blocks.noise), gram
 
 
 def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
@@ -82,7 +83,7 @@ def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     anchor = base[starts]
     deviation = base - anchor[owner] + centroid
     rows = np.add.reduceat(count, starts)
-    shift = ratio(np.add.reduceat(count * deviation, starts), rows)
+    shift = np.add.reduceat(count * deviation, starts) / rows
     deviation -= shift[owner]
     moment = count * deviation
     # The Gram matrix is about each block's base. One product moves it to the group's mean.
@@ -97,6 +98,6 @@ def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     each = np.arange(base.shape[1])
     square[:, each, each] -= (3 - kurtosis) / 4 * np.add.reduceat(weighed * weight, starts)
 
-    mean = np.where(rows > 0, anchor + shift, 0)[:, :, None]
+    mean = (anchor + shift)[:, :, None]
     rows = rows[:, :, None]
     return Moments(rows, np.zeros_like(mean), rows.copy(), mean, total[:, None, :], comoment, offset, square)

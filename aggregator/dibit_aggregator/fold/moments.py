@@ -33,13 +33,15 @@ as averages and not as sums, which would hold fourth powers.
 
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dibit_protocol.errors import StorageError
 from dibit_protocol.values import Floats, Indices
+
+_UNMERGED_BYTES = 2**22
 
 
 class Moments(NamedTuple):
@@ -73,14 +75,33 @@ class Moments(NamedTuple):
     def take(self, index: slice | Indices) -> "Moments":
         return Moments(*(field[index] for field in self))
 
-    def reorder(self, order: Indices) -> "Moments":
-        """With channel `order[i]` as channel i."""
-        fields = (field[:, order] if field.shape[1] > 1 else field for field in self)
-        return Moments(*(field[:, :, order] if field.shape[2] > 1 else field for field in fields))
+    def placed(self, columns: Sequence[int], channels: int) -> "Moments":
+        """With channel i as number `columns[i]` of that many `channels`. The others have no values."""
+        if list(columns) == list(range(channels)):
+            return self
+        source = self if len(columns) == channels else self.with_gaps()
+        at, fields = np.array(columns), [self.rows]
+        for field in source[1:]:
+            # A pair's fields are square once there are gaps, even for one channel.
+            wide = (
+                (True, field is not source.clipped)
+                if source is not self
+                else [n > 1 for n in field.shape[1:]]
+            )
+            fields.append(np.zeros((len(field), *(channels if axis else 1 for axis in wide))))
+            fields[-1][:, at[:, None] if wide[0] else [[0]], at if wide[1] else [0]] = field
+        return Moments(*fields)
 
     def with_gaps(self) -> "Moments":
         full = (np.broadcast_to(field, self.comoment.shape) for field in self[2:])
         return Moments(self.rows, self.clipped, *full)
+
+
+class Labelled(NamedTuple):
+    """A stack of moments, and for each the number of the group that it belongs to."""
+
+    moments: Moments
+    labels: Indices
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
@@ -157,6 +178,27 @@ def merge(items: Sequence[Moments]) -> Moments:
     return total
 
 
+def merge_labelled(items: Iterable[Labelled]) -> Labelled:
+    """One moments per distinct label, in rising order. It merges as they come, to keep memory bounded."""
+    held: list[Labelled] = []
+    count = settled = 0
+    for item in items:
+        held.append(item)
+        count += len(item.labels)
+        if count >= 2 * settled and count * size_in_bytes(item.moments.channels) > _UNMERGED_BYTES:
+            held = [_merge_held(held)]
+            count = settled = len(held[0].labels)
+    return _merge_held(held)
+
+
+def _merge_held(held: list[Labelled]) -> Labelled:
+    labels = np.concatenate([item.labels for item in held])
+    if len(held) > 1 and len(labels) == len(held) and (labels == labels[0]).all():
+        # Spares a wide stream's few large moments the copy into one stack.
+        return Labelled(merge([item.moments for item in held]), labels[:1])
+    return Labelled(merge_groups(stack([item.moments for item in held]), labels), np.unique(labels))
+
+
 def size_in_bytes(channels: int, gaps: bool = False) -> int:
     return _HEAD.size + 8 * sum(height * width for height, width in _shapes(channels, gaps))
 
@@ -179,9 +221,17 @@ def to_blobs(moments: Moments) -> list[bytes]:
     return [row.tobytes() for row in flat]
 
 
-def from_blobs(blobs: Sequence[bytes]) -> Moments:
-    if len({len(blob) for blob in blobs}) > 1:
-        return stack([from_blobs([blob]) for blob in blobs])
+def from_blobs(blobs: Sequence[bytes], width: int | None = None) -> Moments:
+    """With `width` channels, of which those that a stream gained later are missing in its earlier blobs."""
+    alike: dict[tuple[int, bytes], list[int]] = {}
+    for index, blob in enumerate(blobs):
+        alike.setdefault((len(blob), blob[_CHECKSUM.size : _HEAD.size]), []).append(index)
+    stacks = [_from_alike([blobs[index] for index in indices]) for indices in alike.values()]
+    found = stack([each.placed(range(each.channels), width or each.channels) for each in stacks])
+    return found if len(stacks) == 1 else found.take(np.argsort(np.concatenate(list(alike.values()))))
+
+
+def _from_alike(blobs: Sequence[bytes]) -> Moments:
     for blob in blobs:
         if blob[: _CHECKSUM.size] != _CHECKSUM.pack(zlib.crc32(memoryview(blob)[_CHECKSUM.size :])):
             raise StorageError(

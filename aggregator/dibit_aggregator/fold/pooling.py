@@ -1,96 +1,77 @@
-"""A batch: stored frames made into moments by sensor and span of time. This is the pooled way."""
+"""A pooled stream's way from frames to moments: one for each run and bucket."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
-from dibit_aggregator.fold import accumulate, timeline
-from dibit_aggregator.fold.moments import Moments, size_in_bytes, stack
-from dibit_protocol.frame import Frame, Part
-from dibit_protocol.header import Header
-from dibit_protocol.values import Floats, Indices
+from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.batch import Batch, Stored, most_groups
+from dibit_aggregator.fold.moments import Labelled, merge_labelled
+from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
+from dibit_protocol import times
+from dibit_protocol.values import Indices
+
+# The label of rows that are folded already, and are decoded only for the sake of others in their block.
+_FOLDED = -1
 
 
-class Stored(NamedTuple):
-    """A frame from the database. Its rows below `start` are folded already."""
+def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) -> Batch:
+    """Moments with the channels in the stream's order. Rows that would make too many are left for later."""
+    frames = sorted(frames, key=lambda stored: (stored.header.channels, stored.frame.kind, stored.run))
+    found = [times.stretches(stored.frame, stored.start - stored.frame.row) for stored in frames]
+    starts, earliest, latest = (np.concatenate(field) for field in zip(*found, strict=True))
+    source = np.repeat(np.arange(len(frames)), [len(each.starts) for each in found])
+    spans = retention.coarsen(Spans.finest(earliest, latest))
+    runs = np.array([stored.run for stored in frames], dtype=np.int64)
+    labels = label_alike(runs[source], spans.width, spans.cells())
 
-    id: int
-    run: int
-    header: Header
-    frame: Frame
-    start: int
+    stops = [stored.frame.end for stored in frames]
+    if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
+        last = int(source[beyond - 1])
+        frames, stops = frames[: last + 1], stops[: last + 1]
+        if source[beyond] == last:
+            stops[last] = frames[last].frame.row + int(starts[beyond])
+        starts, source, labels, spans = (
+            starts[:beyond],
+            source[:beyond],
+            labels[:beyond],
+            spans.take(slice(beyond)),
+        )
 
-
-class Batch(NamedTuple):
-    """Moments, and for each of them a sensor and the earliest and latest time of its rows."""
-
-    moments: Moments
-    sensors: list[str]
-    earliest: Floats
-    latest: Floats
-
-
-def most_groups(channels: int) -> int:
-    """How many moments a batch may hold, whatever times its frames claim: 64 MiB of them, or four."""
-    return max(2**26 // size_in_bytes(channels), 4)
-
-
-def most_runs(channels: int) -> int:
-    """Few enough that each run can still have several spans of time."""
-    return max(most_groups(channels) // 8, 1)
-
-
-def group_by_time(
-    earliest: Floats, latest: Floats, owners: Indices, most: int
-) -> tuple[Indices, Floats, Floats]:
-    """Label spans by owner and time, with `most` labels at most. Also each label's own span."""
-    cells = most
-    while True:
-        times = timeline.coarsen(earliest, latest, cells)
-        keys, labels = np.unique(owners * len(times) + times, return_inverse=True)
-        if len(keys) <= most or cells == 1:
-            break
-        cells //= 2
-    first, last = np.full(len(keys), np.inf), np.full(len(keys), -np.inf)
-    np.minimum.at(first, labels, earliest)
-    np.maximum.at(last, labels, latest)
-    return labels, first, last
-
-
-def pool(frames: Sequence[Stored], channels: list[str]) -> Batch:
-    """Moments of a pooled stream's frames, with the channels in the stream's order."""
-    by_order: dict[tuple[str, ...], list[Stored]] = {}
-    for stored in frames:
-        by_order.setdefault(tuple(stored.header.channels), []).append(stored)
-    batches = []
-    for order, alike in by_order.items():
-        batch = _pool_alike(alike, len(channels), max(most_groups(len(channels)) // len(by_order), 1))
-        if list(order) != channels:
-            place = {channel: index for index, channel in enumerate(order)}
-            batch = batch._replace(
-                moments=batch.moments.reorder(np.array([place[name] for name in channels]))
-            )
-        batches.append(batch)
+    owners = np.empty(labels.max() + 1, dtype=np.int64)
+    owners[labels] = source
     return Batch(
-        stack([batch.moments for batch in batches]),
-        [sensor for batch in batches for sensor in batch.sensors],
-        np.concatenate([batch.earliest for batch in batches]),
-        np.concatenate([batch.latest for batch in batches]),
+        merge_labelled(_by_channels(frames, stops, channels, source, starts, labels)).moments,
+        spans.grouped(labels),
+        [frames[index].header.sensor for index in owners.tolist()],
+        {stored.id: stop for stored, stop in zip(frames, stops, strict=True)},
     )
 
 
-def _pool_alike(frames: Sequence[Stored], channels: int, most: int) -> Batch:
-    pieces = [(stored, *piece) for stored in frames for piece in stored.frame.pieces()]
-    owners = np.array([piece[0].run for piece in pieces])
-    earliest, latest = np.array([piece[3:] for piece in pieces]).T
-    labels, first, last = group_by_time(earliest, latest, owners, most)
-    groups: list[list[Part]] = [[] for _ in first]
-    sensors = [""] * len(groups)
-    for label, (stored, start, stop, _, _) in zip(labels.tolist(), pieces, strict=True):
-        group, header = groups[label], stored.header
-        if group and group[-1].frame is stored.frame and group[-1].stop == start:
-            start = group.pop().start
-        group.append(Part(stored.frame, start, stop, header))
-        sensors[label] = header.sensor
-    return Batch(accumulate.of_groups(groups, channels), sensors, first, last)
+def _by_channels(
+    frames: list[Stored],
+    stops: list[int],
+    channels: list[str],
+    source: Indices,
+    starts: Indices,
+    labels: Indices,
+) -> Iterator[Labelled]:
+    """Stretch k begins at row `starts[k]` of frame `source[k]`. Frames with the same channels go together."""
+    column = {channel: index for index, channel in enumerate(channels)}
+    for names, group in groupby(range(len(frames)), lambda index: frames[index].header.channels):
+        indices = list(group)
+        parts = [frames[index].part(stops[index]) for index in indices]
+        lengths, firsts = np.array([(part.stop - part.start, part.start) for part in parts], dtype=np.int64).T
+        places = np.cumsum(lengths) - lengths
+        mine = slice(*np.searchsorted(source, [indices[0], indices[-1] + 1]))
+        edges = starts[mine] + (places - firsts)[source[mine] - indices[0]]
+        at = np.searchsorted(edges, places)
+        begun = edges[at] > places
+        moments, found = accumulate.of_labelled_parts(
+            parts, np.insert(edges, at[begun], places[begun]), np.insert(labels[mine], at[begun], _FOLDED)
+        )
+        wanted = slice(int(found[0] == _FOLDED), None)
+        yield Labelled(
+            moments.take(wanted).placed([column[name] for name in names], len(channels)), found[wanted]
+        )

@@ -5,7 +5,8 @@ Invariants:
 - A message is stored whole or not at all, and its refusal touches no other message.
 - A frame and its run's next row number are committed together. A frame below that number has been counted,
   and is acknowledged without being stored. That is the whole of exactly-once.
-- In an array stream no two runs of a sensor hold the same row number.
+- In an array stream no two runs of a sensor hold the same row number, but for those of a clock that was
+  unset.
 """
 
 import logging
@@ -13,22 +14,20 @@ import time
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog
+from dibit_aggregator.store import admission, catalog, declaring, traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, Lock, batches
 from dibit_aggregator.store.schema import frames, runs
 from dibit_protocol.codec import check_frame
-from dibit_protocol.errors import DibitError, ProtocolError, RefusedError
+from dibit_protocol.errors import DibitError, LimitError, ProtocolError, RefusedError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
-from dibit_protocol.messages import Message, pack, unpack_header
-from dibit_protocol.values import listing
+from dibit_protocol.messages import Message, pack
 
 log = logging.getLogger("dibit.aggregator")
 
@@ -40,15 +39,13 @@ _BACKLOG_LIFE = 0.5
 _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("run_id"))
 
 
-@lru_cache(maxsize=2048)
-def stored_header(packed: bytes) -> Header:
-    return unpack_header(packed)
-
-
 class Submission(NamedTuple):
     stream: str
     message: Message
     size: int
+    """Bytes of the body."""
+    overhead: int = 0
+    """Bytes of HTTP around it, the answer included."""
 
 
 @dataclass(slots=True)
@@ -61,6 +58,8 @@ class _Run:
     entry_count: int
     byte_count: int
     header: bytes
+    skips: str | None
+    wire_count: int | None
 
 
 class Appender:
@@ -71,20 +70,24 @@ class Appender:
         self._backlogs: dict[int, tuple[int, float]] = {}
         self.appended = 0
 
-    def append(self, submissions: Sequence[Submission]) -> list[int | DibitError]:
-        """For each submission its run's next row number, durable on return, or why it was refused."""
+    def append(self, submissions: Sequence[Submission]) -> list[int | DibitError | None]:
+        """For each submission its run's next row number, durable on return, or why it was refused.
+
+        None means that another process holds its stream. Waiting for that here would hold up all other
+        streams.
+        """
         names = sorted({submission.stream for submission in submissions})
-        outcomes: list[int | DibitError] = []
+        outcomes: list[int | DibitError | None] = []
         with self._db.write() as connection:
-            self._db.lock(connection, Lock.STREAM, names)
+            ours = set(self._db.try_lock(connection, Lock.STREAM, names))
             self._connection, self._now = connection, time.time()
-            self._streams = catalog.find(connection, names)
+            self._streams = catalog.find(connection, list(ours))
             self._runs = self._load_runs(submissions)
             self._touched: dict[int, _Run] = {}
             self._frames: list[dict[str, Any]] = []
             for submission in submissions:
                 try:
-                    outcomes.append(self._accept(submission))
+                    outcomes.append(self._accept(submission) if submission.stream in ours else None)
                 except (ProtocolError, RefusedError) as error:
                     outcomes.append(error)
             self._save()
@@ -92,7 +95,7 @@ class Appender:
 
     def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], _Run]:
         wanted: dict[int, list[bytes]] = {}
-        for name, message, _ in submissions:
+        for name, message, *_ in submissions:
             if stream := self._streams.get(name):
                 wanted.setdefault(stream.id, []).append(message.run)
         query = sql.select(runs.c.run, *(runs.c[field] for field in _Run.__slots__))
@@ -106,12 +109,21 @@ class Appender:
         }
 
     def _accept(self, submission: Submission) -> int:
-        name, message, size = submission
+        name, message = submission[:2]
         stream = self._streams.get(name)
         run = self._runs.get((stream.id, message.run)) if stream else None
-        header = _header_for(name, message, run)
+        header = admission.header_for(name, message, run.header if run else None)
         if stream and not run:
-            _check_fit(stream, header)
+            admission.check_fit(stream, header)
+        # Before any is decoded, so that a small request can't claim much time.
+        if (
+            sum(frame.weight(len(header.channels)) for frame in message.frames)
+            > self._settings.max_body_bytes
+        ):
+            raise LimitError(
+                f"The frames decode to more than the limit of {self._settings.max_body_bytes} bytes allows "
+                "(--max-body-bytes)."
+            )
         for frame in message.frames:
             check_frame(frame, header)
         fresh = [frame for frame in message.frames if frame.end > run.next_row] if run else message.frames
@@ -124,20 +136,27 @@ class Appender:
         if stream and fresh:
             self._check_backlog(stream)
             if stream.layout:
-                self._check_unsent(stream, header.sensor, run, fresh)
+                if any(
+                    other is not run and other.sensor == header.sensor for other in self._touched.values()
+                ):
+                    self._save()
+                admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
 
         # Nothing above has changed anything, and nothing below refuses once it has.
         if stream is None:
-            stream = catalog.create(
-                self._db, self._connection, self._settings, name, header.scheme, header.channels
+            wanted = declaring.Declaration.model_construct(channels=header.channels, scheme=header.scheme)
+            stream = catalog.save(
+                self._db, self._connection, self._settings, declaring.new_stream(name, wanted)
             )
             self._streams[name] = stream
         if run is None:
             run = self._runs[stream.id, message.run] = self._open(stream, message.run, header, fresh[0].row)
         elif message.header:
             run.header = pack(header)
-            self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "header": run.header})
-        self._record(stream, run, len(header.channels), fresh, size)
+            self._connection.execute(
+                _UPDATE_RUN, {"run_id": run.id, "header": run.header, "patience": header.interval}
+            )
+        self._record(stream, run, len(header.channels), fresh, submission)
         return run.next_row
 
     def _open(self, stream: Stream, run: bytes, header: Header, row: int) -> _Run:
@@ -150,16 +169,22 @@ class Appender:
             "first_row": row,
             "next_row": row,
             "header": packed,
+            "patience": header.interval,
         }
-        key = self._connection.execute(runs.insert().returning(runs.c.id), values).scalar_one()
+        key = catalog.insert(self._connection, runs, values)
         log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
-        return _Run(key, header.sensor, row, row, 0, 0, 0, packed)
+        return _Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0)
 
-    def _record(self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], size: int) -> None:
+    def _record(
+        self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], submission: Submission
+    ) -> None:
         added = 0
         for frame in fresh:
             body = pack(frame.stamped(self._now))
-            added += len(body) + _FRAME_COST
+            cost = max(len(body), frame.weight(channels)) + _FRAME_COST
+            added += cost
+            if stream.layout and frame.row > run.next_row:
+                run.skips = admission.with_skip(run.skips, run.next_row, frame.row)
             run.next_row = frame.end
             run.row_count += frame.rows
             run.entry_count += frame.rows * channels
@@ -169,13 +194,15 @@ class Appender:
                     "run_id": run.id,
                     "start_row": frame.row,
                     "stop_row": frame.end,
-                    "cost": len(body) + _FRAME_COST,
+                    "cost": cost,
                     "received": self._now,
-                    "checksum": zlib.crc32(body),
+                    "crc": zlib.crc32(body),
                     "body": body,
                 }
             )
-        run.byte_count += size
+        run.byte_count += submission.size
+        if run.wire_count is not None:
+            run.wire_count += submission.size + submission.overhead
         self._touched[run.id] = run
         cost, measured = self._backlogs.get(stream.id, (0, time.monotonic()))
         self._backlogs[stream.id] = cost + added, measured
@@ -192,6 +219,8 @@ class Appender:
                     "row_count": run.row_count,
                     "entry_count": run.entry_count,
                     "byte_count": run.byte_count,
+                    "wire_count": run.wire_count,
+                    "skips": run.skips,
                     "last_contact": self._now,
                 }
                 for run in self._touched.values()
@@ -205,77 +234,9 @@ class Appender:
         age = time.monotonic() - measured
         if age >= _BACKLOG_LIFE or (cost >= limit and age >= _BACKLOG_LIFE / 50):
             self._save()
-            cost = catalog.backlogs(self._connection, stream=stream.id).get(stream.id, catalog.Backlog()).cost
+            cost = traffic.backlogs(self._connection, stream=stream.id).get(stream.id, traffic.Backlog()).cost
             self._backlogs[stream.id] = cost, time.monotonic()
         if cost >= limit:
             raise RefusedError(
                 f'Folding of "{stream.name}" has fallen behind (--max-backlog-bytes). Try later.', 429
             )
-
-    def _check_unsent(self, stream: Stream, sensor: str, run: _Run | None, fresh: list[Frame]) -> None:
-        if any(other is not run and other.sensor == sensor for other in self._touched.values()):
-            self._save()
-        start = run.first_row if run else fresh[0].row
-        others = sql.select(runs.c.first_row, runs.c.next_row).where(
-            runs.c.stream_id == stream.id, runs.c.sensor == sensor, runs.c.id != (run.id if run else -1)
-        )
-        clash = others.where(runs.c.first_row < fresh[-1].end, runs.c.next_row > start)
-        if sent := self._connection.execute(clash.order_by(runs.c.next_row.desc()).limit(1)).first():
-            raise RefusedError(
-                f'Sensor "{sensor}" has already sent rows {sent.first_row} to {sent.next_row - 1} of '
-                f'"{stream.name}". Say where this run begins on the shared '
-                "clock with first_row (--first-row).",
-                409,
-            )
-
-
-def _header_for(stream: str, message: Message, run: _Run | None) -> Header:
-    sent = message.header
-    if run is None:
-        if sent is None or message.known:
-            raise RefusedError(
-                f'This run is not in stream "{stream}": the stream was deleted, or the run never sent its '
-                "header. Start the sensor anew to make the stream again.",
-                410,
-            )
-        return sent
-    stored = stored_header(run.header)
-    if sent is None:
-        return stored
-    # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
-    stored = stored.model_copy(update={"scale": stored.scale or sent.scale, "interval": sent.interval})
-    sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
-    if changed := [field for field, value in stored if getattr(sent, field) != value]:
-        raise RefusedError(
-            f'This run of sensor "{stored.sensor}" began with another {" and ".join(changed)}. '
-            "Carry it on with the settings that it began with.",
-            409,
-        )
-    return stored
-
-
-def _check_fit(stream: Stream, header: Header) -> None:
-    """Refuse a run that doesn't belong in the stream, saying what differs."""
-    expected, differences = stream.channels, []
-    if layout := stream.layout:
-        if header.sensor not in layout.sensors:
-            raise RefusedError(
-                f'The array "{stream.name}" has no sensor "{header.sensor}"; '
-                f"it has {listing(list(layout.sensors))}.",
-                409,
-            )
-        expected = layout.sensors[header.sensor]
-        if header.sample_rate and layout.sample_rate and header.sample_rate != layout.sample_rate:
-            differences.append(f"its sample rate is {header.sample_rate}, the stream's {layout.sample_rate}")
-    if header.scheme != stream.scheme:
-        differences.append(f"its scheme is {header.scheme}, the stream's {stream.scheme}")
-    if lacking := sorted(set(expected) - set(header.channels)):
-        differences.append(f"it lacks the channels {listing(lacking)}")
-    if extra := sorted(set(header.channels) - set(expected)):
-        differences.append(f"it has the extra channels {listing(extra)}")
-    if differences:
-        raise RefusedError(
-            f'Sensor "{header.sensor}" doesn\'t fit stream "{stream.name}": {"; ".join(differences)}. '
-            "Change the sensor, or send to another stream.",
-            409,
-        )

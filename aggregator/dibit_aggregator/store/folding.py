@@ -13,17 +13,18 @@ import logging
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.fold import pairing, pooling
+from dibit_aggregator.fold.batch import Batch, Stored
 from dibit_aggregator.fold.moments import from_blobs, merge, size_in_bytes, to_blobs
-from dibit_aggregator.fold.pooling import Batch, Stored
+from dibit_aggregator.fold.record import Record
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import buckets, catalog
-from dibit_aggregator.store.append import stored_header
+from dibit_aggregator.store import catalog, filing, traffic
+from dibit_aggregator.store.admission import stored_header
+from dibit_aggregator.store.backlog import Due, due_in_array, due_in_pool, pending
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, batches
 from dibit_aggregator.store.schema import frames, runs, totals
@@ -32,29 +33,9 @@ from dibit_protocol.messages import unpack_frame
 
 log = logging.getLogger("dibit.aggregator")
 
-# Enough to make a fold's fixed costs small, little enough for a read to wait for.
-_BATCH_FRAMES = 4096
-_BATCH_BYTES = 8 * 2**20
 _SMALL_MOMENTS = 2**20
 # Seconds that a read waits for somebody else's fold without seeing it end.
 _CLAIM_PATIENCE = 120
-
-
-def _pending(stream: Stream, *columns: sql.ColumnElement[Any]) -> "sql.Select[*tuple[Any, ...]]":
-    return sql.select(*columns).where(frames.c.stream_id == stream.id, frames.c.error.is_(None))
-
-
-def reached(connection: Connection, stream: Stream) -> dict[str, int]:
-    """By sensor, the number after the highest row that it has sent."""
-    query = sql.select(runs.c.sensor, sql.func.max(runs.c.next_row)).where(runs.c.stream_id == stream.id)
-    return dict(connection.execute(query.group_by(runs.c.sensor)).all())
-
-
-def waiting(connection: Connection, stream: Stream) -> list[pairing.Waiting]:
-    query = _pending(
-        stream, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
-    )
-    return [pairing.Waiting(*row) for row in connection.execute(query).all()]
 
 
 class Folder:
@@ -66,7 +47,7 @@ class Folder:
     def retry_failed(self) -> None:
         """Give frames that were set aside another try, as a new release may fold what an old one couldn't."""
         with self._db.connect() as connection:
-            if catalog.backlogs(connection, failed=True):
+            if traffic.backlogs(connection, failed=True):
                 with self._db.writing(connection):
                     connection.execute(frames.update().where(frames.c.error.is_not(None)).values(error=None))
 
@@ -79,19 +60,19 @@ class Folder:
         size = size_in_bytes(len(stream.channels))
         if size <= _SMALL_MOMENTS:
             return True
-        backlog = catalog.backlogs(connection, stream=stream.id).get(stream.id, catalog.Backlog())
+        backlog = traffic.backlogs(connection, stream=stream.id).get(stream.id, traffic.Backlog())
         return backlog.cost >= min(size // 16, self._settings.max_backlog_bytes // 4)
 
     def steps(self, stream: Stream) -> Iterator[bool]:
         """Fold all that is acknowledged by now and is due. Each step says whether it folded a batch."""
         with self._db.connect() as connection:
-            newest = connection.scalar(_pending(stream, sql.func.max(frames.c.id)))
+            newest = connection.scalar(pending(stream, sql.func.max(frames.c.id)))
         while newest is not None:
             with self._db.connect() as connection:
                 if stream.layout:
-                    oldest = min(self._due(connection, stream)[0], default=None)
+                    oldest = min(self._due(connection, stream).ids, default=None)
                 else:
-                    oldest = connection.scalar(_pending(stream, frames.c.id).order_by(frames.c.id).limit(1))
+                    oldest = connection.scalar(pending(stream, frames.c.id).order_by(frames.c.id).limit(1))
             if oldest is None or oldest > newest:
                 return
             yield self.fold(stream)
@@ -107,26 +88,11 @@ class Folder:
             else:
                 time.sleep(0.005)
 
-    def _due(self, connection: Connection, stream: Stream) -> tuple[list[int], int]:
-        """The ids of the frames to fold next, and for an array the row number to fold them up to."""
-        if layout := stream.layout:
-            # In this order: the frames behind these row numbers are then sure to be seen.
-            rows, held = reached(connection, stream), waiting(connection, stream)
-            expiry = time.time() - layout.wait
-            expiry = expiry if expiry >= self.listening_since else 0
-            frontier = pairing.frontier(layout, rows, held, expiry, self._settings.max_backlog_bytes // 2)
-            due = [frame.id for frame in held if frame.start < frontier]
-            return due, pairing.next_limit(held, frontier, len(stream.channels))
-        query = _pending(stream, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id)
-        seen: set[int] = set()
-        due, room = [], _BATCH_BYTES
-        most_runs = pooling.most_runs(len(stream.channels))
-        for key, run, cost in connection.execute(query.limit(_BATCH_FRAMES)).all():
-            if room > 0 and (run in seen or len(seen) < most_runs):
-                due.append(key)
-                seen.add(run)
-                room -= cost
-        return due, 0
+    def _due(self, connection: Connection, stream: Stream) -> Due:
+        if not stream.layout:
+            return due_in_pool(connection, stream)
+        most_cost = self._settings.max_backlog_bytes // 2
+        return due_in_array(connection, stream, stream.layout, most_cost, self.listening_since)
 
     def fold(self, stream: Stream) -> bool:
         """Fold one batch. False if there is nothing to fold, or somebody else is at it."""
@@ -137,14 +103,17 @@ class Folder:
                 sql.select(totals.c.revision, totals.c.pairing).where(totals.c.stream_id == stream.id)
             ).first()
             due, limit = self._due(connection, stream)
-            if total is None or not due:
+            # The stream may have been extended. Read after the frames, it has the channels of them all.
+            current = catalog.find(connection, [stream.name]).get(stream.name)
+            if total is None or not due or current is None or current.id != stream.id:
                 return False
-            record = pairing.Record.model_validate_json(total.pairing or "{}")
+            stream, record = current, Record.model_validate_json(total.pairing or "{}")
+            retention = filing.retention(stream, self._settings.history_bytes)
 
-            def compute(some: Sequence[Stored]) -> tuple[Batch, pairing.Record | None]:
+            def compute(some: Sequence[Stored]) -> tuple[Batch, Record | None]:
                 if stream.layout:
-                    return pairing.pair(some, limit, stream.channels, record)
-                return pooling.pool(some, stream.channels), None
+                    return pairing.pair(some, limit, stream.channels, retention, record)
+                return pooling.pool(some, stream.channels, retention), None
 
             stored, failures = self._load(connection, due, limit)
             if not failures and stored:
@@ -154,7 +123,7 @@ class Folder:
                     if not (failures := _culprits(stored, compute)):
                         raise
                 else:
-                    self._commit(connection, stream, total.revision, stored, limit, *result)
+                    self._commit(connection, stream, total.revision, stored, *result)
             self._set_aside(connection, stream, failures)
             return True
 
@@ -165,7 +134,7 @@ class Folder:
             frames.c.id,
             frames.c.run_id,
             frames.c.start_row,
-            frames.c.checksum,
+            frames.c.crc,
             frames.c.body,
             runs.c.header,
         )
@@ -195,44 +164,37 @@ class Folder:
         stream: Stream,
         revision: int,
         stored: list[Stored],
-        limit: int,
         result: Batch,
-        record: pairing.Record | None,
+        record: Record | None,
     ) -> None:
         mine = totals.c.stream_id == stream.id, totals.c.revision == revision
-        spans = list(zip(result.earliest.tolist(), result.latest.tolist(), strict=True))
-        arrivals = [buckets.Bucket(~index, buckets.WHOLE, *span) for index, span in enumerate(spans)]
-        arrivals += [
-            buckets.Bucket(~index, sensor, *spans[index]) for index, sensor in enumerate(result.sensors)
-        ]
         with self._db.reading(connection):
             old = connection.execute(
                 sql.select(totals.c.earliest, totals.c.latest, totals.c.moments).where(*mine)
             ).first()
             if old is None:
                 return
-            change = buckets.plan(
-                connection, stream.id, arrivals, result.moments, self._settings.history_bytes
-            )
-        parts = [result.moments]
+            change = filing.plan(connection, stream, result, self._settings.history_bytes)
+        parts, earliest, latest = [result.moments], result.spans.earliest.min(), result.spans.latest.max()
         if old.moments is not None:
-            parts.insert(0, from_blobs([old.moments]))
-            spans.append((old.earliest, old.latest))
+            parts.insert(0, from_blobs([old.moments], len(stream.channels)))
+            earliest, latest = min(earliest, old.earliest), max(latest, old.latest)
         values = {
             "revision": revision + 1,
-            "earliest": min(earliest for earliest, _ in spans),
-            "latest": max(latest for _, latest in spans),
+            "earliest": float(earliest),
+            "latest": float(latest),
             "pairing": record.model_dump_json() if record else None,
             "moments": to_blobs(merge(parts))[0],
         }
-        begun = [each.id for each in stored if limit and each.frame.end > limit]
+        done = {each.id for each in stored if result.progress.get(each.id) == each.frame.end}
+        begun = [{"key": key, "start_row": row} for key, row in result.progress.items() if key not in done]
         with self._db.writing(connection):
             if not connection.execute(totals.update().where(*mine), values).rowcount:
                 return
-            for some in batches(sorted({each.id for each in stored} - set(begun))):
+            for some in batches(sorted(done)):
                 connection.execute(frames.delete().where(frames.c.id.in_(some)))
-            for some in batches(begun):
-                connection.execute(frames.update().where(frames.c.id.in_(some)).values(start_row=limit))
+            if begun:
+                connection.execute(frames.update().where(frames.c.id == sql.bindparam("key")), begun)
             change.apply(connection)
 
     def _set_aside(self, connection: Connection, stream: Stream, failures: dict[int, str]) -> None:

@@ -1,106 +1,91 @@
-"""Estimates and their history, read from one snapshot of folded moments."""
+"""Estimates, series and history, each read from one snapshot of folded moments."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.answers import cautions, covariance, linalg
+from dibit_aggregator.answers import cautions, linalg, selection
+from dibit_aggregator.answers.covariance import Readout, empty, read_all, read_out, undefined
 from dibit_aggregator.answers.estimate import Estimate
-from dibit_aggregator.answers.window import Window, show_time
-from dibit_aggregator.fold import pairing, timeline
+from dibit_aggregator.answers.selection import Listed
+from dibit_aggregator.answers.series import Series
+from dibit_aggregator.answers.window import Window, parse_zone
+from dibit_aggregator.fold import timeline
 from dibit_aggregator.fold.moments import Moments, from_blobs
-from dibit_aggregator.store import buckets, catalog, folding
-from dibit_aggregator.store.buckets import Bucket
+from dibit_aggregator.fold.record import Record, Trouble
+from dibit_aggregator.store import backlog, buckets, traffic, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.schema import runs, totals
-from dibit_protocol.errors import InputError, RefusedError
-from dibit_protocol.values import listing
+
+# A series holds this many entries of covariance, in as many intervals at most. It then takes some 300 MB to
+# serve.
+_SERIES_ENTRIES, _SERIES_INTERVALS = 2**22, 200_000
 
 
-def _span(series: Sequence[Bucket]) -> tuple[float, float] | None:
-    if not series:
-        return None
-    return min(bucket.earliest for bucket in series), max(bucket.latest for bucket in series)
-
-
-def _sensors(connection: Connection, stream: Stream, sensor: str | None) -> list[dict[str, Any]]:
-    """The stream's sensors, or the one asked for."""
-    sensors = catalog.describe_sensors(connection, stream)
-    if sensor is None:
-        return sensors
-    if stream.layout:
-        raise InputError(
-            f'"{stream.name}" is an array, whose sensors share their rows. Leave out the sensor.'
-        )
-    if chosen := [each for each in sensors if each["sensor"] == sensor]:
-        return chosen
-    names = listing([each["sensor"] for each in sensors])
-    raise RefusedError(f'The stream "{stream.name}" has no sensor {sensor[:200]!r}; it has {names}.', 404)
-
-
-def _select(
-    connection: Connection, stream: Stream, window: Window, sensor: str | None
-) -> tuple[list[Bucket], list[str]]:
-    """The buckets that lie wholly inside the window, and a warning if that leaves out much."""
-    series = buckets.listed(connection, stream.id, [sensor or buckets.WHOLE])
-    touching = [each for each in series if each.latest >= window.since and each.earliest <= window.until]
-    inside = [each for each in touching if each.earliest >= window.since and each.latest <= window.until]
-    rows = sum(bucket.row_count for bucket in inside)
-    if (left := sum(bucket.row_count for bucket in touching) - rows) > rows and (span := _span(touching)):
-        return inside, [
-            f"{left:,} rows are left out, as they are stored together with rows outside the window. A window "
-            f"from {show_time(span[0] // 1)} to {show_time(-(-span[1] // 1))} would hold them."
-        ]
-    if not inside and (span := _span(series)):
-        return inside, [
-            f"No rows lie in the window. They run from {show_time(span[0])} to {show_time(span[1])}."
-        ]
-    return inside, []
-
-
-def _merged(connection: Connection, stream: Stream, series: list[Bucket]) -> Moments | None:
-    return next(buckets.merged(connection, [series], len(stream.channels)), None)
+def _merged(connection: Connection, stream: Stream, listed: Listed) -> Moments | None:
+    return next(buckets.merged(connection, listed.ids, np.zeros_like(listed.ids), len(stream.channels)), None)
 
 
 def _is_centred(stream: Stream, centred: bool | None) -> bool:
     return stream.scheme == "adaptive" if centred is None else centred
 
 
+def _troubles(connection: Connection, stream: Stream) -> list[Trouble]:
+    text = stream.layout and connection.scalar(
+        sql.select(totals.c.pairing).where(totals.c.stream_id == stream.id)
+    )
+    return Record.model_validate_json(text).troubles if text else []
+
+
+def _about_rows(
+    stream: Stream,
+    moments: Moments,
+    result: Readout,
+    centred: bool,
+    span: tuple[float, float] | None,
+    troubles: list[Trouble],
+) -> list[str]:
+    warnings = cautions.about_online(stream.channels, moments, centred) if stream.scheme == "online" else []
+    warnings += cautions.about_noise(stream.channels, result)
+    if stream.layout:
+        warnings += cautions.about_array(stream.layout, stream.channels, result)
+        warnings += cautions.about_troubles(troubles, span)
+        warnings += cautions.about_unset_clock(span if stream.sample_rate else None)
+    return warnings
+
+
+def _about_delivery(connection: Connection, stream: Stream, skipping: list[dict[str, Any]]) -> list[str]:
+    failed = traffic.backlogs(connection, failed=True, stream=stream.id).get(stream.id, traffic.Backlog())
+    repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
+    shared_dither = bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id)))
+    return cautions.about_delivery(skipping, failed.frames, failed.rows, shared_dither)
+
+
 def estimate(
     connection: Connection, stream: Stream, window: Window, sensor: str | None, centred: bool | None
 ) -> Estimate:
-    centred = _is_centred(stream, centred)
-    sensors = _sensors(connection, stream, sensor)
-    total = sql.select(totals.c.earliest, totals.c.latest, totals.c.pairing).where(
-        totals.c.stream_id == stream.id
-    )
-    warnings: list[str] = []
+    centred, width = _is_centred(stream, centred), len(stream.channels)
+    sensors = windows.chosen_sensors(connection, stream, sensor)
+    warnings, left_out = list[str](), 0
     if window == Window() and sensor is None:
-        earliest, latest, record, blob = connection.execute(total.add_columns(totals.c.moments)).one()
-        moments, span = (None, None) if blob is None else (from_blobs([blob]), (earliest, latest))
+        total = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments)
+        earliest, latest, blob = connection.execute(total.where(totals.c.stream_id == stream.id)).one()
+        moments, span = (None, None) if blob is None else (from_blobs([blob], width), (earliest, latest))
     else:
-        series, warnings = _select(connection, stream, window, sensor)
-        moments, span, record = _merged(connection, stream, series), _span(series), None
-    result = covariance.read_out(moments, centred) if moments else covariance.empty(len(stream.channels))
-
-    if moments and stream.scheme == "online":
-        warnings += cautions.about_online(stream.channels, moments, centred)
-    warnings += cautions.about_noise(stream.channels, result)
-    waiting_rows, waiting_for = 0, dict[str, int]()
-    if stream.layout:
-        late = pairing.Record.model_validate_json(record or "{}").late
-        warnings += cautions.about_array(stream.layout, stream.channels, result, late)
-        waiting_rows, waiting_for = _waiting(connection, stream, list(stream.layout.sensors))
-    failed = catalog.backlogs(connection, failed=True, stream=stream.id).get(stream.id, catalog.Backlog())
-    repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
-    warnings += cautions.about_delivery(
-        sensors if window == Window() and not stream.layout else [],
-        failed.frames,
-        failed.rows,
-        bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id))),
+        (inside, cut), warnings = windows.select(
+            connection, windows.find_series(connection, stream, sensor), window
+        )
+        moments, span, left_out = _merged(connection, stream, inside), inside.span, cut.total
+    result = read_out(moments, centred) if moments else empty(width)
+    if moments:
+        warnings += _about_rows(stream, moments, result, centred, span, _troubles(connection, stream))
+    warnings += _about_delivery(
+        connection, stream, sensors if window == Window() and not stream.layout else []
+    )
+    waiting_rows, waiting_for = (
+        backlog.waiting_rows(connection, stream, stream.layout) if stream.layout else (0, {})
     )
     entries = sum(each["entries"] for each in sensors)
     return Estimate(
@@ -113,18 +98,69 @@ def estimate(
         span=span,
         waiting_rows=waiting_rows,
         waiting_for=waiting_for,
+        left_out=left_out,
         **result._asdict(),
     )
 
 
-def _waiting(connection: Connection, stream: Stream, sensors: list[str]) -> tuple[int, dict[str, int]]:
-    stretches = pairing.union((frame.start, frame.stop) for frame in folding.waiting(connection, stream))
-    reached = folding.reached(connection, stream)
+def series(
+    connection: Connection,
+    stream: Stream,
+    window: Window,
+    sensor: str | None,
+    centred: bool | None,
+    *,
+    every: int,
+    timezone: str | None = None,
+) -> Series:
+    centred, width = _is_centred(stream, centred), len(stream.channels)
+    of = windows.find_series(connection, stream, sensor)
+    touching = buckets.listed(connection, of, window.since, window.until)
+    most = min(max(_SERIES_ENTRIES // width**2, 2), _SERIES_INTERVALS)
+    edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), most)
+    chosen, intervals = selection.by_interval(touching, edges, every)
+    results, spans = undefined(len(edges[1:]), width), np.full((len(edges[1:]), 2), np.nan)
+    notes: list[list[str]] = [[] for _ in spans]
+    filled, labels = np.unique(intervals, return_inverse=True)
+    if len(filled):
+        spans[filled] = np.column_stack(chosen.inside.spans.grouped(labels)[:2])
 
-    def rows_from(row: int) -> int:
-        return sum(max(stop - max(start, row), 0) for start, stop in stretches)
+    troubles, done = _troubles(connection, stream), 0
+    for moments in buckets.merged(connection, chosen.inside.ids, labels, width):
+        found, places = read_all(moments, centred), filled[done : done + len(moments.rows)]
+        done += len(places)
+        for whole, part in zip(results, found, strict=True):
+            whole[places] = part
+        # Most intervals need no word, and are spared being looked at one by one.
+        suspect = cautions.is_drowned(found).any(axis=1) | bool(troubles) | (stream.scheme == "online")
+        suspect |= (found.counts.min(axis=(1, 2)) < found.n) & bool(stream.layout)
+        for index, place in zip(np.flatnonzero(suspect).tolist(), places[suspect].tolist(), strict=True):
+            one = moments.take(slice(index, index + 1))
+            notes[place] = _about_rows(stream, one, found.at(index), centred, tuple(spans[place]), troubles)
 
-    return rows_from(0), {sensor: rows for sensor in sensors if (rows := rows_from(reached.get(sensor, 0)))}
+    warnings = windows.about_selection(connection, of, window, chosen)
+    warnings += cautions.about_troubles(troubles, chosen.inside.span) + _about_delivery(
+        connection, stream, []
+    )
+    warnings += cautions.about_intervals(edges, notes)
+    left_out = selection.left_out(chosen.cut, edges)
+    for place in np.flatnonzero(left_out).tolist():
+        notes[place].append(f"{cautions.LEFT_OUT.format(left_out[place])}.")
+    return Series(
+        stream=stream.name,
+        scheme=stream.scheme,
+        channels=stream.channels,
+        centred=centred,
+        every=every,
+        timezone=timezone,
+        start=edges[:-1],
+        stop=edges[1:],
+        span=spans,
+        left_out=left_out,
+        interval_warnings=notes,
+        warnings=warnings,
+        **results._asdict(),
+    )
 
 
 def history(
@@ -138,38 +174,38 @@ def history(
     eigenvalues: int,
     reference: Window,
 ) -> dict[str, Any]:
-    """A series of estimates in brief. Without a reference window, the first point is the reference."""
-    centred = _is_centred(stream, centred)
-    _sensors(connection, stream, sensor)
-    series, warnings = _select(connection, stream, window, sensor)
-    groups = buckets.grouped(series, timeline.even_cells(*buckets.spans(series), points)) if series else []
-    basis = groups[0] if groups else []
+    """Estimates over time, in brief. Without a reference window, the first point is the reference."""
+    centred, width = _is_centred(stream, centred), len(stream.channels)
+    of = windows.find_series(connection, stream, sensor)
+    (inside, _), warnings = windows.select(connection, of, window)
+    labels = timeline.even_cells(inside.spans, points)
+    basis = inside.take(labels == 0)
     if reference != Window():
-        basis, notes = _select(connection, stream, reference, sensor)
+        (basis, _), notes = windows.select(connection, of, reference)
         warnings += [f"Reference: {note}" for note in notes]
     baseline = _merged(connection, stream, basis)
-    normal = (
-        covariance.read_out(baseline, centred) if baseline else covariance.empty(len(stream.channels))
-    ).covariance
+    normal = (read_out(baseline, centred) if baseline else empty(width)).covariance
     results = (
-        covariance.read_out(moments.take(slice(index, index + 1)), centred)
-        for moments in buckets.merged(connection, groups, len(stream.channels))
-        for index in range(len(moments.rows))
+        found.at(index)
+        for found in (
+            read_all(moments, centred) for moments in buckets.merged(connection, inside.ids, labels, width)
+        )
+        for index in range(len(found.n))
     )
     described = [
         {
-            "span": _span(group),
+            "span": inside.take(labels == label).span,
             "n": result.n,
             "variance": np.diag(result.covariance).copy(),
             "eigenvalues": linalg.eigenvalues(result.covariance)[:eigenvalues],
             "distance": linalg.distance(result.covariance, normal),
         }
-        for group, result in zip(groups, results, strict=True)
+        for label, result in enumerate(results)
     ]
     return {
         "stream": stream.name,
         "channels": stream.channels,
-        "reference": _span(basis),
+        "reference": basis.span,
         "points": described,
-        "warnings": warnings,
+        "warnings": warnings + cautions.about_troubles(_troubles(connection, stream), inside.span),
     }

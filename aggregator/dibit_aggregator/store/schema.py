@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
 
-VERSION = 1
+VERSION = 2
 metadata = MetaData()
 
 
@@ -25,6 +25,7 @@ streams = _table(
     created=Double,
     channels=Text,  # JSON
     layout=Text,  # JSON; null for a pooled stream
+    options=Text,  # JSON
 )
 
 runs = _table(
@@ -41,6 +42,9 @@ runs = _table(
     byte_count=BigInteger,
     last_contact=Double,
     header=LargeBinary,
+    skips=Text,  # JSON; in an array, the longest stretches of row numbers that the run left out
+    patience=Double,  # the header's `interval`
+    wire_count=BigInteger,  # bytes with HTTP's own; null for a run that began before they were counted
 )
 
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
@@ -49,12 +53,12 @@ frames = _table(
     Index("frames_by_stream", "stream_id", "id"),
     stream_id=BigInteger,
     run_id=BigInteger,
-    start_row=BigInteger,  # moves up as an array stream's frame is folded bit by bit
+    start_row=BigInteger,  # moves up if the frame is folded bit by bit
     stop_row=BigInteger,
     cost=BigInteger,  # bytes that it counts for in the backlog
     received=Double,
     error=Text,  # set if it can't be folded
-    checksum=BigInteger,
+    crc=BigInteger,
     body=LargeBinary,
 )
 
@@ -69,15 +73,28 @@ totals = _table(
     moments=LargeBinary,
 )
 
-buckets = _table(
-    "buckets",
-    Index("buckets_by_series", "stream_id", "sensor", "latest", "size"),
+series = _table(
+    "series",
+    Index("series_by_stream", "stream_id", "sensor", unique=True),
     stream_id=BigInteger,
     sensor=Text,  # empty for the whole stream
     earliest=Double,
     latest=Double,
+    widths=Text,  # JSON; every width that its buckets have had
+    bucket_count=BigInteger,  # of those that may be merged
+    crowded_at=BigInteger,  # the count beyond which they are
+    bucket_size=BigInteger,  # bytes of the largest
+)
+
+buckets = _table(
+    "buckets",
+    Index("buckets_by_width", "stream_id", "sensor", "width", "latest"),
+    stream_id=BigInteger,
+    sensor=Text,
+    earliest=Double,
+    latest=Double,
     row_count=BigInteger,
-    size=BigInteger,
+    width=BigInteger,  # seconds
     moments=LargeBinary,
 )
 

@@ -12,9 +12,10 @@ from collections.abc import Callable
 from sqlalchemy import Connection
 
 from dibit_aggregator.store import schema
+from dibit_aggregator.store.migrations import v2
 
 # By the version that each leads to.
-STEPS: dict[int, Callable[[Connection], None]] = {}
+STEPS: dict[int, Callable[[Connection], None]] = {2: v2.upgrade}
 
 _EARLIER_TABLES = {1: {"dibit", "streams", "runs", "frames", "totals", "buckets", "tokens"}}
 

@@ -1,0 +1,117 @@
+"""Which buckets make up a window, and which make up each interval of a series."""
+
+from datetime import date, datetime, timedelta, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from dibit_aggregator.answers.window import Window, show_duration, show_time
+from dibit_aggregator.fold.timeline import DAY, Spans
+from dibit_protocol.errors import InputError
+from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats, Indices
+
+
+class Listed(NamedTuple):
+    """Buckets without their moments. All are shaped (buckets,)."""
+
+    ids: Indices
+    rows: Indices
+    spans: Spans
+
+    def take(self, which: Flags) -> "Listed":
+        return Listed(self.ids[which], self.rows[which], self.spans.take(which))
+
+    @property
+    def total(self) -> int:
+        return int(self.rows.sum())
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        return (float(self.spans.earliest.min()), float(self.spans.latest.max())) if len(self.ids) else None
+
+
+class Selection(NamedTuple):
+    inside: Listed
+    cut: Listed
+    """Buckets with rows on both sides of an edge. They are left out, so that no row from outside gets in."""
+
+
+def select(touching: Listed, window: Window, closed: bool) -> Selection:
+    """`closed` says whether rows at the very end belong to the window."""
+    earliest, latest, _ = touching.spans
+    inside = (earliest >= window.since) & (latest <= window.until)
+    meant = (earliest < window.until) | closed
+    return Selection(touching.take(inside & meant), touching.take(~inside & meant))
+
+
+def is_round(window: Window) -> bool:
+    """Whether it is one of a row of windows, like 14:00 to 14:30, and not like 14:00 to 14:29:59."""
+    return not (window.since % 5 or window.until % 5)
+
+
+def interval_edges(
+    window: Window, span: tuple[float, float] | None, every: int, zone: tzinfo, most: int
+) -> Floats:
+    """Edges as pandas' `resample` puts them: from the first local midnight on, and days by the calendar.
+
+    They cover the window, and end where it does. Where it is open, they cover the rows' `span`.
+    """
+    open_start, open_end = window.since == MIN_TIME, window.until == MAX_TIME
+    if span is None and (open_start or open_end):
+        return np.empty(0)
+    first = span[0] if span and open_start else window.since
+    last = span[1] if span and open_end else window.until
+    if (last - first) / every > most:
+        raise InputError(
+            f"From {show_time(first)} to {show_time(last)} there are {(last - first) // every + 1:,.0f} "
+            f"intervals of {show_duration(every)}, and a series of this stream holds at most {most:,}. "
+            "Narrow it with since and until, or lengthen every."
+        )
+    # Local dates end a day short of the ends of the calendar.
+    day = datetime.fromtimestamp(min(max(first, MIN_TIME + 2 * DAY), MAX_TIME - 2 * DAY), zone).date()
+    if every % DAY:
+        origin = _midnight(day, zone)
+        edges = origin + every * np.arange((first - origin) // every, (last - origin) // every + 2)
+    else:
+        days = range(0, min(int(last - first + every) // DAY + 3, (date.max - day).days), every // DAY)
+        edges = np.array([_midnight(day + timedelta(count), zone) for count in days])
+    inner = edges[(edges > first) & (edges <= last if open_end else edges < last)]
+    start = np.max(edges[edges <= first], initial=MIN_TIME) if open_start else first
+    stop = np.min(edges[edges > last], initial=MAX_TIME + 1) if open_end else last
+    return np.concatenate([[start], inner, [stop]]) if start < stop else np.empty(0)
+
+
+def _midnight(day: date, zone: tzinfo) -> float:
+    return datetime(day.year, day.month, day.day, tzinfo=zone).timestamp()
+
+
+def by_interval(touching: Listed, edges: Floats, every: int) -> tuple[Selection, Indices]:
+    """Also the interval of each bucket inside. Raises where buckets are too wide for the intervals."""
+    touching = touching.take(touching.spans.earliest < edges.max(initial=MIN_TIME))
+    first, last = (np.searchsorted(edges, ends, side="right") - 1 for ends in touching.spans[:2])
+    across = np.maximum(first, 0) < np.minimum(last, len(edges) - 2)
+    # A sensor of release 1.0 doesn't say where in a frame an edge lies, which no choice of `every` mends.
+    coarse = across & ((touching.spans.width > every) | (touching.spans.cells() % 2 == 0))
+    if coarse.any():
+        spans = touching.spans.take(coarse)
+        width, until = (
+            show_duration(int(spans.width.max())),
+            ((spans.latest // spans.width + 1) * spans.width).max(),
+        )
+        raise InputError(
+            f"Intervals of {show_duration(every)} cut across what is kept: rows up to "
+            f"{show_time(min(until, MAX_TIME))} are kept by {width} in UTC. Ask for intervals that are made "
+            f"of those, or begin later. Declaring the stream with resolution={show_duration(every)} keeps "
+            "such intervals from then on."
+        )
+    whole = first == last
+    return Selection(touching.take(whole), touching.take(~whole)), first[whole].astype(np.int64)
+
+
+def left_out(cut: Listed, edges: Floats) -> Indices:
+    """For each interval, the rows of the cut buckets that reach into it."""
+    first, last = (
+        np.clip(np.searchsorted(edges, ends, side="right"), 1, len(edges) - 1) for ends in cut.spans[:2]
+    )
+    steps = np.bincount(first - 1, cut.rows, len(edges)) - np.bincount(last, cut.rows, len(edges))
+    return np.cumsum(steps[:-1]).astype(np.int64)

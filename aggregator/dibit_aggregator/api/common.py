@@ -1,0 +1,56 @@
+"""What the routes under /v1 share. Each checks its caller, calls one function and formats the result."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+
+from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.window import Window, parse_zone
+from dibit_aggregator.api import shapes
+from dibit_aggregator.api.access import require
+from dibit_aggregator.service import Service
+from dibit_protocol.messages import MEDIA_TYPE
+
+_PACKED: dict[str, Any] = {"content": {MEDIA_TYPE: {}}}
+_PROBLEM = {"model": shapes.Problem, "description": "Refused; `detail` says why."}
+TIME = "ISO 8601, in UTC or `timezone` unless it has an offset, or seconds since 1970."
+
+
+def new_router() -> APIRouter:
+    return APIRouter(prefix="/v1", responses={200: _PACKED, "4XX": _PROBLEM, 503: _PROBLEM})
+
+
+def enter(
+    request: Request, need: Literal["read", "write", "either", "admin"], stream: str | None = None
+) -> Service:
+    require(request.scope["grant"], need, stream)
+    service: Service = request.app.state.service
+    return service
+
+
+def reply(request: Request, content: dict[str, Any]) -> Response:
+    headers = {"Vary": "Accept", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+    if "msgpack" in request.headers.get("accept", ""):
+        return Response(serialize.as_msgpack(content), media_type=MEDIA_TYPE, headers=headers)
+    return Response(serialize.as_json(content), media_type="application/json", headers=headers)
+
+
+async def _window(
+    last: Annotated[
+        str | None, Query(description="Such as 90s, 15m, 6h or 7d, back from `until` or now.")
+    ] = None,
+    since: Annotated[str | None, Query(description=TIME)] = None,
+    until: Annotated[str | None, Query(description=TIME)] = None,
+    timezone: Annotated[
+        str | None,
+        Query(description="Of times without an offset, and of a series' days: Europe/Rome, or +05:30."),
+    ] = None,
+) -> Window:
+    return Window.parse(last, since, until, parse_zone(timezone))
+
+
+Chosen = Annotated[Window, Depends(_window)]
+OneSensor = Annotated[str | None, Query(description="Only this sensor's rows, in a pooled stream.")]
+Centred = Annotated[
+    bool | None, Query(description="Subtract the mean. The default for adaptive, not for online.")
+]

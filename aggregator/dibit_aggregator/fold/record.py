@@ -1,0 +1,78 @@
+"""What an array stream remembers between folds: which rows are folded, and what went wrong when."""
+
+from collections.abc import Iterable
+from itertools import groupby, pairwise
+
+import numpy as np
+from pydantic import BaseModel
+
+from dibit_protocol.values import Indices
+
+# Beyond this many, the oldest stretches are joined. A backfill between those then counts as late.
+_MOST_STRETCHES = 1024
+# Troubles of one sort are joined when they lie within this many seconds, and the nearest beyond this many.
+_SAME_TROUBLE, _MOST_TROUBLES = 10, 16
+
+
+class Trouble(BaseModel):
+    """Rows that a sensor sent too late to pair or, with `against`, timed up to `seconds` later than it."""
+
+    sensor: str
+    against: str = ""
+    seconds: float = 0
+    rows: int
+    earliest: float
+    latest: float
+
+    @property
+    def sort(self) -> tuple[str, str]:
+        return self.sensor, self.against
+
+    def joined(self, other: "Trouble") -> "Trouble":
+        changes = {
+            "seconds": max(self.seconds, other.seconds, key=abs),
+            "rows": self.rows + other.rows,
+            "earliest": min(self.earliest, other.earliest),
+            "latest": max(self.latest, other.latest),
+        }
+        return self.model_copy(update=changes)
+
+
+class Record(BaseModel):
+    folded: list[tuple[int, int]] = []
+    troubles: list[Trouble] = []
+
+    def holds(self, rows: Indices) -> Indices:
+        """1 for each of these row numbers that has been folded, and else 0."""
+        return np.searchsorted(np.array(self.folded, dtype=np.int64).ravel(), rows, side="right") % 2
+
+    def extended(self, stretches: list[tuple[int, int]], troubles: list[Trouble]) -> "Record":
+        folded = union([*self.folded, *stretches])
+        if (excess := len(folded) - _MOST_STRETCHES) > 0:
+            folded = [(folded[0][0], folded[excess][1]), *folded[excess + 1 :]]
+        ordered = sorted([*self.troubles, *troubles], key=lambda trouble: (trouble.sort, trouble.earliest))
+        kept = [
+            each
+            for _, alike in groupby(ordered, lambda trouble: trouble.sort)
+            for each in _thinned(list(alike))
+        ]
+        return Record(folded=folded, troubles=kept)
+
+
+def _thinned(troubles: list[Trouble]) -> list[Trouble]:
+    while gaps := [after.earliest - before.latest for before, after in pairwise(troubles)]:
+        if min(gaps) > _SAME_TROUBLE and len(troubles) <= _MOST_TROUBLES:
+            break
+        at = gaps.index(min(gaps))
+        troubles[at : at + 2] = [troubles[at].joined(troubles[at + 1])]
+    return troubles
+
+
+def union(stretches: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(stretches):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], stop)
+        else:
+            joined.append((start, stop))
+    return joined

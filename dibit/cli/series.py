@@ -1,0 +1,131 @@
+"""`dibit series`."""
+
+import csv
+import io
+import math
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dibit.cli import options as o
+from dibit.cli.terminal import caution, cell, out, say, table
+from dibit_protocol.errors import InputError
+from dibit_protocol.values import listing
+
+if TYPE_CHECKING:
+    from dibit_aggregator.answers.series import Series
+
+# The room that a time and its n take in the table, and that a covariance with its error takes.
+_LEADING, _COLUMN = 31, 21
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+def series(
+    stream: o.Stream,
+    every: Annotated[str, typer.Option(help="The length of an interval, such as 30s, 30m or 1d.")],
+    timezone: Annotated[
+        str | None, typer.Option(help="Of days, and of --since and --until: Europe/Rome.", show_default="UTC")
+    ] = None,
+    format: Annotated[
+        Format, typer.Option(help="csv and json have every mean, covariance and error.")
+    ] = Format.table,
+    pair: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="A covariance for the table; may be repeated.")
+    ] = None,
+    centred: Annotated[
+        bool | None, typer.Option(help="Subtract the mean.", show_default="adaptive does")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Write json or csv to this file.")
+    ] = None,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    sensor: o.OneSensor = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Print an estimate for each interval of time."""
+    from dibit_aggregator.answers.serialize import as_json
+
+    if output and format == "table":
+        raise InputError("--out needs --format json or csv.")
+    with o.connect(url, token, ca) as client:
+        found = client.series(
+            stream,
+            every,
+            last=last,
+            since=since,
+            until=until,
+            timezone=timezone,
+            sensor=sensor,
+            centred=centred,
+        )
+    if format == "table":
+        _print_table(found, pair or [])
+    else:
+        content = _as_csv(found) if format == "csv" else as_json(vars(found)) + b"\n"
+        (output.write_bytes if output else sys.stdout.buffer.write)(content)
+    for warning in found.warnings if format != "json" else ():
+        caution(warning)
+
+
+def _as_csv(found: "Series") -> bytes:
+    names, columns = zip(*found.columns(), strict=True)
+    file = io.StringIO()
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerow(["start", "stop", *names])
+    for start, stop, *values in zip(
+        *(each.tolist() for each in (found.start, found.stop, *columns)), strict=True
+    ):
+        ends = (found.local(end).isoformat() for end in (start, stop))
+        writer.writerow([*ends, *("" if math.isnan(value) else value for value in values)])
+    return file.getvalue().encode()
+
+
+def _find_pair(text: str, channels: list[str]) -> tuple[int, int]:
+    # A name may hold commas itself.
+    for at in (at for at, character in enumerate(text) if character == ","):
+        first, second = text[:at].strip(), text[at + 1 :].strip()
+        if first in channels and second in channels:
+            return channels.index(first), channels.index(second)
+    raise InputError(f"--pair takes two channels as A,B, not {text!r}. They are {listing(channels, 20)}.")
+
+
+def _print_table(found: "Series", wanted: list[str]) -> None:
+    names = found.channels
+    pairs = [_find_pair(text, names) for text in wanted]
+    everything = [(i, j) for i in range(len(names)) for j in range(i, len(names))]
+    pairs = pairs or everything[: max((out.width - _LEADING) // _COLUMN, 1)]
+    means = sorted({index for pair in pairs for index in pair}) if wanted else []
+    headings = [f"start ({found.timezone or 'UTC'})", "n", *(f"mean({names[index]})" for index in means)]
+    lines = [
+        (
+            f"{found.local(each.start or 0):%Y-%m-%d %H:%M:%S}",
+            each.n,
+            *each.mean[means].tolist(),
+            *(
+                f"{cell(each.covariance[at])} ± {each.standard_error[at]:.2g}"
+                if each.counts[at] > 1
+                else None
+                for at in pairs
+            ),
+        )
+        for each in found
+    ]
+    out.print(table([*headings, *(f"cov({names[i]},{names[j]})" for i, j in pairs)], lines))
+    if not wanted and len(pairs) < len(everything):
+        say(
+            f"{len(pairs)} of {len(everything)} covariances. Choose with --pair A,B, or get all with "
+            "--format csv.",
+            "dim",
+        )
