@@ -163,9 +163,7 @@ bool dibit_decoder_finish(const dibit_decoder *decoder) {
 
 /* The distribution of the next code. Bin 0 begins at `code`, and a bin holds 2^shift codes. */
 typedef struct {
-    int32_t trend;    /* The prediction from the mean and the last value alone. */
-    int32_t value;    /* The whole prediction. */
-    int32_t scale;    /* The mean size of its error. */
+    int32_t scale;    /* The mean size of the prediction's error. */
     int32_t code;     /* The code that the prediction would get. */
     int32_t fraction; /* How far the prediction lies above that code's lower edge. */
     uint32_t inverse;
@@ -178,16 +176,7 @@ void dibit_model_start(dibit_model *model) {
 
 HOT forecast predict(const dibit_model *model, uint16_t draw) {
     forecast next;
-    next.trend = model->mean + (int32_t)((int64_t)model->slope * (model->last - model->mean) >> 24);
-    int64_t sum = 0;
-    for (size_t tap = 0; tap < DIBIT_TAPS; tap++) {
-        sum += (int64_t)model->weights[tap] * model->residuals[model->newest + tap];
-    }
-    sum = (sum >> 24) + next.trend;
-    sum = sum > MAX_VALUE ? MAX_VALUE : sum;
-    next.value = sum < -MAX_VALUE ? -MAX_VALUE : (int32_t)sum;
-
-    const int32_t dithered = next.value + (int32_t)(draw >> 2);
+    const int32_t dithered = model->prediction + (int32_t)(draw >> 2);
     next.code = dithered >> STEP_BITS;
     next.fraction = dithered - next.code * STEP;
     next.scale = model->fast + ((model->slow - model->fast) >> 2);
@@ -230,17 +219,38 @@ HOT int16_t ratio(int32_t value, int32_t size) {
     return (int16_t)(clamp(value, 2 * floored) * (int32_t)((UINT32_C(1) << 29) / (uint32_t)floored) >> 17);
 }
 
+/* Predicts the value after `last`: a trend that leans from the mean toward it, and the weighted residuals. */
+HOT void look_ahead(dibit_model *model) {
+    model->trend = model->mean + (int32_t)((int64_t)model->slope * (model->last - model->mean) >> 24);
+    int64_t sum = 0;
+    for (size_t tap = 0; tap < DIBIT_TAPS; tap++) {
+        sum += (int64_t)model->weights[tap] * model->residuals[model->newest + tap];
+    }
+    sum = (sum >> 24) + model->trend;
+    sum = sum > MAX_VALUE ? MAX_VALUE : sum;
+    model->prediction = sum < -MAX_VALUE ? -MAX_VALUE : (int32_t)sum;
+}
+
 /* `error` and `size` are the expected error of the prediction, and its expected magnitude. */
 HOT void adapt(dibit_model *model, const forecast *next, int32_t error, int32_t size, uint8_t level) {
-    const int32_t value = clamp(next->value + error, MAX_VALUE);
+    const int32_t value = clamp(model->prediction + error, MAX_VALUE);
     const int32_t deviation = model->last - model->mean;
-    const int32_t residual = value - next->trend;
+    const int32_t residual = value - model->trend;
+    const size_t before = model->newest;
+    const size_t at = (before + DIBIT_TAPS - 1) % DIBIT_TAPS;
     model->last = value;
     /* The first value's distance from the origin says nothing of how well later ones can be predicted. */
     if (level == 0) {
+        look_ahead(model);
         return;
     }
     model->mean += (value - model->mean + 32) >> 6;
+    /* Each is stored twice, so that the latest eight always lie side by side. */
+    model->residuals[at] = model->residuals[at + DIBIT_TAPS] = residual;
+    model->newest = at;
+    /* Before the slope and the weights learn, so that a processor can overlap that with the next code. */
+    look_ahead(model);
+
     model->fast += weighted(size - model->fast, level, 3);
     model->slow += weighted((size < 4 * next->scale ? size : 4 * next->scale) - model->slow, level, 5);
     model->swing += weighted(magnitude(deviation) + (magnitude(residual) >> 2) - model->swing, level, 6);
@@ -251,11 +261,8 @@ HOT void adapt(dibit_model *model, const forecast *next, int32_t error, int32_t 
     const int16_t gain =
         (int16_t)(ratio(error, (next->scale + model->roughness) >> 1) >> (level < 7 ? 6 : 7));
     for (size_t tap = 0; tap < DIBIT_TAPS; tap++) {
-        model->weights[tap] += (int32_t)gain * model->ratios[model->newest + tap];
+        model->weights[tap] += (int32_t)gain * model->ratios[before + tap];
     }
-    /* Each is stored twice, so that the latest eight always lie side by side. */
-    const size_t at = model->newest = (model->newest + DIBIT_TAPS - 1) % DIBIT_TAPS;
-    model->residuals[at] = model->residuals[at + DIBIT_TAPS] = residual;
     model->ratios[at] = model->ratios[at + DIBIT_TAPS] = ratio(residual, model->roughness);
 }
 
@@ -287,8 +294,9 @@ HOT void learn(dibit_model *model, const forecast *next, int32_t code, edge star
         const int32_t upper = look_up(MOMENT, stop.place);
         size = (int32_t)((uint32_t)next->scale * (uint32_t)magnitude(upper - lower) / width);
         error = middle + clamp((upper < lower ? -size : size) - middle, STEP / 2);
-        size = bin == 0 ? (int32_t)((uint32_t)next->scale * (uint32_t)(upper + lower) / width)
-                        : magnitude(error);
+        const int32_t around = (int32_t)((uint32_t)next->scale * (uint32_t)(upper + lower) / width);
+        /* No branch, since the processor could not foresee it. */
+        size = magnitude(error) + (bin == 0) * (around - magnitude(error));
     } else if (next->scale < STEP / 2) {
         /* Far out in the tail, the value lies about one scale beyond the nearer edge. */
         size -= STEP / 2 - next->scale;
@@ -322,6 +330,19 @@ void dibit_encode(dibit_encoder *encoder, dibit_model *model, int16_t code, uint
     learn(model, &next, code, start, stop);
 }
 
+/* The bin that most likely holds the point. It only shortens the search, and has no say in the result. */
+HOT int32_t guess(const forecast *next, uint32_t point) {
+    /* MASS inverted: the error in 64ths of the scale, in the middle of every 512 of probability. */
+    static const uint8_t ERRORS[64] = {
+        1,  2,  4,  5,  6,  8,  9,  11,  12,  14,  15,  16,  18,  19,  21,  22,  24,  26,  27,  29, 30, 32,
+        33, 35, 37, 38, 40, 42, 44, 45,  47,  49,  51,  53,  55,  57,  59,  61,  63,  65,  68,  70, 73, 75,
+        78, 81, 84, 87, 90, 94, 97, 102, 106, 110, 115, 121, 127, 135, 143, 153, 166, 184, 211, 255};
+    const int32_t side = point < TOTAL / 2 ? -1 : 1;
+    const int32_t error =
+        ERRORS[(point ^ (side < 0 ? UINT32_MAX : 0)) >> 9 & 63] * (next->scale >> next->shift) >> 6;
+    return (side * error + (next->fraction >> next->shift)) >> STEP_BITS;
+}
+
 int16_t dibit_decode(dibit_decoder *decoder, dibit_model *model, uint16_t draw) {
     const forecast next = predict(model, draw);
     const uint32_t point = peek(decoder);
@@ -329,8 +350,9 @@ int16_t dibit_decode(dibit_decoder *decoder, dibit_model *model, uint16_t draw) 
     edge stop = {TOTAL, 0};
     int32_t bin = 0;
     if (point < ESCAPE) {
-        start = edge_of(&next, 0);
-        stop = edge_of(&next, 1);
+        bin = next.scale < STEP / 2 ? 0 : guess(&next, point);
+        start = edge_of(&next, bin);
+        stop = edge_of(&next, bin + 1);
         while (point < start.below && bin > -REACH) {
             stop = start;
             start = edge_of(&next, --bin);

@@ -34,6 +34,7 @@ extern "C" {
 
 /* What a channel's earlier codes say about its next one. */
 typedef struct {
+    int32_t trend, prediction;
     int32_t mean, last, slope;
     int32_t fast, slow;
     int32_t swing, roughness;

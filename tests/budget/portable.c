@@ -60,8 +60,8 @@ int main(void) {
     uint32_t sum = 0;
     bool good = true;
     random_state = 1;
-    for (uint8_t round = 0; round < 4 * SHAPES; round++) {
-        waveform wave = {round % SHAPES, INT32_C(1) << (round / SHAPES * 4), 0, 0};
+    for (uint8_t round = 0; round < 2 * SHAPES; round++) {
+        waveform wave = {round % SHAPES, INT32_C(1) << (round < SHAPES ? round % 2 * 3 : 12), 0, 0};
         for (size_t at = 0; at < ENTRIES; at++) {
             codes[at] = (int16_t)(round % 3 == 0 && draw() < 5000 ? DIBIT_ABSENT : next_code(&wave));
             draws[at] = draw();

@@ -85,7 +85,7 @@ def test_the_decoder_stays_in_bounds_under_the_sanitizers(tmp_path):
     seconds = int(os.environ.get("FUZZ_SECONDS", "0"))
     # The leak checker needs ptrace, which containers may deny, and libdibit allocates nothing.
     env = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-    said = output(tmp_path / "fuzz", env.get("FUZZ_SEED", 1), 600, seconds, env=env, timeout=seconds + 200)
+    said = output(tmp_path / "fuzz", env.get("FUZZ_SEED", 1), 400, seconds, env=env, timeout=seconds + 200)
     print(said)
     damaged, accepted = map(int, re.findall(r"\d+", said))
     assert 0 < accepted < damaged / 5

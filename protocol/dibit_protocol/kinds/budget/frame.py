@@ -1,5 +1,6 @@
 """The budget frame: spans that each decode alone, with a step and an origin for every channel."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, groupby, pairwise
@@ -104,14 +105,7 @@ class Budget(Frame):
         for span, inside in _overlaps(spans, part.start, part.stop):
             codes, draws = self._codes(span, part.header.key, inside)
             place = slice(span.start + inside.start - part.start, span.start + inside.stop - part.start)
-            levels = (codes.astype(np.int32) << 16) - draws
-            np.add(levels, 32767.5, out=values[place])
-            values[place] *= 1 / 65536
-            values[place] *= span.steps
-            values[place] += span.origins
-            noise[place] = span.steps * span.steps / 12
-            if (absent := codes == ABSENT).any():
-                values[place][absent], noise[place][absent] = np.nan, 0
+            _widen(codes, draws, span, values[place], noise[place])
         if self.spikes:
             spikes = self._spikes_in(part.start, part.stop, part.channels)
             values.ravel()[spikes["at"]], noise.ravel()[spikes["at"]] = spikes["value"], 0
@@ -171,6 +165,22 @@ def _decode_span(
     if not coder.decode_span(data, draws, varies, codes):
         raise ProtocolError(f"the span at row {row} does not decode: it is damaged, or has another run's key")
     return codes, draws
+
+
+def _widen(
+    codes: NDArray[np.int16], draws: NDArray[np.uint16], span: Span, values: Floats, noise: Floats
+) -> None:
+    """Fills `values` and `noise` with what the codes stand for. All four are shaped (rows, channels)."""
+    # NumPy is slow along short rows, so many are taken as one.
+    joined = math.gcd(len(codes), BLOCK)
+    steps, origins = np.tile([span.steps, span.origins], joined)
+    np.add((codes.astype(np.int32) << 16) - draws, 32767.5, out=values)
+    long_rows = values.reshape(-1, len(steps))
+    long_rows *= steps / 65536
+    long_rows += origins
+    noise.reshape(long_rows.shape)[:] = steps * steps / 12
+    if (absent := codes == ABSENT).any():
+        values[absent], noise[absent] = np.nan, 0
 
 
 def _overlaps(spans: list[Span], start: int, stop: int) -> list[tuple[Span, slice]]:

@@ -110,6 +110,7 @@ def _ratio(value: int, size: int) -> int:
 
 class _Model:
     def __init__(self) -> None:
+        self.trend = self.prediction = 0
         self.mean = self.last = self.swing = self.roughness = self.count = 0
         self.slope = _UNITY - _UNITY // 8
         self.fast = self.slow = _STEP // 2
@@ -152,9 +153,7 @@ class _Model:
         return code
 
     def _predict(self, draw: int) -> None:
-        self.trend = self.mean + (self.slope * (self.last - self.mean) >> 24)
-        self.value = _clamp(self.trend + (sum(map(mul, self.weights, self.residuals)) >> 24), _MAX_VALUE)
-        self.code, self.fraction = divmod(self.value + (draw >> 2), _STEP)
+        self.code, self.fraction = divmod(self.prediction + (draw >> 2), _STEP)
         self.scale = max(self.fast + (self.slow - self.fast >> 2), 32)
         self.shift = max(self.scale.bit_length() - 15, 0)
 
@@ -187,11 +186,15 @@ class _Model:
         level = min(self.count.bit_length() - 1, 8)
         if not self.count % 256:
             self.weights = [_clamp(weight, 16 * _UNITY) for weight in self.weights]
-        value = _clamp(self.value + error, _MAX_VALUE)
+        value = _clamp(self.prediction + error, _MAX_VALUE)
         deviation, residual, self.last = self.last - self.mean, value - self.trend, value
+        if level:
+            self.mean += value - self.mean + 32 >> 6
+            self.residuals.appendleft(residual)
+        self.trend = self.mean + (self.slope * (value - self.mean) >> 24)
+        self.prediction = _clamp(self.trend + (sum(map(mul, self.weights, self.residuals)) >> 24), _MAX_VALUE)
         if not level:
             return
-        self.mean += value - self.mean + 32 >> 6
         self.fast += size - self.fast >> min(level, 3)
         self.slow += min(size, 4 * self.scale) - self.slow >> min(level, 5)
         self.swing += abs(deviation) + (abs(residual) >> 2) - self.swing >> min(level, 6)
@@ -202,7 +205,6 @@ class _Model:
         self.weights = [
             weight + gain * ratio for weight, ratio in zip(self.weights, self.ratios, strict=True)
         ]
-        self.residuals.appendleft(residual)
         self.ratios.appendleft(_ratio(residual, self.roughness))
 
 
