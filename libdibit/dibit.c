@@ -10,11 +10,17 @@
 /* C99 leaves the right shift of a negative number to the compiler. This fails unless it rounds down. */
 typedef char dibit_needs_arithmetic_shifts[(INT32_C(-3) >> 1 == -2 && INT64_C(-3) >> 1 == -2) ? 1 : -1];
 
-/* Inlining lets a large processor keep the coder in registers. Under -Os, a small one keeps its flash. */
-#if defined(__GNUC__) && !defined(__OPTIMIZE_SIZE__)
+/* A call would cost more than most of these functions do, and compilers won't inline them when saving space.
+ */
+#ifdef __GNUC__
 #define HOT static inline __attribute__((always_inline))
 #else
-#define HOT static
+#define HOT static inline
+#endif
+#if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8)
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
 #endif
 
 #define STEP_BITS 14
@@ -223,6 +229,7 @@ HOT int16_t ratio(int32_t value, int32_t size) {
 HOT void look_ahead(dibit_model *model) {
     model->trend = model->mean + (int32_t)((int64_t)model->slope * (model->last - model->mean) >> 24);
     int64_t sum = 0;
+    UNROLLED
     for (size_t tap = 0; tap < DIBIT_TAPS; tap++) {
         sum += (int64_t)model->weights[tap] * model->residuals[model->newest + tap];
     }
@@ -241,7 +248,7 @@ HOT void adapt(dibit_model *model, const forecast *next, int32_t error, int32_t 
     model->last = value;
     /* The first value's distance from the origin says nothing of how well later ones can be predicted. */
     if (level == 0) {
-        look_ahead(model);
+        model->trend = model->prediction = (int32_t)((int64_t)model->slope * value >> 24);
         return;
     }
     model->mean += (value - model->mean + 32) >> 6;
@@ -260,6 +267,7 @@ HOT void adapt(dibit_model *model, const forecast *next, int32_t error, int32_t 
     model->slope = clamp(model->slope + (lean >> level), UNITY);
     const int16_t gain =
         (int16_t)(ratio(error, (next->scale + model->roughness) >> 1) >> (level < 7 ? 6 : 7));
+    UNROLLED
     for (size_t tap = 0; tap < DIBIT_TAPS; tap++) {
         model->weights[tap] += (int32_t)gain * model->ratios[before + tap];
     }
@@ -302,13 +310,7 @@ HOT void learn(dibit_model *model, const forecast *next, int32_t code, edge star
         size -= STEP / 2 - next->scale;
         error = middle < 0 ? -size : size;
     }
-    const uint8_t level = count(model);
-    /* The same call twice, so that the usual one is compiled with constant shifts. */
-    if (level == SETTLED) {
-        adapt(model, next, error, size, SETTLED);
-    } else {
-        adapt(model, next, error, size, level);
-    }
+    adapt(model, next, error, size, count(model));
 }
 
 void dibit_encode(dibit_encoder *encoder, dibit_model *model, int16_t code, uint16_t draw) {

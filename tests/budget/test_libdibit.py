@@ -108,10 +108,13 @@ def test_an_avr_with_its_16_bit_int_makes_the_same_bytes(on_the_host, tmp_path):
 
 def test_a_cortex_m0_makes_the_same_bytes_from_little_flash(on_the_host, tmp_path):
     compiler = [program("arm-none-eabi-gcc"), *STRICT, "-Os", "-mcpu=cortex-m0plus", "-mthumb"]
-    output(*compiler, "-c", SOURCE, "-o", library := tmp_path / "dibit.o")
-    flash, data, zeroed = map(int, output(program("arm-none-eabi-size"), library).split()[6:9])
-    assert flash <= 4096
-    assert data == zeroed == 0
+    sections = ["-ffunction-sections", "-fdata-sections"]
+    output(*compiler, *sections, "-c", SOURCE, "-o", library := tmp_path / "dibit.o")
+    used = "-e,dibit_encode,-u,dibit_model_start,-u,dibit_encoder_start,-u,dibit_encoder_finish"
+    output(*compiler, "-nostartfiles", f"-Wl,--gc-sections,{used}", library, "-o", tmp_path / "encoder.elf")
+    flash, *ram = map(int, output(program("arm-none-eabi-size"), tmp_path / "encoder.elf").split()[6:9])
+    assert 1000 < flash <= 3072
+    assert ram == [0, 0]
 
     bare = ["-DSEMIHOSTING", "-nostartfiles", "-Wl,--section-start=.vectors=0,-e,main"]
     output(*compiler, *bare, HERE / "portable.c", library, "-o", built := tmp_path / "portable.elf")
