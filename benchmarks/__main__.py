@@ -9,12 +9,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> None:
-    from benchmarks import accuracy, compute, footprint, throughput
+    from benchmarks import accuracy, budget, compute, footprint, reading, series, throughput
 
     known = {
         "fold": compute.fold,
         "encode": compute.encode,
         "add": compute.add,
+        "budget": budget.speed,
+        "read": reading.send_csv,
+        "series": series.year_of_half_hours,
         "ingest": throughput.ingest,
         "path": throughput.whole_path,
         "fleet": throughput.fleet,

@@ -3,7 +3,7 @@
 import { byId, html, reconcile, setText } from "./dom.js";
 import { ago, bytes, count, counted, fixed, listing } from "./format.js";
 
-// Thirty times as long as a sensor holds a frame back by default, so that a few retries don't count.
+// Seconds beyond the pause that a sensor has announced, so that a few retries don't count.
 const SILENCE = 60;
 const FIRST_ROWS = 12;
 
@@ -14,11 +14,12 @@ let fleet = null;
 let showsAll = false;
 
 /** `now` is the aggregator's, as the browser's clock may be anywhere. */
-export const isSilent = ({ last_contact: contact }, now) => contact === null || now - contact > SILENCE;
+export const isSilent = ({ last_contact: contact, interval }, now) =>
+  contact === null || now - contact > SILENCE + (interval ?? 0);
 
 function createRow({ sensor }) {
   const name = html("th", { scope: "row" }, html("i", { class: "dot" }), html("bdi", {}, sensor), html("small"));
-  return html("tr", {}, name, ...["", "", "", "wide", "wide"].map((kind) => html("td", { class: kind })));
+  return html("tr", {}, name, ...["", "", "", "wide", "wide", "wide"].map((kind) => html("td", { class: kind })));
 }
 
 function updateRow(row, sensor) {
@@ -33,7 +34,7 @@ function updateRow(row, sensor) {
   const texts = [
     sensor.last_contact === null ? "never" : ago(fleet.now - sensor.last_contact),
     count(sensor.rows),
-    sensor.bits_per_entry === null ? "–" : fixed(sensor.bits_per_entry, 2),
+    ...[sensor.bits_per_entry, sensor.wire_bits_per_entry].map((bits) => (bits ? fixed(bits, 2) : "–")),
     bytes(sensor.bytes),
     count(sensor.runs),
   ];

@@ -11,9 +11,9 @@ function figure(id, value, note) {
   setText(byId(`${id}-note`), note || "\u00a0");
 }
 
-function showTraffic({ entries, bytes: sent, bits_per_entry: bits }) {
+function showTraffic({ entries, bytes: sent, bits_per_entry: bits, wire_bits_per_entry: wire }) {
   const plain = FLOAT32_BYTES * entries;
-  figure("bits", bits && fixed(bits, 2), entries && `${bytes(sent)} sent in all`);
+  figure("bits", bits && fixed(bits, 2), wire ? `${fixed(wire, 2)} on the wire` : entries && `${bytes(sent)} sent`);
   if (!entries) figure("saved");
   else if (sent > plain) figure("saved", "Nothing", `${bytes(sent - plain)} more than ${bytes(plain)}`);
   else figure("saved", bytes(plain - sent), `${percent(1 - sent / plain)} of ${bytes(plain)}`);
@@ -32,7 +32,8 @@ export function showSummary(stream, sensors, estimate) {
   setText(byId("kind"), facts.filter(Boolean).join(" · "));
   const whose = choice.sensor ? `from ${choice.sensor}` : "from all sensors";
   const windowed = choice.last || choice.since || choice.until;
-  figure("rows", estimate && count(estimate.n), estimate && (windowed ? `in the window, ${whose}` : whose));
+  const edges = estimate?.left_out ? `; ${count(estimate.left_out)} left out at its edges` : "";
+  figure("rows", estimate && count(estimate.n), estimate && (windowed ? `in the window, ${whose}${edges}` : whose));
   const covered = estimate?.span;
   figure("span", covered && duration(covered[1] - covered[0]), covered && span(covered));
   showTraffic(sensors?.find(({ sensor }) => sensor === choice.sensor) ?? stream);
