@@ -19,24 +19,26 @@ from dibit_sensor.signals import Signal, paper_covariance
 def gaussian() -> None:
     """mean operator-norm error over full precision's, over HTTP, Σ(1, 0.2, 25), d = 10"""
     truth = paper_covariance(10)
-    cases: list[tuple[Scheme, int, int, int, float | None]] = [
-        ("online", 1600, 1600, 1000, 2.5),
-        ("online", 10**6, 1600, 1000, 2.5),
-        ("adaptive", 10**6, 1600, 1000, 1.45),
-        ("online", 10**6, 10**6, 30, None),
-        ("adaptive", 10**6, 10**6, 30, 1.6),
+    cases: list[tuple[Scheme, float | None, int, int, int, float | None]] = [
+        ("online", None, 1600, 1600, 1000, 2.5),
+        ("online", None, 10**6, 1600, 1000, 2.5),
+        ("adaptive", None, 10**6, 1600, 1000, 1.45),
+        ("online", None, 10**6, 10**6, 30, None),
+        ("adaptive", None, 10**6, 10**6, 30, 1.6),
+        ("adaptive", 2.1, 10**6, 1600, 1000, 1.15),
+        ("adaptive", 2.1, 10**6, 10**6, 30, 1.15),
     ]
     with (
         temporary_aggregator() as aggregator,
         warnings.catch_warnings(action="ignore", category=dibit.DibitWarning),
     ):
         client = dibit.Client(aggregator.url)
-        for scheme, horizon, n, trials, most in cases:
+        for scheme, budget, horizon, n, trials, most in cases:
             errors = []
             for trial in range(trials):
                 rows = Signal(truth, seed=trial).draw(n)
                 with dibit.Sensor(
-                    client.url, "x", names(10), "s", scheme=scheme, horizon=horizon, seed=trial
+                    client.url, "x", names(10), "s", scheme=scheme, horizon=horizon, seed=trial, bits=budget
                 ) as sensor:
                     sensor.add_many(rows)
                 errors.append(
@@ -48,6 +50,7 @@ def gaussian() -> None:
                 client.delete_stream("x")
             ours, exact = np.mean(errors, axis=0)
             planned = f" with N = {horizon:,}" if scheme == "online" else ""
+            planned += f" with bits = {budget}" if budget else ""
             verdict = (
                 "" if most is None else f"  at most {most}: {'met' if ours / exact <= most else 'MISSED'}"
             )
@@ -70,22 +73,34 @@ def bits() -> None:
 def recordings(folder: str) -> None:
     """`dibit compare` on each recording, as a Markdown table."""
     print(
-        "| Recording | Rows × channels | Bits per entry | Adaptive | Within "
-        "error bars | Online | Every 8th row |"
+        "| Recording | Rows × channels | Default: bits | Default | bits=2.1 | bits=1 | Online | "
+        "Every 8th row | Within error bars |"
     )
-    for path in sorted(path for path in Path(folder).iterdir() if path.suffix != ".md"):
+    gains = []
+    for path in sorted(path for path in Path(folder).iterdir() if path.is_file() and path.suffix != ".md"):
         with tempfile.TemporaryDirectory() as scratch:
             source = path
             if path.name == "ecg12_ptb.dat":
                 np.save(source := Path(scratch, "ecg.npy"), np.fromfile(path, "<i2").reshape(-1, 12))
             options = ReadOptions(missing=["-200"] if path.name == "airquality_uci.csv" else [])
             with open_recording(source, options) as recording:
-                rows, (adaptive, online, _, thinned) = comparison.compare(recording, 101, lambda *_: None)
+                rows, outcomes = comparison.compare(recording, 33, lambda *_: None, budgets=(2.1, 1))
+        default, online, _, thinned, *budgets = outcomes
+        gains.append([default.worst_entry / each.worst_entry for each in budgets])
+        cells = [
+            path.name,
+            f"{rows:,} × {len(recording.channels)}",
+            f"{default.bits_per_entry:.2f}",
+            f"{default.worst_entry:.2g}",
+            *(f"{each.worst_entry:.2g} at {each.bits_per_entry:.2f}" for each in budgets),
+            f"{online.worst_entry:.2g}{'' if online.warnings else ' (no warning)'}",
+            f"{thinned.worst_entry:.2g}",
+            ", ".join(f"{each.coverage:.1%}" for each in (default, *budgets)),
+        ]
+        print(f"| {' | '.join(cells)} |", flush=True)
+    for budget, gain, target in zip((2.1, 1), np.transpose(gains), (5, 1.3), strict=True):
+        mean = np.exp(np.log(gain).mean())
         print(
-            f"| {path.name} | {rows:,} × {len(recording.channels)} | {adaptive.bits_per_entry:.2f} "
-            f"| {adaptive.worst_entry:.4f} "
-            f"| {adaptive.coverage:.1%} | "
-            f"{online.worst_entry:.3g}{'' if online.warnings else ' (no warning)'} "
-            f"| {thinned.worst_entry:.3f} |",
-            flush=True,
+            f"Default's error over bits={budget}'s: geometric mean {mean:.1f}, least {gain.min():.2f}"
+            f"  target {target}: {'met' if mean >= target else 'MISSED'}"
         )

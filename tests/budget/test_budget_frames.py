@@ -15,7 +15,7 @@ from dibit_protocol.frame import Part
 from dibit_protocol.kinds.budget import frame as budget
 from dibit_protocol.kinds.budget import plain
 from dibit_protocol.messages import Limits, pack, pack_message, unpack_frame, unpack_message
-from support.tools import gaussian
+from support.tools import ROOT, gaussian
 
 VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
 
@@ -166,3 +166,11 @@ def test_the_published_vectors(coder, monkeypatch):
         values, noise, _ = decoded(message.frames[0], message.header)
         np.testing.assert_array_equal(values.ravel(), np.array(request["values"], dtype=float))
         np.testing.assert_array_equal(noise.sum(axis=0), request["noise_sums"])
+
+
+def test_the_specification_has_the_tables_and_the_examples_of_the_code():
+    page = " ".join((ROOT / "docs" / "budget.md").read_text().split())
+    for table in (plain._MASS, plain._MOMENT):
+        assert " ".join(map(str, table)) in page
+    for example in (bytes.fromhex(VECTORS["spans"][0]["bytes"]), budget._pack_origins(np.ones(1))):
+        assert f"`{example.hex(' ').upper()}`" in page

@@ -14,8 +14,9 @@ from dibit.scoring import operator_error
 from dibit_protocol import native
 from dibit_protocol.kinds.budget import encoder
 from dibit_sensor.framer import Framer
+from dibit_sensor.recordings import ReadOptions, open_recording
 from dibit_sensor.signals import Signal, paper_covariance
-from support.tools import gaussian, worst_entry
+from support.tools import gaussian, recording, worst_entry
 
 pytestmark = pytest.mark.skipif(not native.COMPILED, reason="these take minutes in plain Python")
 
@@ -96,6 +97,25 @@ def test_awkward_channels_are_as_accurate_as_any(length):
     assert not estimate.covariance[3].any()
     varying = np.ix_(*[[0, 1, 2, 4, 5, 6]] * 2)
     assert worst_entry(estimate.covariance[varying], truth[varying]) < 0.02
+
+
+def test_a_budget_beats_fixed_codes_on_real_recordings():
+    gains = []
+    for name in ("imu_fusion.csv", "pump_skab.csv", "tep_d00_te.dat", "vibration_oma.npy", "mic_array.wav"):
+        with open_recording(recording(name), ReadOptions()) as opened:
+            rows = np.concatenate([chunk.rows for chunk in opened.chunks()])[:20_000]
+        fixed, *budgets = (
+            np.median(
+                [
+                    worst_entry(estimators.adaptive(rows, seed=seed, bits=bits), np.cov(rows.T))
+                    for seed in range(9)
+                ]
+            )
+            for bits in (None, 2.1, 1)
+        )
+        gains.append(fixed / np.array(budgets))
+    assert np.min(gains, axis=0)[0] > 1
+    assert (np.exp(np.log(gains).mean(axis=0)) > [5, 1.3]).all()
 
 
 def noise_by_row(rows, length):
