@@ -19,6 +19,8 @@ from dibit_sensor.connection import Connection, segment, stream_path
 Time: TypeAlias = str | float | datetime | None
 Duration: TypeAlias = str | float | timedelta
 
+_DURATIONS = ("resolution", "metrics")
+
 
 def _time(moment: Time) -> str | float | None:
     return moment.timestamp() if isinstance(moment, datetime) else moment
@@ -154,21 +156,25 @@ class Client:
         scheme: Scheme = "adaptive",
         sample_rate: float | None = None,
         resolution: Duration | None = None,
+        metrics: Duration | None = None,
     ) -> None:
         """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
 
-        `resolution` is a width of time, such as "30m", that is never merged away.
+        `resolution` is a width of time, such as "30m", that is never merged away. `metrics` is a window, such
+        as "5m", whose means, variances and correlations /metrics shows; 0 ends that.
         """
         if isinstance(channels, str):
             raise InputError(f'channels is a list of names, such as ["{channels}"].')
         declaration = {"scheme": scheme, "sample_rate": sample_rate}
-        self._declare(
-            stream, declaration, channels=list(channels), resolution=resolution and _seconds(resolution)
-        )
+        self._declare(stream, declaration, channels=list(channels), resolution=resolution, metrics=metrics)
 
     def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
         """Release 1.0 would ignore the `newer` fields without a word, so it is asked first what it knows."""
-        if newer := {name: value for name, value in newer.items() if value is not None}:
+        if newer := {
+            name: _seconds(value) if name in _DURATIONS else value
+            for name, value in newer.items()
+            if value is not None
+        }:
             self._connection.request("GET", "/v1/about")
         self._connection.request("PUT", stream_path(stream), json=declaration | newer)
 
@@ -182,11 +188,12 @@ class Client:
         wait: Duration = 300,
         max_waiting: int | None = None,
         resolution: Duration | None = None,
+        metrics: Duration | None = None,
     ) -> None:
         """Declare which sensor owns which channels. Declaring it again with more of either extends it.
 
-        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do. `resolution` is
-        a width of time, such as "30m", that is never merged away.
+        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do. The other
+        options are those of `create_stream`.
         """
         if any(isinstance(channels, str) for channels in sensors.values()):
             raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
@@ -197,7 +204,7 @@ class Client:
             "wait": _seconds(wait),
             "max_waiting": max_waiting,
         }
-        self._declare(stream, declaration, resolution=resolution and _seconds(resolution))
+        self._declare(stream, declaration, resolution=resolution, metrics=metrics)
 
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""

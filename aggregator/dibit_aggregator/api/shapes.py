@@ -130,6 +130,7 @@ class SeriesBody(BaseModel):
     n: list[int]
     left_out: list[int]
     mean: Matrix
+    noise: Matrix = Field(description="The mean variance that quantization added to a value.")
     covariance: list[Matrix]
     standard_error: list[Matrix]
     counts: list[list[list[int]]]
@@ -153,6 +154,7 @@ class Resolution(BaseModel):
 class Point(BaseModel):
     span: Span
     n: int
+    mean: Vector
     variance: Vector
     eigenvalues: Vector
     distance: float | None = Field(description="The worst entry's change from the reference, in its units.")

@@ -108,3 +108,65 @@ tokens = _table(
     stream=Text,
     created=Double,
 )
+
+watches = _table(
+    "watches",
+    Index("watches_by_stream", "stream_id", "name", unique=True),
+    stream_id=BigInteger,
+    name=Text,
+    created=Double,
+    revision=BigInteger,  # counts the writes of what it found
+    terms=Text,  # JSON
+)
+
+# What a watch looks at: the whole stream, or one of its sensors.
+subjects = _table(
+    "subjects",
+    Index("subjects_by_watch", "watch_id", "sensor", unique=True),
+    stream_id=BigInteger,
+    watch_id=BigInteger,
+    sensor=Text,
+    progress=Text,  # JSON
+    baseline=LargeBinary,  # the frozen reference; null while it is too short
+)
+
+scores = _table(
+    "scores",
+    Index("scores_by_subject", "subject_id", "start", unique=True),
+    stream_id=BigInteger,
+    subject_id=BigInteger,
+    start=Double,
+    stop=Double,
+    row_count=BigInteger,
+    score=Double,  # null if unknown
+    causes=Text,  # JSON
+)
+
+alerts = _table(
+    "alerts",
+    Index("alerts_by_stream", "stream_id", "ended"),
+    Index("alerts_by_key", "key", unique=True),
+    stream_id=BigInteger,
+    key=Text,
+    watch=Text,
+    sensor=Text,
+    kind=Text,
+    started=Double,
+    ended=Double,  # null while it fires
+    raised=Double,
+    score=Double,
+    causes=Text,  # JSON
+)
+
+# What a receiver has yet to hear. With no stream_id, it outlives its stream to say that the alert is over.
+notices = _table(
+    "notices",
+    Index("notices_by_alert", "key", "receiver", unique=True),
+    key=Text,
+    receiver=Text,  # a digest, as an address may hold a secret
+    announced=Integer,  # whether it has heard that the alert fires
+    attempts=Integer,
+    due=Double,  # null while there is nothing to say
+    held_until=Double,  # by the aggregator that is sending it
+    alert=Text,  # JSON
+)
