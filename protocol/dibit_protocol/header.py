@@ -1,10 +1,11 @@
 """A run's header."""
 
 from collections import Counter
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from dibit_protocol.parts import part_names, whole_names
 from dibit_protocol.values import check_name, listing
 
 Scheme: TypeAlias = Literal["online", "adaptive"]
@@ -33,3 +34,11 @@ class Header(BaseModel):
     sample_rate: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     interval: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     """The longest that the sensor means to let pass between requests, in seconds. It may change."""
+    complex: bool = False
+    """The channels are the parts of complex ones. It stands last, where `pack_message` looks for it."""
+
+    @model_validator(mode="after")
+    def _parts_in_pairs(self) -> Self:
+        if self.complex and part_names(whole_names(self.channels)) != self.channels:
+            raise ValueError('the channels of a complex run come in pairs, such as "a.re" and then "a.im"')
+        return self

@@ -17,6 +17,9 @@ VERSION = 2
 MEDIA_TYPE = "application/msgpack"
 RUN_ID_BYTES = 16
 
+# How the packed header of a complex run ends. Version 1 would ignore that, and take the parts for channels.
+_COMPLEX = msgpack.packb("complex") + msgpack.packb(True)
+
 
 class Limits(BaseModel):
     """How large a message may be."""
@@ -62,6 +65,8 @@ def pack(item: Header | Frame) -> bytes:
 def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes], known: bool = False) -> bytes:
     """A message around a header and frames that are packed already, in the oldest version that has them."""
     version = max((KINDS[_kind_of(frame)].version for frame in frames), default=1)
+    if header and header.endswith(_COMPLEX):
+        version = max(version, 2)
     packer = msgpack.Packer(buf_size=256)
     plain = ("v", version, "run", run, *(("known", True) if header and known else ()))
     opening = [packer.pack_map_header(len(plain) // 2 + bool(header) + 1), *map(packer.pack, plain)]

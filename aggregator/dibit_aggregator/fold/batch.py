@@ -6,6 +6,7 @@ from dibit_aggregator.fold.moments import Moments, size_in_bytes
 from dibit_aggregator.fold.timeline import Spans
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
+from dibit_protocol.times import Stretches
 
 
 class Stored(NamedTuple):
@@ -31,6 +32,8 @@ class Batch(NamedTuple):
     sensors: list[str]
     progress: dict[int, int]
     """By the id of each frame that gave rows, the row number below which it is now folded."""
+    timing: Stretches | None = None
+    """In an array, the times that its sensors' clocks settled on, by row number."""
 
 
 def most_groups(channels: int) -> int:

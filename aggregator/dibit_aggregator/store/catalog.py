@@ -24,6 +24,10 @@ class Options(BaseModel):
     sample_rate: float | None = None
     """Of a pooled stream. An array's is in its layout."""
     resolution: int | None = None
+    segment: int | None = None
+    """Rows in a segment, if it keeps spectra."""
+    complex: bool = False
+    """Its channels, here and in all that is stored, are the parts of complex ones."""
     editions: list[int] = []
     """How many channels it had before each time that it was extended."""
 
