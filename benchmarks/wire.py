@@ -37,7 +37,7 @@ def _measure(url: str, channels: int, rate: int, max_delay: MaxDelay, bits: floa
     entries = _FRAMES * length * channels
     return (
         f"{8 * body / entries:6.2f} in bodies, {8 * wire / entries:6.2f} on the wire; "
-        f"a request each {length / rate:3.0f} s, with {(wire - body) / _FRAMES:.0f} bytes of headers and reply"
+        f"a request each {length / rate:3.0f} s, {(wire - body) / _FRAMES:.0f} bytes beyond its body"
     )
 
 

@@ -1,5 +1,6 @@
 """What a sensor warns its caller of, once each."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from time import monotonic
@@ -29,7 +30,7 @@ class Cautions:
             if key not in self._warned:
                 self._warned.add(key)
                 name = self._recorder.framer.header.sensor
-                warnings.warn(f'Sensor "{name}": {message}', DibitWarning, stacklevel=4)
+                warnings.warn(f'Sensor "{name}": {message}', DibitWarning, stacklevel=_callers_level())
 
     def _found(self, closing: bool) -> Iterator[tuple[object, str]]:
         recorder, delivery = self._recorder, self._recorder.delivery
@@ -64,3 +65,11 @@ class Cautions:
         if cause == "delay" and (pace.auto or pace.longest >= 900):
             remedy = f"Set max_delay (--max-delay) above {pace.longest:g} seconds for longer frames."
         return f"Its values cost {bits:,.1f} bits each on the wire, with HTTP's headers and replies. {remedy}"
+
+
+def _callers_level() -> int:
+    """The stack level at which a warning points to the line that called the sensor."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        level, frame = level + 1, frame.f_back
+    return level

@@ -61,6 +61,8 @@ FAULTS = {
     "a boot at 1970": (np.s_[:300], -START, "", 300),
     "a boot two hours ahead": (np.s_[:300], 7200, "stepped back", 300),
     "a boot a second ahead": (np.s_[:300], 1, "left out until", 100),
+    "a while a year ahead": (np.s_[700:900], YEAR, "stepped back", 200),
+    "a while ten seconds ahead": (np.s_[300:500], 10, "left out until", 200),
 }
 
 

@@ -44,6 +44,13 @@ def test_any_refusal_with_the_aggregators_mark_is_final(url):
         send(f"{url}/elsewhere", "s", gaussian(9, 2))
 
 
+def test_frames_that_the_release_cannot_read_wait_for_an_upgrade(released_url, url, client, stream, tmp_path):
+    with pytest.raises(dibit.RefusedError, match=r"too old for these frames\. Upgrade it.*kept in the spool"):
+        send(released_url, stream, gaussian(3000, 2), bits=2, spool=tmp_path)
+    dibit.Sensor(url, stream, ["c0", "c1"], spool=tmp_path).close()
+    assert client.estimate(stream).n == 3000
+
+
 def test_the_releases_refusals_are_final(released):
     url = released.serve("--token", "admin", "--max-channels", 3).url
     client, rows = dibit.Client(url, "admin"), gaussian(9, 2)

@@ -98,5 +98,8 @@ def test_a_sustained_cost_is_warned_of_once(url, stream, monkeypatch):
             for _ in range(30):
                 sensor.add_many(gaussian(500, 3))
                 sensor.flush()
-    [message] = [str(each.message) for each in caught if each.category is dibit.DibitWarning]
+    [(message, file)] = [
+        (str(each.message), each.filename) for each in caught if each.category is dibit.DibitWarning
+    ]
+    assert file == __file__
     assert 'on the wire, with HTTP\'s headers and replies. Pass max_delay="auto"' in message
