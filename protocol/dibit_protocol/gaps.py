@@ -63,7 +63,7 @@ def decode(frame: Marked, channels: int, start: int, stop: int) -> Flags:
     # Each edge moves to where it lies once the rows outside the stretch are taken away.
     channel, row = np.divmod(edges, frame.rows)
     moved = np.minimum(channel * rows + np.clip(row - start, 0, rows), rows * channels)
-    stretches = np.diff(moved, prepend=0, append=rows * channels)
+    stretches = np.diff(moved, prepend=0, append=rows * channels).astype(np.intp)
     return np.repeat(np.arange(len(stretches)) % 2 == 1, stretches).reshape(channels, rows).T
 
 

@@ -89,7 +89,7 @@ def label_alike(*keys: Indices) -> Indices:
     heads = np.flatnonzero(_changes(keys))
     order = np.lexsort([key[heads] for key in keys])
     fresh = _changes(tuple(key[heads[order]] for key in keys))
-    labels = np.empty(len(heads), dtype=np.int64)
+    labels = np.empty(len(heads), dtype=np.intp)
     labels[order] = np.argsort(np.argsort(order[fresh]))[np.cumsum(fresh) - 1]
     return np.repeat(labels, np.diff(heads, append=len(keys[0])))
 

@@ -71,11 +71,12 @@ totals = _table(
     latest=Double,
     pairing=Text,  # JSON; an array stream's record of the rows folded
     moments=LargeBinary,
+    spectra=LargeBinary,  # of all segments, if the stream keeps spectra
 )
 
 series = _table(
     "series",
-    Index("series_by_stream", "stream_id", "sensor", unique=True),
+    Index("series_by_stream", "stream_id", "sensor", "content", unique=True),
     stream_id=BigInteger,
     sensor=Text,  # empty for the whole stream
     earliest=Double,
@@ -84,11 +85,12 @@ series = _table(
     bucket_count=BigInteger,  # of those that may be merged
     crowded_at=BigInteger,  # the count beyond which they are
     bucket_size=BigInteger,  # bytes of the largest
+    content=Text,  # "moments" or "spectra"
 )
 
 buckets = _table(
     "buckets",
-    Index("buckets_by_width", "stream_id", "sensor", "width", "latest"),
+    Index("buckets_by_width", "stream_id", "sensor", "width", "latest", "content"),
     stream_id=BigInteger,
     sensor=Text,
     earliest=Double,
@@ -96,6 +98,19 @@ buckets = _table(
     row_count=BigInteger,
     width=BigInteger,  # seconds
     moments=LargeBinary,
+    content=Text,  # what the blob holds: "moments", or "spectra", whose row_count is of segments
+)
+
+# Decoded rows of segments that are not finished yet, half a segment in each.
+halves = _table(
+    "halves",
+    Index("halves_by_number", "stream_id", "run_id", "number", unique=True),
+    Index("halves_by_sensor", "stream_id", "sensor", "id"),
+    stream_id=BigInteger,
+    run_id=BigInteger,  # 0 in an array
+    sensor=Text,  # empty in an array
+    number=BigInteger,
+    body=LargeBinary,
 )
 
 tokens = _table(

@@ -9,11 +9,20 @@ from dibit_aggregator.fold.timeline import WIDTHS
 from dibit_aggregator.store import schema
 from dibit_aggregator.store.schema import buckets, runs, series, streams, totals
 
+_NEW_COLUMNS = (
+    streams.c.options,
+    runs.c.skips,
+    runs.c.patience,
+    runs.c.wire_count,
+    totals.c.spectra,
+    buckets.c.content,
+)
+
 
 def upgrade(connection: Connection) -> None:
     # An aggregator of release 1.0 that is still running can then neither append nor fold.
     connection.exec_driver_sql("ALTER TABLE frames RENAME COLUMN checksum TO crc")
-    for column in (streams.c.options, runs.c.skips, runs.c.patience, runs.c.wire_count):
+    for column in _NEW_COLUMNS:
         kind = column.type.compile(connection.dialect)
         connection.exec_driver_sql(f"ALTER TABLE {column.table.name} ADD COLUMN {column.name} {kind}")
     present = sql.inspect(connection).get_table_names()
@@ -34,6 +43,7 @@ def _give_buckets_widths(connection: Connection) -> None:
         "latest": sql.func.max(buckets.c.latest),
         "widths": sql.literal(json.dumps(WIDTHS.tolist())),
         "bucket_count": sql.func.count(),
+        "content": sql.literal("moments"),
         "crowded_at": sql.literal(0),
         "bucket_size": sql.func.max(buckets.c.width),
     }
@@ -41,7 +51,7 @@ def _give_buckets_widths(connection: Connection) -> None:
     connection.execute(series.insert().from_select(["stream_id", "sensor", *facts], found))
     length = buckets.c.latest - buckets.c.earliest
     fitting = [(length < width, sql.literal(width, sql.BigInteger)) for width in WIDTHS.tolist()]
-    connection.execute(buckets.update().values(width=sql.case(*fitting)))
+    connection.execute(buckets.update().values(width=sql.case(*fitting), content="moments"))
     for index in buckets.indexes:
         index.create(connection)
 
