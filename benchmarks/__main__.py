@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> None:
-    from benchmarks import accuracy, budget, compute, footprint, reading, series, throughput
+    from benchmarks import accuracy, budget, compute, footprint, reading, series, throughput, wire
 
     known = {
         "fold": compute.fold,
@@ -26,6 +26,7 @@ def main() -> None:
         "import": footprint.sensor_import,
         "gaussian": accuracy.gaussian,
         "bits": accuracy.bits,
+        "wire": wire.cost,
         "year": footprint.year,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks")

@@ -46,7 +46,9 @@ def test_the_readmes_commands_run(serve, tmp_path):
     assert "n = 3,000" in shown[lines[-1]]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/sensors.md", "docs/arrays.md", "docs/windows.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/sensors.md", "docs/arrays.md", "docs/windows.md", "docs/clocks.md"]
+)
 def test_the_python_examples_run(serve, tmp_path, page):
     url = serve().url
     script = "\n".join(blocks(page, "python")).replace("http://127.0.0.1:8000", url)
