@@ -55,6 +55,14 @@ def test_frames_too_short_for_the_budget_stay_accurate():
     assert worst_entry(estimate.covariance, np.cov(rows.T)) < 0.03
 
 
+def test_gaps_that_cost_more_than_the_budget_do_not_starve_the_values():
+    rows = gaussian(20_000, 3)
+    rows[np.random.default_rng(1).random(rows.shape) < 0.3] = np.nan
+    estimate, bits = through(rows, 0.5)
+    assert bits < 1.5
+    assert worst_entry(estimate.covariance, pd.DataFrame(rows).cov().to_numpy()) < 0.15
+
+
 @pytest.mark.parametrize(("bits", "length", "count"), [(2.1, 4096, 100), (0.5, 4096, 100), (3.5, 100, 1000)])
 def test_choosing_steps_leaves_no_bias(bits, length, count):
     rows = gaussian(length * count, 4)

@@ -68,14 +68,17 @@ class Encoder:
                 {"kind": "budget", "row": row, "rows": rows, "spikes": spikes, **span_fields(spans)}
             )
 
-        bare = [Span(0, 0, survey.spread, survey.origins, b"") for survey in surveys]
+        bare = list(map(_without_codes, surveys))
+        flags = sum(len(span.data) for span in bare)
         allowance = self._bits * values.size / 8
         self._allowed += allowance
         slack = min(_SLACK * self._allowed, 2 * SPAN * allowance / rows)
         targets = self._targets(rows, channels, request_size(frame_of(bare)), slack)
         trial = draws_for(derive_key(key, "trial"), row, rows, channels)
         self._coarseness = _search(
-            lambda coarseness: sum(len(span.data) for span in _code(surveys, coarseness, trial)),
+            lambda coarseness: max(
+                sum(len(span.data) for span in _code(surveys, coarseness, trial)) - flags, 1
+            ),
             targets,
             self._coarseness,
             values.size,
@@ -125,6 +128,15 @@ def _search(size_at: Callable[[float], int], targets: Floats, coarseness: float,
         if coarseness in (low, high) and coarseness not in _COARSENESS[[0, -1]]:
             coarseness = (low + high) / 2
     return coarseness
+
+
+def _without_codes(survey: Survey) -> Span:
+    """All that a span costs whatever its steps are. Scattered gaps can make that most of a budget."""
+    steps, data = np.zeros_like(survey.origins), b""
+    if survey.absent.any():
+        codes = np.ascontiguousarray(survey.absent * np.int16(ABSENT))
+        data = encode_span(codes, np.zeros(codes.shape, dtype=np.uint16), steps)
+    return Span(0, len(survey.absent), steps, survey.origins, data)
 
 
 def _code(surveys: list[Survey], coarseness: float, draws: NDArray[np.uint16]) -> list[Span]:
