@@ -1,5 +1,6 @@
 """Which streams exist."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,13 +10,18 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.moments import size_in_bytes
+from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.database import LARGEST_BLOB, Database, Lock, batches
 from dibit_aggregator.store.schema import frames, metadata, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Scheme
 
+SHORTEST_SEGMENT, LONGEST_SEGMENT = 8, 2**18
+
 _NAMES = TypeAdapter(list[str])
+# Holds 64 channels in segments of 1,024 rows. A history keeps 16 spectra at the least, whatever their size.
+_LARGEST_SPECTRA = 40_000_000
 
 
 class Options(BaseModel):
@@ -28,6 +34,8 @@ class Options(BaseModel):
     """Rows in a segment, if it keeps spectra."""
     complex: bool = False
     """Its channels, here and in all that is stored, are the parts of complex ones."""
+    metrics: int | None = None
+    """Seconds: the window whose means, variances and correlations /metrics shows."""
     editions: list[int] = []
     """How many channels it had before each time that it was extended."""
 
@@ -44,6 +52,12 @@ class Stream(NamedTuple):
     @property
     def sample_rate(self) -> float | None:
         return (self.layout or self.options).sample_rate
+
+    @property
+    def spectral(self) -> Shape | None:
+        """The shape of its spectra, if it keeps any."""
+        segment, is_complex = self.options.segment, self.options.complex
+        return Shape(segment, len(self.channels) // (1 + is_complex), is_complex) if segment else None
 
     def editions(self) -> list[set[str]]:
         """The channels that it has had, the present ones last."""
@@ -86,6 +100,8 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
             "one value. Split them over several streams.",
             409,
         )
+    if stream.spectral:
+        _check_spectra(stream.spectral)
     values = {
         "channels": _NAMES.dump_json(stream.channels).decode(),
         "layout": stream.layout and stream.layout.model_dump_json(),
@@ -110,6 +126,23 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
     )
     connection.execute(totals.insert().values(stream_id=key, revision=0))
     return stream._replace(id=key)
+
+
+def _check_spectra(shape: Shape) -> None:
+    if shape.size <= _LARGEST_SPECTRA:
+        return
+    powers = (2**power for power in range(LONGEST_SEGMENT.bit_length()))
+    segment = max(
+        (each for each in powers if shape._replace(segment=each).size <= _LARGEST_SPECTRA), default=0
+    )
+    channels = math.isqrt(_LARGEST_SPECTRA // shape._replace(channels=1).size)
+    shorter = f"Use segment={segment} or less, or keep" if segment >= SHORTEST_SEGMENT else "Keep"
+    raise RefusedError(
+        f"A spectrum of {shape.channels} channels with segment={shape.segment} takes "
+        f"{shape.size / 1e6:,.0f} MB, and the limit is {_LARGEST_SPECTRA / 1e6:.0f} MB. {shorter} at most "
+        f"{channels} channels in a stream.",
+        409,
+    )
 
 
 def insert(connection: Connection, table: sql.Table, values: Mapping[str, Any]) -> int:

@@ -9,11 +9,16 @@ from dibit_aggregator.answers.window import parse_width
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
-from dibit_aggregator.store.catalog import Options, Stream
+from dibit_aggregator.store.catalog import LONGEST_SEGMENT, SHORTEST_SEGMENT, Options, Stream
 from dibit_aggregator.store.database import Database, Lock
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
+from dibit_protocol.parts import part_names
 from dibit_protocol.values import MAX_ROW, listing
+
+
+def _parse_metrics(given: object) -> int:
+    return 0 if given in (0, "0") else parse_width(given)
 
 
 class Declaration(BaseModel):
@@ -30,6 +35,16 @@ class Declaration(BaseModel):
     resolution: Annotated[int, BeforeValidator(parse_width, json_schema_input_type=str | float)] | None = (
         Field(default=None, description="A width of time that is never merged away, such as 30m.")
     )
+    segment: int | None = Field(
+        default=None,
+        ge=SHORTEST_SEGMENT,
+        le=LONGEST_SEGMENT,
+        description="Also keep spectra, of segments of this many rows.",
+    )
+    complex: bool = Field(default=False, description="Each channel is complex, and is kept as its two parts.")
+    metrics: Annotated[int, BeforeValidator(_parse_metrics, json_schema_input_type=str | float)] | None = (
+        Field(default=None, description="A window, such as 5m, for /metrics to show. 0 ends that.")
+    )
     wait: float = Field(
         default=300, ge=0, description="Seconds for which an array's rows wait for a silent sensor."
     )
@@ -44,7 +59,13 @@ class Declaration(BaseModel):
         return self
 
 
+def _in_parts(wanted: Declaration) -> Declaration:
+    sensors = wanted.sensors and {sensor: part_names(owned) for sensor, owned in wanted.sensors.items()}
+    return wanted.model_copy(update={"channels": part_names(wanted.channels or ()), "sensors": sensors})
+
+
 def declare(db: Database, settings: Settings, name: str, wanted: Declaration) -> None:
+    wanted = _in_parts(wanted) if wanted.complex else wanted
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [name])
         stream = catalog.find(connection, [name]).get(name)
@@ -54,8 +75,15 @@ def declare(db: Database, settings: Settings, name: str, wanted: Declaration) ->
 
 
 def new_stream(name: str, wanted: Declaration) -> Stream:
+    """Complex channels are named by their parts here, as in a run's header."""
     layout = Layout(**wanted.model_dump(include=set(Layout.model_fields))) if wanted.sensors else None
-    options = Options(sample_rate=None if layout else wanted.sample_rate, resolution=wanted.resolution)
+    options = Options(
+        sample_rate=None if layout else wanted.sample_rate,
+        resolution=wanted.resolution,
+        segment=wanted.segment,
+        complex=wanted.complex,
+        metrics=wanted.metrics or None,
+    )
     return Stream(0, name, wanted.scheme, time.time(), wanted.channels or [], layout, options)
 
 
@@ -65,6 +93,9 @@ def _extended(stream: Stream, wanted: Declaration) -> Stream:
     options = Options(
         sample_rate=None if stream.layout else stream.sample_rate or wanted.sample_rate,
         resolution=wanted.resolution or stream.options.resolution,
+        segment=wanted.segment or stream.options.segment,
+        complex=stream.options.complex,
+        metrics=stream.options.metrics if wanted.metrics is None else wanted.metrics or None,
         editions=stream.options.editions + [len(stream.channels)] * (channels != stream.channels),
     )
     if layout := stream.layout:
@@ -83,6 +114,10 @@ def _check(stream: Stream, wanted: Declaration) -> None:
 
     if bool(stream.layout) != bool(wanted.sensors):
         raise refusal("as an array" if stream.layout else "as a pooled stream")
+    if stream.options.complex != wanted.complex:
+        raise refusal("with complex channels" if stream.options.complex else "with real channels")
+    if len({stream.options.segment, wanted.segment} - {None}) > 1:
+        raise refusal(f"with segment={stream.options.segment}")
     if stream.layout:
         owners = {channel: sensor for sensor, owned in stream.layout.sensors.items() for channel in owned}
         asked = [(sensor, channel) for sensor, owned in (wanted.sensors or {}).items() for channel in owned]
