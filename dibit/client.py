@@ -157,16 +157,27 @@ class Client:
         sample_rate: float | None = None,
         resolution: Duration | None = None,
         metrics: Duration | None = None,
+        segment: int | None = None,
+        complex: bool = False,
     ) -> None:
         """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
 
         `resolution` is a width of time, such as "30m", that is never merged away. `metrics` is a window, such
-        as "5m", whose means, variances and correlations /metrics shows; 0 ends that.
+        as "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
+        spectra, of segments of that many rows. `complex` makes each channel complex.
         """
         if isinstance(channels, str):
             raise InputError(f'channels is a list of names, such as ["{channels}"].')
         declaration = {"scheme": scheme, "sample_rate": sample_rate}
-        self._declare(stream, declaration, channels=list(channels), resolution=resolution, metrics=metrics)
+        self._declare(
+            stream,
+            declaration,
+            channels=list(channels),
+            resolution=resolution,
+            metrics=metrics,
+            segment=segment,
+            complex=complex or None,
+        )
 
     def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
         """Release 1.0 would ignore the `newer` fields without a word, so it is asked first what it knows."""
@@ -189,6 +200,8 @@ class Client:
         max_waiting: int | None = None,
         resolution: Duration | None = None,
         metrics: Duration | None = None,
+        segment: int | None = None,
+        complex: bool = False,
     ) -> None:
         """Declare which sensor owns which channels. Declaring it again with more of either extends it.
 
@@ -204,7 +217,14 @@ class Client:
             "wait": _seconds(wait),
             "max_waiting": max_waiting,
         }
-        self._declare(stream, declaration, resolution=resolution, metrics=metrics)
+        self._declare(
+            stream,
+            declaration,
+            resolution=resolution,
+            metrics=metrics,
+            segment=segment,
+            complex=complex or None,
+        )
 
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""

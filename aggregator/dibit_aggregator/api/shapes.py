@@ -57,6 +57,8 @@ class StreamInfo(Traffic):
     sensors: int
     sample_rate: float | None
     resolution: int | None = Field(description="Seconds: the width that is never merged away.")
+    segment: int | None = Field(description="Rows in a segment, if it keeps spectra.")
+    complex: bool = Field(description="`channels` are then the parts of complex ones: a.re, a.im and so on.")
     wait: float | None
     created: float
 

@@ -53,6 +53,12 @@ def header_for(stream: str, message: Message, packed: bytes | None) -> Header:
 
 def check_fit(stream: Stream, header: Header) -> None:
     """Refuse a run that doesn't belong in the stream, saying what differs."""
+    if header.complex != stream.options.complex:
+        raise RefusedError(
+            f'The channels of "{stream.name}" are {"complex" if stream.options.complex else "real"}. Make '
+            f'sensor "{header.sensor}" with complex={stream.options.complex}, or send to another stream.',
+            409,
+        )
     expected, differences = stream.channels, []
     if layout := stream.layout:
         if header.sensor not in layout.sensors:

@@ -144,7 +144,9 @@ class Appender:
 
         # Nothing above has changed anything, and nothing below refuses once it has.
         if stream is None:
-            wanted = declaring.Declaration.model_construct(channels=header.channels, scheme=header.scheme)
+            wanted = declaring.Declaration.model_construct(
+                channels=header.channels, scheme=header.scheme, complex=header.complex
+            )
             stream = catalog.save(
                 self._db, self._connection, self._settings, declaring.new_stream(name, wanted)
             )

@@ -76,6 +76,8 @@ def describe_streams(connection: Connection, names: list[str] | None = None) -> 
                 "sensors": len(layout.sensors if layout else sensors),
                 "sample_rate": stream.sample_rate,
                 "resolution": stream.options.resolution,
+                "segment": stream.options.segment,
+                "complex": stream.options.complex,
                 "wait": layout.wait if layout else None,
                 "created": stream.created,
                 **_with_rate(traffic),
