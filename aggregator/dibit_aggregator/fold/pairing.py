@@ -22,6 +22,7 @@ from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
 from dibit_protocol import codec
 from dibit_protocol.decoded import Rows
 from dibit_protocol.scratch import keep_scratch_memory
+from dibit_protocol.times import Stretches
 from dibit_protocol.values import Indices
 
 
@@ -50,7 +51,9 @@ def pair(
         found.moments.rows[:, 0, 0] -= np.bincount(labels[stretch], is_late)
         troubles += _late(placed, is_late, stretch, spans)
     progress = {stored.id: stored.start + rows for stored, _, rows in placed}
-    return Batch(found.moments, spans.grouped(labels), [], progress), record.extended(stretches, troubles)
+    timing = Stretches(numbers[starts], spans.earliest, spans.latest)
+    batch = Batch(found.moments, spans.grouped(labels), [], progress, timing)
+    return batch, record.extended(stretches, troubles)
 
 
 def _without_repeats(frames: list[Stored]) -> list[Stored]:
