@@ -86,10 +86,9 @@ class Resampler(Timekeeper):
                 "wild", f"The stamp {show_time(stretch.wild)} lies far from those around it. {fate}.", lost
             )
         elif lost:
+            when = show_time(rows[0, -1])
             self.note(
-                "stuck",
-                f"The stamps from {show_time(rows[0, -1])} on don't rise, so their rows were left out.",
-                lost,
+                "no rate", f"The stamps from {when} on show no likely rate. Their rows were left out.", lost
             )
         if wander := self._clock.wander:
             self.note(

@@ -24,6 +24,9 @@ _MEMORY = 256
 _FAR_SECONDS, _FAR_ROWS = 1.0, 20
 # Fewer rows than this, far from all others, are wild stamps and not a sensor at work.
 _FEWEST_ROWS = 8
+# The periods to believe, in periods of the grid. Two stamps a year apart must not become a year of rows, so
+# a period that only a few stamps show must be near the grid's.
+_SHORTEST, _LONGEST, _LONGEST_OF_FEW = 1e-5, 1000, 4
 # A longer fit must agree with every shorter one to within this many standard errors.
 _AGREEMENT = 2.5
 
@@ -137,6 +140,9 @@ class SampleClock:
         if len(rows) < 2 or (self.period and len(rows) < _ANCHORS):
             return self.period or (1 / self._grid_rate if len(rows) == 1 and not rows[0] else 0), self._jitter
         period, jitter = read.measure(rows, times)
+        longest = _LONGEST if len(rows) >= _ANCHORS else _LONGEST_OF_FEW
+        if not _SHORTEST <= period * self._grid_rate <= longest:
+            return self.period, self._jitter
         self._jitter += (jitter - self._jitter) / 8
         agrees = abs(period - self.period) < 0.01 * period
         return self.period if agrees else period, max(jitter, self._jitter)

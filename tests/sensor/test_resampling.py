@@ -1,6 +1,7 @@
 """The resampler alone, before any quantization."""
 
 import tracemalloc
+from itertools import accumulate, chain
 
 import numpy as np
 import pytest
@@ -104,6 +105,21 @@ def test_stamps_that_show_no_steady_clock_are_reported():
     stuck = Resampler(100)
     assert not [*stuck.feed(np.ones((99, 1)), np.full(99, START)), *stuck.release("close")]
     assert (stuck.left_out, stuck.held) == (99, 0)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_stamps_make_up_rows(seed):
+    random = np.random.default_rng(seed)
+    count = random.choice([1, 2, 3, 5, 9, 40, 150])
+    stamps = START + np.arange(count) / 101.3
+    for share in random.choice([0.02, 0.1, 0.5], 2):
+        jumps = random.choice([-3e7, 3e7]) * (random.random(count) < share)
+        stamps += random.choice([jumps, np.cumsum(jumps) / 10, random.normal(0, 0.01, count)])
+    resampler = Resampler(100)
+    pieces = chain(resampler.feed(np.ones((count, 1)), stamps), resampler.release("close"))
+    for made in accumulate(np.count_nonzero(piece.values == 1) for piece in pieces):
+        assert made <= 4 * count
+    assert resampler.held == 0
 
 
 def test_the_delay_and_the_memory_are_bounded():
