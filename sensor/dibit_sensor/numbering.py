@@ -103,7 +103,10 @@ class Numbering(Timekeeper):
         numbers = np.rint(times * self.rate)
         before = self._held.row if self._held else self._last
         steps = np.diff(numbers, prepend=numbers[0] - 1 if before is None else before)
-        stuck = ((steps < 1) & (steps >= -self._jitter)) | (numbers < least) | (numbers >= MAX_ROW)
+        stuck = ((steps < 1) & (steps >= -self._jitter)) | (numbers >= MAX_ROW)
+        # One stamp before 1970 among others is wild like any other.
+        if least or np.count_nonzero(numbers < 0) > 1 or (before is None and len(numbers) == 1):
+            stuck |= numbers < least
         # The same rows over again are no step of the clock.
         stuck[0] |= numbers[-1] == self._last
         if stuck.any():

@@ -24,6 +24,10 @@ def _value(value: Any, channel: str) -> float:
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return math.nan
     if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64):
+        if isinstance(value, complex | np.complexfloating):
+            raise InputError(
+                f'{value} in channel "{channel}" is complex. A Sensor takes that with complex=True.'
+            )
         raise InputError(
             f'{value!r:.60} in channel "{channel}" is not a number. Pass None for a missing value.'
         )

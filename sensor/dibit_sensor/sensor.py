@@ -15,8 +15,10 @@ from dibit_protocol.errors import DibitError, InputError, RefusedError
 from dibit_protocol.header import Scheme
 from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES
+from dibit_protocol.parts import part_names
 from dibit_protocol.values import Floats
 from dibit_sensor.cautions import Cautions
+from dibit_sensor.complex_rows import split_row, split_rows
 from dibit_sensor.connection import Connection, stream_path
 from dibit_sensor.delivery import log
 from dibit_sensor.framer import Framer, default_frame_rows
@@ -45,6 +47,7 @@ class Sensor:
             steady spread.
         bits: A budget per value, from 0.25 to 8, in place of the fixed two-bit code. It is far more accurate
             on most real signals, and makes "auto" the default of `max_delay`.
+        complex: Each value is complex, I + 1j*Q, and is sent as two real parts.
         horizon, warmup, c: The online scheme's N, n0 and C.
         seed: Makes the dither repeatable. Sensors with other names or data still get other dithers.
         spool: A folder that keeps rows on disk until they are acknowledged.
@@ -69,6 +72,7 @@ class Sensor:
         *,
         scheme: Scheme = "adaptive",
         bits: float | None = None,
+        complex: bool = False,
         horizon: int = online.HORIZON,
         warmup: int | None = None,
         c: float = online.C,
@@ -98,7 +102,8 @@ class Sensor:
             raise InputError(
                 'resample needs the grid to resample onto: pass sample_rate=, a number or "stream".'
             )
-        path, channels = stream_path(stream), list(channels)
+        path, self.channels = stream_path(stream), list(channels)
+        parts = self._parts = part_names(self.channels) if complex else list(self.channels)
         self._connection = Connection(
             url, token, ca=ca, timeout=request_timeout, transport=transport, keep=True
         )
@@ -107,9 +112,9 @@ class Sensor:
 
         def framer(run: int) -> Framer:
             own = derive_key(seed, run) if run and seed is not None else seed
-            return Framer(
+            made = Framer(
                 self.name,
-                channels,
+                parts,
                 scheme,
                 horizon=horizon,
                 warmup=warmup,
@@ -118,18 +123,23 @@ class Sensor:
                 seed=own,
                 sample_rate=rate,
             )
+            made.header = made.header.model_copy(update={"complex": bool(complex)})
+            return made
 
-        self.channels = framer(0).header.channels
-        self._check_row = row_checker(self.channels)
+        # The framer comes first, as it checks the names and the budget.
+        pace = Pace(max_delay, len(parts), framer(0).bits, rate)
+        self._check_row = check = row_checker(parts)
+        if complex:
+            self._check_row = lambda row: check(split_row(row, self.channels))
         self._close_timeout, self._inherited = close_timeout, False
         self._recorder = Recorder(
             self._connection,
             stream,
             framer,
             (Resampler if resample else Numbering)(rate) if rate else None,
-            Pace(max_delay, len(channels), framer(0).bits, rate),
+            pace,
             first_row=first_row,
-            frame_rows=int(frame_rows or default_frame_rows(len(channels))),
+            frame_rows=int(frame_rows or default_frame_rows(len(parts))),
             spool=spool,
             capacity=outbox_bytes,
             drops=when_full == "drop",
@@ -205,7 +215,8 @@ class Sensor:
 
         `times` says when each was measured; the default is a DataFrame's DatetimeIndex, or else now.
         """
-        values, keeper = check_rows(rows, self.channels), self._recorder.timekeeper
+        real = split_rows(rows, self.channels) if self._recorder.framer.header.complex else rows
+        values, keeper = check_rows(real, self._parts), self._recorder.timekeeper
         if times is None and type(getattr(rows, "index", None)).__name__ == "DatetimeIndex":
             times = rows.index if rows.index.tz is None else rows.index.tz_convert(None)
         if times is None and isinstance(keeper, Numbering):

@@ -55,6 +55,7 @@ FAULTS = {
     "a year ahead": (np.s_[700], YEAR, "lies far", 1),
     "five seconds ahead": (np.s_[700], 5, "lies far", 1),
     "1970": (np.s_[700], -START, "lies far", 1),
+    "before 1970": (np.s_[700], -START - 9, "lies far", 1),
     "the first, ahead": (np.s_[0], YEAR, "lies far", 1),
     "the first, 1970": (np.s_[0], -START, "lies far", 1),
     "the last, ahead": (np.s_[-1], YEAR, "lies far", 1),
