@@ -27,6 +27,11 @@ class Settings(BaseSettings, Limits):
     history_bytes: int = Field(default=32 * 2**20, ge=1024)
     fold_interval: float = Field(default=1.0, gt=0, le=86400)
 
+    # Addresses, with commas or spaces between them. They may hold secrets.
+    alertmanager: str = Field(default="", repr=False)
+    webhook: str = Field(default="", repr=False)
+    max_metrics: int = Field(default=10_000, ge=0)
+
     @field_validator("port", mode="before")
     @classmethod
     def _ignore_service_link(cls, value: object) -> object:

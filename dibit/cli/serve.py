@@ -55,6 +55,17 @@ def serve(
         int | None, _limit("A stream's buckets, and as much for its sensors'.", "32 MiB")
     ] = None,
     fold_interval: Annotated[float | None, _limit("Seconds between background folds.", "1")] = None,
+    max_metrics: Annotated[
+        int | None,
+        _limit("Means, variances and correlations in /metrics, for all streams together.", "10000"),
+    ] = None,
+    alertmanager: Annotated[
+        str | None,
+        panel("Alerts", "Alertmanagers that get the alerts of watches: http://a:9093,http://b:9093."),
+    ] = None,
+    webhook: Annotated[
+        str | None, panel("Alerts", "Addresses that get each alert as JSON, with commas between them.")
+    ] = None,
 ) -> None:
     """Run the aggregator. Each flag is also a variable: --max-streams is DIBIT_MAX_STREAMS."""
     from pydantic import ValidationError
