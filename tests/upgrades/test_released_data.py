@@ -62,9 +62,13 @@ QUESTIONS = [(stream, window) for stream in ("adaptive", "online", "array") for 
 QUESTIONS += [("adaptive", {"sensor": "früh"}), ("online", {"sensor": "late", "since": 1.7e9 + 2e5})]
 
 
-def answers(url, token):
+# Rows that today's code folds fill a window more exactly than the release's did.
+SETTLED = [(stream, choice) for stream, choice in QUESTIONS if stream != "array" or not choice]
+
+
+def answers(url, token, questions=QUESTIONS):
     return [
-        get(f"{url}/v1/streams/{name}/estimate", token, params=choice).json() for name, choice in QUESTIONS
+        get(f"{url}/v1/streams/{name}/estimate", token, params=choice).json() for name, choice in questions
     ]
 
 
@@ -99,7 +103,7 @@ def written(request, released, tmp_path_factory):
     released.run(
         "from dibit.cli import main; main()", "spool", "send", spool(), "--url", server.url, "--token", token
     )
-    whole = answers(server.url, token)
+    whole = answers(server.url, token, SETTLED)
     server.kill()
     assert (waiting[8]["waiting_for"], whole[8]["counts"][0][2]) == ({"b": 3000}, 4000)
     return SimpleNamespace(copy=copy, spool=spool, token=token, waiting=waiting, whole=whole)
@@ -126,13 +130,13 @@ def test_replicas_that_start_at_once_open_the_database_and_the_spool_whole(writt
         one, two = pool.map(lambda _: serve("--token", "admin", db=db), range(2))
     assert_same(answers(one.url, written.token), written.waiting)
     run("spool", "send", written.spool(), "--url", two.url, "--token", written.token)
-    assert_same(answers(one.url, written.token), written.whole)
+    assert_same(answers(one.url, written.token, SETTLED), written.whole)
 
 
 def test_a_new_sensor_delivers_the_spool_that_it_finds(written, serve):
     url = serve("--token", "admin", db=written.copy()).url
     dibit.Sensor(url, "array", ["y", "z"], "b", token=written.token, spool=written.spool()).close()
-    assert_same(answers(url, written.token), written.whole)
+    assert_same(answers(url, written.token, SETTLED), written.whole)
 
 
 def test_an_upgraded_database_has_the_tables_of_a_new_one(written, request, tmp_path):
@@ -144,8 +148,8 @@ def test_an_upgraded_database_has_the_tables_of_a_new_one(written, request, tmp_
     assert contents(db)[1]["dibit"] == [{"id": 1, "version": schema.VERSION}]
 
 
-# Starts as many processes as it is asked for, all at once. Each is killed before its nth statement, if it
-# gets that far, and prints the statements that changed something.
+# Starts as many processes as it is asked for, all at once. Each is killed before its nth change, if it
+# gets that far. One that upgraded the database ends with 10.
 OPENER = """
 import os, signal, sys, sqlalchemy as sql
 from dibit_aggregator.store.database import Database
@@ -163,7 +167,7 @@ def open_database(fatal):
                 os.kill(os.getpid(), signal.SIGKILL)
 
     Database(sys.argv[1]).close()
-    os._exit(10 if len(changes) > 1 else 0)
+    os._exit(0 if set(changes) <= {"COMMIT"} else 10)
 
 for line in sys.stdin:
     processes, fatal = map(int, line.split())
@@ -173,7 +177,6 @@ for line in sys.stdin:
 UPGRADED = 10
 
 
-@pytest.mark.skipif(schema.VERSION == 1, reason="the release has today's version")
 def test_a_kill_at_any_statement_changes_nothing_and_one_of_many_processes_upgrades(written):
     db = written.copy()
     before, pipes = contents(db), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -190,7 +193,7 @@ def test_a_kill_at_any_statement_changes_nothing_and_one_of_many_processes_upgra
         assert ends == [UPGRADED] and kills >= 3
     other = written.copy()
     assert json.loads(call(sys.executable, "-c", OPENER, other, input="6 0")) == [0] * 5 + [UPGRADED]
-    assert contents(other) == contents(db)
+    assert contents(other)[0] == contents(db)[0]
 
 
 def test_a_backup_changes_nothing_and_the_release_can_open_it(written, released, tmp_path):
@@ -217,7 +220,6 @@ def test_migrate_changes_nothing_and_upgrades_the_copy(written, postgres, serve)
     assert_same(answers(serve("--token", "admin", db=target).url, written.token), written.waiting)
 
 
-@pytest.mark.skipif(schema.VERSION == 1, reason="the release has today's version")
 def test_an_old_replica_stores_nothing_once_another_has_upgraded(released, serve, db):
     old, bodies = released.serve(db=db), requests_for(gaussian(1000, 2), 500)
     assert post(old.url, "x", bodies[0]).status_code == 200

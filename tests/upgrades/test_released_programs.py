@@ -51,6 +51,28 @@ def test_todays_sensor_and_client_work_against_its_aggregator(released_url, stre
     assert json.loads(capsys.readouterr().out) == [f"{stream}adaptive", f"{stream}array"]
 
 
+def send_on_a_budget(url, stream):
+    with dibit.Sensor(url, stream, ["x", "y"], bits=2) as sensor:
+        sensor.add_many(gaussian(2000, 2))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda client, stream: client.series(stream, every="1h"),
+        lambda client, stream: client.create_stream(stream, ["x"]),
+        lambda client, stream: client.create_array(stream, {"a": ["x"], "b": ["y"]}, resolution="1h"),
+        lambda client, stream: send_on_a_budget(client.url, stream),
+    ],
+    ids=["series", "create_stream", "resolution", "bits"],
+)
+def test_a_new_feature_asked_of_its_aggregator_says_to_upgrade(released_url, stream, ask):
+    client = dibit.Client(released_url)
+    with pytest.raises(dibit.RefusedError, match=r"too old.*Upgrade it"):
+        ask(client, stream)
+    assert stream not in [each["stream"] for each in client.streams()]
+
+
 PICKLING = """
 import pickle, sys, dibit, numpy as np
 with dibit.Sensor(sys.argv[1], sys.argv[2], list("xyz")) as sensor:

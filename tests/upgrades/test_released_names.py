@@ -1,0 +1,97 @@
+"""Every module, name, argument, command and flag that the last release has under `dibit`."""
+
+import importlib
+import inspect
+import json
+
+import pytest
+import typer
+
+from dibit.cli import app
+
+# By dotted name, all that is public in each module under `dibit`, with the parameters of what can be called.
+SURFACE = """
+import importlib, inspect, json, pkgutil, re, dibit, typer
+from dibit.cli import app
+
+def parameters(thing):
+    try:
+        found = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    if not (inspect.isfunction(thing) or inspect.isclass(thing)):
+        return []
+    plain = (type(None), bool, int, float, str, tuple)
+    return [[p.name, p.kind, repr(p.default) if isinstance(p.default, plain) else None] for p in found]
+
+names, flags = {}, {}
+for module in ["dibit", *(found.name for found in pkgutil.walk_packages(dibit.__path__, "dibit."))]:
+    if module == "dibit.__main__":
+        continue
+    loaded = importlib.import_module(module)
+    source, names[module + ":"] = inspect.getsource(loaded), []
+    for name in dir(loaded):
+        defined = re.search(rf"^(def |class )?{name}( =|:|\\()", source, re.MULTILINE)
+        if not name.startswith("_") and (defined or name in getattr(loaded, "__all__", ())):
+            thing = getattr(loaded, name)
+            names[f"{module}:{name}"] = parameters(thing)
+            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+                if not member.startswith("_"):
+                    names[f"{module}:{name}.{member}"] = parameters(value)
+
+def walk(command, path):
+    flags[path] = [flag for parameter in command.params for flag in parameter.opts + parameter.secondary_opts]
+    for name, child in getattr(command, "commands", {}).items():
+        walk(child, f"{path} {name}")
+
+walk(typer.main.get_command(app), "")
+print(json.dumps([names, flags]))
+"""
+
+
+@pytest.fixture(scope="module")
+def surface(released):
+    return json.loads(released.run(SURFACE))
+
+
+def fault(name, parameters):
+    module, _, path = name.partition(":")
+    try:
+        thing = importlib.import_module(module)
+        for part in filter(None, path.split(".")):
+            thing = getattr(thing, part)
+    except (ImportError, AttributeError):
+        return "is gone"
+    today = inspect.signature(thing).parameters if parameters else {}
+    for place, (parameter, kind, default) in enumerate(parameters):
+        if parameter not in today:
+            return f"lacks {parameter}"
+        # The order of a command's flags is only that of its help.
+        by_place = kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD and not module.startswith("dibit.cli.")
+        if by_place and list(today)[place] != parameter:
+            return f"has {parameter} in another place"
+        # None or a marker may stand for a default that depends on a new argument.
+        value = today[parameter].default
+        if default and value is not None and type(value).__module__ == "builtins" and repr(value) != default:
+            return f"has another default for {parameter}"
+    for new in list(today.values())[len(parameters) :]:
+        if new.default is new.empty and new.kind not in (new.VAR_POSITIONAL, new.VAR_KEYWORD):
+            return f"requires {new.name}"
+    return None
+
+
+def test_every_module_name_and_argument_is_still_there(surface):
+    names, _ = surface
+    assert {"dibit:Sensor.add_many", "dibit.sending:", "dibit.launch:Child"} <= set(names)
+    faults = [f"{name} {found}" for name in names if (found := fault(name, names[name]))]
+    assert not faults, "\n".join(faults)
+
+
+def test_every_command_and_flag_is_still_there(surface):
+    _, flags = surface
+    assert "--db" in flags[" serve"]
+    for path, old in flags.items():
+        command = typer.main.get_command(app)
+        for name in path.split():
+            command = command.commands[name]
+        assert set(old) <= {flag for each in command.params for flag in each.opts + each.secondary_opts}, path
