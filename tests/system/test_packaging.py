@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -33,16 +34,30 @@ def source(tmp_path):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
-        elif (ROOT / name).exists():
+        else:
             shutil.copy(ROOT / name, folder / name)
     return folder
 
 
+def test_without_a_compiler_the_build_succeeds_and_says_so(source, tmp_path):
+    build = [sys.executable, "-m", "build", "--no-isolation", "--wheel", source]
+    # In a session of its own, the build has no terminal to write to.
+    options = {"capture_output": True, "text": True, "start_new_session": True}
+    bare = os.environ | {"CC": "no-such-compiler", "REQUIRE_C": ""}
+    done = subprocess.run(build, env=bare, check=True, **options)
+    assert "C code was not compiled" in done.stdout + done.stderr
+    [wheel] = source.glob("dist/*-py3-none-any.whl")
+    assert "plain Python" in call(install(wheel, tmp_path / "env") / "dibit", "--version")
+    assert subprocess.run(build, env=bare | {"REQUIRE_C": "1"}, **options).returncode
+
+
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_the_demo_runs_outside_the_checkout(source, tmp_path, way):
+    program("gcc")
     if way == "wheel":
+        # This builds the wheel from the sdist.
         call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist", source)
-        [what] = (tmp_path / "dist").glob("*.whl")
+        [what] = (tmp_path / "dist").glob(f"*-cp3{sys.version_info.minor}-*_{platform.machine()}.whl")
     else:
         for step in (
             ["init"],
@@ -53,6 +68,7 @@ def test_the_demo_runs_outside_the_checkout(source, tmp_path, way):
         what = f"git+{source.as_uri()}"
     installed, elsewhere = install(what, tmp_path / "env"), tmp_path / "elsewhere"
     elsewhere.mkdir()
+    assert "in C" in call(installed / "dibit", "--version")
     (elsewhere / "sensor.py").write_text("raise SystemExit(1)")
     shown = call(installed / "dibit", "demo", cwd=elsewhere)
     assert "n0 = 42" in shown and "λ̃" in shown and "as float32" in shown
