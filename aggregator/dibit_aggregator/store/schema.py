@@ -45,6 +45,7 @@ runs = _table(
     skips=Text,  # JSON; in an array, the longest stretches of row numbers that the run left out
     patience=Double,  # the header's `interval`
     wire_count=BigInteger,  # bytes with HTTP's own; null for a run that began before they were counted
+    progress=Text,  # JSON; of a device's boot, how it is timed and how it began
 )
 
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
@@ -184,4 +185,28 @@ notices = _table(
     due=Double,  # null while there is nothing to say
     held_until=Double,  # by the aggregator that is sending it
     alert=Text,  # JSON
+)
+
+devices = _table(
+    "devices",
+    Index("devices_by_name", "name", unique=True),
+    Index("devices_by_key", "dither_key", unique=True),
+    stream_id=BigInteger,
+    name=Text,
+    dither_key=Text,
+    created=Double,
+    terms=Text,  # JSON
+    tally=Text,  # JSON
+)
+
+# Rows that a device's run has passed, and whose packets have not come.
+holes = _table(
+    "holes",
+    Index("holes_by_device", "device_id", "run_id", "stop_row"),
+    Index("holes_by_stream", "stream_id", "stop_row"),
+    stream_id=BigInteger,
+    device_id=BigInteger,
+    run_id=BigInteger,
+    start_row=BigInteger,
+    stop_row=BigInteger,
 )

@@ -14,6 +14,7 @@ _NEW_COLUMNS = (
     runs.c.skips,
     runs.c.patience,
     runs.c.wire_count,
+    runs.c.progress,
     totals.c.spectra,
     buckets.c.content,
 )
