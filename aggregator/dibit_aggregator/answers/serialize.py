@@ -1,7 +1,7 @@
 """An estimate as plain content, and content as JSON or msgpack. Routes and commands share this."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import fields
 from typing import Any, Literal, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_protocol.errors import InputError
 
 Extra: TypeAlias = Literal["correlation", "psd", "components"]
@@ -21,7 +22,14 @@ _NUMBERS_AT_A_TIME = 2048
 def describe(
     estimate: Estimate, include: Collection[Extra] = (), count: int = 10, standardize: bool = False
 ) -> dict[str, Any]:
-    """The estimate's fields and the extras asked for. An undefined extra is None, with a warning."""
+    """The estimate's fields and the extras asked for. An undefined extra is None, with a warning.
+
+    Of complex channels it describes the parts, and adds what they make together as `hermitian`.
+    """
+    if isinstance(estimate, ComplexEstimate):
+        whole = ("channels", "mean", "covariance", "standard_error", "counts")
+        hermitian = in_parts({name: getattr(estimate, name) for name in whole})
+        return describe(estimate.parts, include, count, standardize) | {"hermitian": hermitian}
     content = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
     for extra in dict.fromkeys(include):
         try:
@@ -36,6 +44,22 @@ def describe(
             content[extra] = None
             content["warnings"] = [*content["warnings"], f"No {extra}: {error}"]
     return content
+
+
+def in_parts(content: Mapping[str, Any]) -> dict[str, Any]:
+    """With NAME_real and NAME_imag for whatever is complex, as neither format has such numbers."""
+    found: dict[str, Any] = {}
+    for name, value in content.items():
+        if isinstance(value, np.ndarray | np.generic) and np.iscomplexobj(value):
+            found |= {f"{name}_real": value.real, f"{name}_imag": value.imag}
+        else:
+            found[name] = value
+    return found
+
+
+def from_parts(content: Mapping[str, Any], name: str) -> NDArray[np.complex128]:
+    real, imag = (np.array(content[f"{name}_{part}"], dtype=np.float64) for part in ("real", "imag"))
+    return real + 1j * imag
 
 
 def _plain(value: Any) -> Any:

@@ -12,14 +12,15 @@ signal's part and E the quantization noise's. With sums over segments:
     N_j     = Σ_t w_t²·v_jt in one segment: the mean of |E_j|² at every frequency but the lowest
     C_ij(f) = Σ conj(Y_i)·Y_j                            `cross`
     V_ij    = Σ N_j                                      `noise[0]`
-    B_ij(f) = Σ N_j·(|Y_i|² − N_i/2) / V_ij              `weighted_power`
+    P_ij(f) = Σ N_j·|Y_i|² / V_ij                        `weighted_power`
+    Q_ij    = Σ N_j·N_i / V_ij                           `weighted_power[-1]`, after the last bin
 
 Taking a segment's mean away takes some noise with it, from the bins 0 and ±1 alone. `noise[1]` and
 `noise[2]` are what remains in those.
 
 **Error bars.** Noise adds Σ (conj(X_i)·E_j + conj(E_i)·X_j + conj(E_i)·E_j) to C_ij. Within a segment these
 terms are uncorrelated, with mean squared size |X_i|²·N_j + |X_j|²·N_i + N_i·N_j. As |Y|² exceeds |X|² by N on
-average, V_ij·B_ij + V_ji·B_ji estimates their sum without bias. That holds on the diagonal too.
+average, V_ij·(P_ij − Q_ij/2) + V_ji·(P_ji − Q_ji/2) estimates their sum without bias, on the diagonal too.
 """
 
 import struct
@@ -60,7 +61,7 @@ class Shape(NamedTuple):
     @property
     def size(self) -> int:
         """Bytes of one stored spectra."""
-        return _HEAD.size + 8 * self.channels**2 * (4 + 2 * self.bins)
+        return _HEAD.size + 8 * self.channels**2 * (5 + 2 * self.bins)
 
 
 class Spectra(NamedTuple):
@@ -73,7 +74,7 @@ class Spectra(NamedTuple):
     cross: Floats
     """(k, bins, d, d): the real part of C plus its imaginary part, which `hermitian` tells apart again."""
     weighted_power: Floats
-    """(k, bins, d, d)"""
+    """(k, bins + 1, d, d)"""
 
     @classmethod
     def zeros(cls, count: int, shape: Shape) -> "Spectra":
@@ -147,10 +148,10 @@ def of_segments(values: Floats, noise: Floats, whole: Flags, counted: Flags, sha
 
 
 def _products(found: Complexes, level: Floats, total: Floats, left: Flags, right: Flags) -> list[Floats]:
-    """Pairs, C and B over the pairs of a `left` and a `right` channel, for Y shaped (bins, segments, d)."""
+    """Pairs, C, and P with Q, for a `left` channel with a `right` one. Y is shaped (bins, segments, d)."""
     first, second = (found if which.all() else found * which for which in (left, right))
     product = first.conj().mT @ second
-    power = first.real**2 + first.imag**2 - left * level / 2
+    power = np.concatenate([first.real**2 + first.imag**2, [left * level]])
     # N is taken in units of its largest, since a product of two powers could overflow.
     unit = level.max(axis=0)
     weighted = power.mT @ ratio(level * right, unit)
@@ -159,7 +160,7 @@ def _products(found: Complexes, level: Floats, total: Floats, left: Flags, right
 
 
 def _shapes(bins: int, d: int) -> list[tuple[int, ...]]:
-    return [(d, d), (3, d, d), (bins, d, d), (bins, d, d)]
+    return [(d, d), (3, d, d), (bins, d, d), (bins + 1, d, d)]
 
 
 def merge_groups(stacks: Sequence[Spectra], groups: Indices, shape: Shape) -> Spectra:

@@ -1,4 +1,4 @@
-"""Writing buckets: new moments join the bucket of their cell, and a crowded series is merged into fewer.
+"""Writing buckets: what a fold found joins the bucket of its cell, and a crowded series is merged into fewer.
 
 A fold touches only the cells that it has rows for. Now and then it lists the buckets of a crowded series,
 whose number has a bound. So its cost doesn't grow with the history.
@@ -13,11 +13,10 @@ import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.fold.batch import Batch
-from dibit_aggregator.fold.moments import size_in_bytes, to_blobs
 from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
-from dibit_aggregator.store.buckets import WHOLE, merged
+from dibit_aggregator.store.buckets import WHOLE, merged_as
 from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.contents import Content, Stack
 from dibit_aggregator.store.database import batches
 from dibit_aggregator.store.schema import buckets, series
 from dibit_protocol.values import MAX_TIME, MIN_TIME
@@ -40,6 +39,16 @@ class _Bucket(NamedTuple):
     width: int
 
 
+class _Shelf(NamedTuple):
+    """The series of one stream that hold the same sort of thing."""
+
+    stream_id: int
+    content: str
+
+    def within(self, table: sql.Table) -> sql.ColumnElement[bool]:
+        return sql.and_(table.c.stream_id == self.stream_id, table.c.content == self.content)
+
+
 @dataclass(slots=True)
 class _Series:
     """A row of the table `series`."""
@@ -51,6 +60,12 @@ class _Series:
     bucket_count: int = 0
     crowded_at: int = 0
     bucket_size: int = 0
+
+    def note(self, filed: list[_Bucket], final: int) -> None:
+        self.earliest = min(self.earliest, *(each.earliest for each in filed))
+        self.latest = max(self.latest, *(each.latest for each in filed))
+        self.widths = json.dumps(sorted({*json.loads(self.widths), *(each.width for each in filed)}))
+        self.bucket_count += sum(each.width < final for each in filed)
 
 
 @dataclass
@@ -74,33 +89,40 @@ class Change:
                 connection.execute(table.update().where(table.c.id == sql.bindparam("key")), changed)
 
 
-def retention(stream: Stream, budget: int, size: int = 0, fewest: int = _FEWEST) -> Retention:
-    """For a series with this `budget` in bytes, whose buckets have that `size` or the least that they can."""
-    return Retention(
-        max(budget // (size or size_in_bytes(len(stream.channels))), fewest), stream.options.resolution
-    )
+def retention(stream: Stream, budget: int, size: int, fewest: int = _FEWEST) -> Retention:
+    """For a series with this `budget` in bytes, whose buckets have that `size`."""
+    return Retention(max(budget // size, fewest), stream.options.resolution)
 
 
-def plan(connection: Connection, stream: Stream, batch: Batch, budget: int) -> Change:
-    """What to write so that the series hold the batch. The stream and its sensors each have `budget`."""
-    spans = list(zip(*(each.tolist() for each in batch.spans), strict=True))
+def plan(
+    connection: Connection,
+    stream: Stream,
+    content: Content[Stack],
+    batch: tuple[Stack, Spans, list[str]],
+    budget: int,
+) -> Change:
+    """What to write so that the series hold a batch: a stack, its spans and, in a pool, its sensors.
+
+    The stream and its sensors each have `budget`.
+    """
+    new, shelf = batch[0], _Shelf(stream.id, content.name)
+    spans = list(zip(*(each.tolist() for each in batch[1]), strict=True))
     members = {WHOLE: [_Bucket(~index, WHOLE, *span) for index, span in enumerate(spans)]}
-    for index, sensor in enumerate(batch.sensors):
+    for index, sensor in enumerate(batch[2]):
         members.setdefault(sensor, []).append(_Bucket(~index, sensor, *spans[index]))
-    states, share = _load_series(connection, stream.id, list(members), budget)
-    size = size_in_bytes(batch.moments.channels, batch.moments.has_gaps)
-    final = retention(stream, budget).final
+    states, share = _load_series(connection, shelf, list(members), budget)
+    final = retention(stream, budget, content.size).final
 
     crowded: dict[str, Retention] = {}
     stored_width: dict[int, int] = {}
     for sensor, state in states.items():
         arrivals = members.setdefault(sensor, [])
-        state.bucket_size = max(state.bucket_size, size * bool(arrivals))
+        state.bucket_size = max(state.bucket_size, content.size * bool(arrivals))
         room, fewest = (budget, _FEWEST) if sensor == WHOLE else (share, _FEWEST_PER_SENSOR)
         kept = retention(stream, room, state.bucket_size, fewest)
         cells = {(each.width, each.earliest // each.width, each.latest // each.width) for each in arrivals}
         if state.bucket_count + len(cells) > min(max(state.crowded_at, kept.shared), kept.room):
-            old = list(_stored(connection, stream.id, [sensor], buckets.c.width < final))
+            old = list(_stored(connection, shelf, [sensor], buckets.c.width < final))
             stored_width |= {each.id: each.width for each in old}
             if both := arrivals + old:
                 widths = kept.coarsen(_spans(both), kept.slack).width.tolist()
@@ -110,38 +132,31 @@ def plan(connection: Connection, stream: Stream, batch: Batch, budget: int) -> C
             crowded[sensor], state.bucket_count = kept, 0
 
     everyone = [each for some in members.values() for each in some]
-    neighbours = [
-        each for each in _neighbours(connection, stream.id, everyone) if each.id not in stored_width
-    ]
+    neighbours = [each for each in _neighbours(connection, shelf, everyone) if each.id not in stored_width]
     for each in neighbours:
         stored_width[each.id] = each.width
         states[each.sensor].bucket_count -= each.width < final
     change = Change()
-    for sensor, results in _regroup(
-        connection, stream.id, everyone + neighbours, stored_width, batch, change
-    ).items():
-        state = states[sensor]
-        state.earliest = min(state.earliest, *(each.earliest for each in results))
-        state.latest = max(state.latest, *(each.latest for each in results))
-        state.widths = json.dumps(sorted({*json.loads(state.widths), *(each.width for each in results)}))
-        state.bucket_count += sum(each.width < final for each in results)
+    regrouped = _regroup(connection, shelf, everyone + neighbours, stored_width, content, new, change)
+    for sensor, results in regrouped.items():
+        states[sensor].note(results, final)
     for sensor, state in states.items():
         if sensor in crowded:
             state.crowded_at = state.bucket_count + crowded[sensor].slack
         values = {name: getattr(state, name) for name in _Series.__slots__ if name != "id"}
         if state.id is None:
-            change.new_series.append(values | {"stream_id": stream.id, "sensor": sensor})
+            change.new_series.append(values | shelf._asdict() | {"sensor": sensor})
         else:
             change.changed_series.append(values | {"key": state.id})
     return change
 
 
 def _load_series(
-    connection: Connection, stream: int, sensors: list[str], budget: int
+    connection: Connection, shelf: _Shelf, sensors: list[str], budget: int
 ) -> tuple[dict[str, _Series], int]:
     """The named series and any that exceed a sensor's share of the budget, and that share."""
     query = sql.select(series.c.sensor, *(series.c[name] for name in _Series.__slots__)).where(
-        series.c.stream_id == stream
+        shelf.within(series)
     )
     states = {
         sensor: _Series(*fields)
@@ -163,16 +178,14 @@ def _load_series(
 
 
 def _stored(
-    connection: Connection, stream: int, sensors: list[str], *where: sql.ColumnElement[bool]
+    connection: Connection, shelf: _Shelf, sensors: list[str], *where: sql.ColumnElement[bool]
 ) -> Iterator[_Bucket]:
-    query = sql.select(*(buckets.c[name] for name in _Bucket._fields)).where(
-        buckets.c.stream_id == stream, *where
-    )
+    query = sql.select(*(buckets.c[name] for name in _Bucket._fields)).where(shelf.within(buckets), *where)
     for some in batches(sensors):
         yield from map(_Bucket._make, connection.execute(query.where(buckets.c.sensor.in_(some))).all())
 
 
-def _neighbours(connection: Connection, stream: int, members: list[_Bucket]) -> Iterator[_Bucket]:
+def _neighbours(connection: Connection, shelf: _Shelf, members: list[_Bucket]) -> Iterator[_Bucket]:
     """The stored buckets that may share a cell with one of these."""
     by_width: dict[int, list[_Bucket]] = {}
     for each in members:
@@ -188,7 +201,7 @@ def _neighbours(connection: Connection, stream: int, members: list[_Bucket]) -> 
                 buckets.c.latest >= float(near[0] * width),
                 buckets.c.latest < float((near[-1] + 1) * width),
             )
-            yield from _stored(connection, stream, sensors, buckets.c.width == width, *where)
+            yield from _stored(connection, shelf, sensors, buckets.c.width == width, *where)
 
 
 def _spans(members: Sequence[_Bucket]) -> Spans:
@@ -198,10 +211,11 @@ def _spans(members: Sequence[_Bucket]) -> Spans:
 
 def _regroup(
     connection: Connection,
-    stream: int,
+    shelf: _Shelf,
     members: list[_Bucket],
     stored_width: dict[int, int],
-    batch: Batch,
+    content: Content[Stack],
+    new: Stack,
     change: Change,
 ) -> dict[str, list[_Bucket]]:
     """Fill in the change that merges those of one cell. Returns the buckets that they then are, by sensor."""
@@ -214,8 +228,8 @@ def _regroup(
     change.removed = ids[taken & (ids >= 0)].tolist()
     blobs = (
         pair
-        for moments in merged(connection, ids[taken], labels[taken], batch.moments.channels, batch.moments)
-        for pair in zip(moments.rows.ravel().tolist(), to_blobs(moments), strict=True)
+        for stack in merged_as(connection, content, ids[taken], labels[taken], new)
+        for pair in zip(content.counts(stack).tolist(), content.dump(stack), strict=True)
     )
     results: dict[str, list[_Bucket]] = {}
     firsts = np.unique(labels, return_index=True)[1].tolist()
@@ -226,7 +240,8 @@ def _regroup(
         if is_new:
             rows, blob = next(blobs)
             change.added.append(
-                {"stream_id": stream, "sensor": sensor, "earliest": earliest, "latest": latest}
+                shelf._asdict()
+                | {"sensor": sensor, "earliest": earliest, "latest": latest}
                 | {"width": width, "row_count": int(rows), "moments": blob}
             )
         elif width != stored_width[key]:

@@ -1,9 +1,10 @@
-"""Folding: stored frames become moments.
+"""Folding: stored frames become moments and, where a stream keeps them, spectra.
 
 Invariants:
 
 - Frames go and their moments come in one transaction. At every instant, and after any crash, an
-  acknowledged row is in a frame or in the moments, and never in both.
+  acknowledged row is in a frame or in the moments, and never in both. Its spectra, or the halves of segments
+  that it waits in, come in the same transaction.
 - The arithmetic runs under a claim on the stream, which holds up no append. The write goes through only
   if the stream's revision is still the one that was read, so two folders can't both count a frame.
 - A frame that can't be folded is set aside with its error, and the others go on.
@@ -14,15 +15,17 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.fold import pairing, pooling
+from dibit_aggregator.fold import pairing, pooling, segments
 from dibit_aggregator.fold.batch import Batch, Stored
 from dibit_aggregator.fold.moments import from_blobs, merge, size_in_bytes, to_blobs
 from dibit_aggregator.fold.record import Record
+from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog, filing, traffic
+from dibit_aggregator.store import catalog, contents, filing, halves, traffic
 from dibit_aggregator.store.admission import stored_header
 from dibit_aggregator.store.backlog import Due, due_in_array, due_in_pool, pending
 from dibit_aggregator.store.catalog import Stream
@@ -99,33 +102,55 @@ class Folder:
         with self._db.claim(stream.id) as connection:
             if connection is None:
                 return False
-            total = connection.execute(
-                sql.select(totals.c.revision, totals.c.pairing).where(totals.c.stream_id == stream.id)
-            ).first()
-            due, limit = self._due(connection, stream)
-            # The stream may have been extended. Read after the frames, it has the channels of them all.
-            current = catalog.find(connection, [stream.name]).get(stream.name)
-            if total is None or not due or current is None or current.id != stream.id:
-                return False
-            stream, record = current, Record.model_validate_json(total.pairing or "{}")
-            retention = filing.retention(stream, self._settings.history_bytes)
-
-            def compute(some: Sequence[Stored]) -> tuple[Batch, Record | None]:
-                if stream.layout:
-                    return pairing.pair(some, limit, stream.channels, retention, record)
-                return pooling.pool(some, stream.channels, retention), None
-
-            stored, failures = self._load(connection, due, limit)
-            if not failures and stored:
+            most_halves = None
+            while True:
                 try:
-                    result = compute(stored)
-                except Exception:
-                    if not (failures := _culprits(stored, compute)):
-                        raise
-                else:
-                    self._commit(connection, stream, total.revision, stored, *result)
-            self._set_aside(connection, stream, failures)
-            return True
+                    return self._fold(connection, stream, most_halves)
+                except segments.TooManyError as error:
+                    most_halves = error.halves
+
+    def _fold(self, connection: Connection, stream: Stream, most_halves: int | None) -> bool:
+        total = connection.execute(
+            sql.select(totals.c.revision, totals.c.pairing).where(totals.c.stream_id == stream.id)
+        ).first()
+        due, limit = self._due(connection, stream)
+        # The stream may have been extended. Read after the frames, it has the channels of them all.
+        current = catalog.find(connection, [stream.name]).get(stream.name)
+        if total is None or not due or current is None or current.id != stream.id:
+            return False
+        stream, record = current, Record.model_validate_json(total.pairing or "{}")
+        budget, shape = self._settings.history_bytes, stream.spectral
+        retention = filing.retention(stream, budget, size_in_bytes(len(stream.channels)))
+
+        def compute(some: Sequence[Stored]) -> tuple[Batch, Record | None]:
+            until = limit
+            if shape:
+                some, until = segments.affordable(
+                    some, limit, shape.hop, most_halves or segments.most_halves(shape)
+                )
+            if stream.layout:
+                return pairing.pair(some, until, stream.channels, retention, record)
+            return pooling.pool(some, stream.channels, retention), None
+
+        stored, failures = self._load(connection, due, limit)
+        if not failures and stored:
+            try:
+                batch, paired = compute(stored)
+            except Exception:
+                if not (failures := _culprits(stored, compute)):
+                    raise
+            else:
+                spectral = self._spectra(connection, stream, shape, stored, batch) if shape else None
+                self._commit(connection, stream, total.revision, stored, batch, paired, spectral)
+        self._set_aside(connection, stream, failures)
+        return True
+
+    def _spectra(
+        self, connection: Connection, stream: Stream, shape: Shape, stored: list[Stored], batch: Batch
+    ) -> segments.Folded:
+        held = halves.load(connection, stream.id, segments.touched(stored, batch, shape.hop, margin=1))
+        retention = filing.retention(stream, self._settings.history_bytes, shape.size)
+        return segments.fold(stored, batch, held, stream.channels, shape, retention)
 
     def _load(
         self, connection: Connection, ids: list[int], limit: int
@@ -166,20 +191,30 @@ class Folder:
         stored: list[Stored],
         result: Batch,
         record: Record | None,
+        spectral: segments.Folded | None,
     ) -> None:
         mine = totals.c.stream_id == stream.id, totals.c.revision == revision
+        budget, shape, values = self._settings.history_bytes, stream.spectral, dict[str, object]()
         with self._db.reading(connection):
             old = connection.execute(
                 sql.select(totals.c.earliest, totals.c.latest, totals.c.moments).where(*mine)
             ).first()
             if old is None:
                 return
-            change = filing.plan(connection, stream, result, self._settings.history_bytes)
+            content = contents.of_moments(len(stream.channels), result.moments.has_gaps)
+            changes = [filing.plan(connection, stream, content, result[:3], budget)]
+            if shape and spectral and len(spectral.spectra.pairs):
+                sums = contents.of_spectra(shape)
+                changes.append(filing.plan(connection, stream, sums, spectral[:3], budget))
+                blob = connection.scalar(sql.select(totals.c.spectra).where(*mine))
+                stacks = [*sums.load([blob] if blob else []), spectral.spectra]
+                as_one = np.zeros(sum(len(stack.pairs) for stack in stacks), dtype=np.int64)
+                values["spectra"] = sums.dump(sums.merge(stacks, as_one))[0]
         parts, earliest, latest = [result.moments], result.spans.earliest.min(), result.spans.latest.max()
         if old.moments is not None:
             parts.insert(0, from_blobs([old.moments], len(stream.channels)))
             earliest, latest = min(earliest, old.earliest), max(latest, old.latest)
-        values = {
+        values |= {
             "revision": revision + 1,
             "earliest": float(earliest),
             "latest": float(latest),
@@ -195,7 +230,10 @@ class Folder:
                 connection.execute(frames.delete().where(frames.c.id.in_(some)))
             if begun:
                 connection.execute(frames.update().where(frames.c.id == sql.bindparam("key")), begun)
-            change.apply(connection)
+            for change in changes:
+                change.apply(connection)
+            if shape and spectral:
+                halves.save(connection, stream.id, spectral.halves, budget // segments.half_bytes(shape))
 
     def _set_aside(self, connection: Connection, stream: Stream, failures: dict[int, str]) -> None:
         if failures:

@@ -41,11 +41,15 @@ def find_series(connection: Connection, stream: Stream, sensor: str | None) -> S
 
 def select(connection: Connection, of: Series | None, window: Window) -> tuple[Selection, list[str]]:
     """The buckets that lie wholly inside the window, and warnings about what that leaves out."""
+    chosen = choose(connection, of, window)
+    return chosen, about_selection(connection, of, window, chosen)
+
+
+def choose(connection: Connection, of: Series | None, window: Window) -> Selection:
     touching = buckets.listed(connection, of, window.since, window.until)
     at_end = bool((touching.spans.earliest == window.until).any())
     shared = at_end and selection.is_round(window) and _is_followed(connection, of, window)
-    chosen = selection.select(touching, window, closed=not shared)
-    return chosen, about_selection(connection, of, window, chosen)
+    return selection.select(touching, window, closed=not shared)
 
 
 def _is_followed(connection: Connection, of: Series | None, window: Window) -> bool:

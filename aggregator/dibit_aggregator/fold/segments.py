@@ -1,0 +1,240 @@
+"""From frames to spectra: rows gather in halves of segments until the segments are whole.
+
+With a hop of h rows, half n holds the rows numbered from n·h to (n + 1)·h − 1 of one run, or of an array.
+Segment n is made of the halves n and n + 1.
+
+Invariants:
+
+- A pair of channels counts a segment in the fold that makes the later of the two whole in it. An entry comes
+  only once, so that happens at most once, in whatever order the rows come.
+- A half is held until every entry of both its segments has come. Giving one up sooner can only leave segments
+  out, and never counts one twice.
+- A segment's time is that of its middle row, the first of its second half.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dibit_aggregator.fold.batch import Batch, Stored
+from dibit_aggregator.fold.record import union
+from dibit_aggregator.fold.spectra import Shape, Spectra, of_segments
+from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
+from dibit_protocol import codec, times
+from dibit_protocol.times import Stretches
+from dibit_protocol.values import Flags, Floats, Indices, ceil_div
+
+# A stored half, little-endian: the CRC-32 of all that follows it, its time, its two flags, and then its
+# values and its noise, channel by channel.
+_CHECKSUM, _HEAD = struct.Struct("<I"), struct.Struct("<d??2x")
+# Entries to transform at a time: few enough for the processor's cache.
+_CHUNK_ENTRIES = 2**18
+
+
+class Key(NamedTuple):
+    """Names a half. An array's has run 0 and no sensor."""
+
+    run: int
+    sensor: str
+    number: int
+
+
+class Folded(NamedTuple):
+    """Spectra with their spans and sensors as in a Batch, and each half that changed: None if it is done."""
+
+    spectra: Spectra
+    spans: Spans
+    sensors: list[str]
+    halves: dict[Key, bytes | None]
+
+
+class TooManyError(Exception):
+    """The rows would make more spectra than fit in memory. Those of this many `halves` may do."""
+
+    def __init__(self, halves: int) -> None:
+        self.halves = halves
+
+
+def half_bytes(shape: Shape) -> int:
+    return 16 * shape.hop * shape.channels * (1 + shape.complex)
+
+
+def most_halves(shape: Shape) -> int:
+    """How many halves one fold may add rows to."""
+    return min(max(2**26 // half_bytes(shape), 2), 2**15)
+
+
+def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tuple[list[Stored], int]:
+    """The frames, or for an array the `limit` on row numbers, cut down to the rows of about `most` halves."""
+    seen: set[tuple[int, int]] = set()
+
+    def reach(run: int, start: int, stop: int) -> int:
+        first = start // hop
+        stop = min(stop, (first + most - len(seen) + ((run, first) in seen)) * hop)
+        seen.update((run, number) for number in range(first, ceil_div(stop, hop)))
+        return max(stop, start)
+
+    if limit:
+        for start, stop in union((each.start, min(each.frame.end, limit)) for each in frames):
+            if (reached := reach(0, start, stop)) < stop:
+                return list(frames), reached
+        return list(frames), limit
+    for index, each in enumerate(frames):
+        frame = each.frame
+        if (reached := reach(each.run, each.start, frame.end)) < frame.end:
+            rows = ceil_div(reached - frame.row, frame.grain) * frame.grain
+            last = each._replace(frame=frame.cut(0, rows, each.header)) if rows < frame.rows else each
+            return [*frames[:index], *[last] * (reached > each.start)], 0
+    return list(frames), 0
+
+
+def _arrivals(frames: Sequence[Stored], batch: Batch, hop: int) -> Iterator[tuple[Stored, Key, int]]:
+    """Each frame that gave the batch rows, the half of the first, and the number after the last."""
+    for each in frames:
+        if (stop := batch.progress.get(each.id, 0)) > each.start:
+            owner = (each.run, each.header.sensor) if batch.sensors else (0, "")
+            yield each, Key(*owner, each.start // hop), stop
+
+
+def touched(frames: Sequence[Stored], batch: Batch, hop: int, margin: int = 0) -> set[Key]:
+    """The halves that hold the batch's rows, and `margin` more on either side."""
+    return {
+        Key(run, sensor, number)
+        for _, (run, sensor, first), stop in _arrivals(frames, batch, hop)
+        for number in range(first - margin, ceil_div(stop, hop) + margin)
+    }
+
+
+def is_intact(half: bytes) -> bool:
+    return half[: _CHECKSUM.size] == _CHECKSUM.pack(zlib.crc32(memoryview(half)[_CHECKSUM.size :]))
+
+
+class _Rows:
+    """Halves side by side, in the order of their keys. The noise is NaN where no entry has come yet."""
+
+    def __init__(self, keys: list[Key], shape: Shape) -> None:
+        self.shape, self.places = shape, {key: place for place, key in enumerate(keys)}
+        size = 2, shape.channels * (1 + shape.complex), len(keys), shape.hop
+        self.values, self.noise = self._both = np.full(size, np.nan)
+        self.moments = np.full(len(keys), np.nan)
+        self.done = np.array([(key.number == 0, False) for key in keys])
+        """For each half, whether every entry has come of the segment that it ends, and that it begins."""
+        self.firsts = np.flatnonzero([key._replace(number=key.number + 1) in self.places for key in keys])
+        """The places at which a segment begins."""
+
+    def load(self, key: Key, half: bytes) -> None:
+        at = self.places[key]
+        self.moments[at], *self.done[at] = _HEAD.unpack_from(half, _CHECKSUM.size)
+        both = np.frombuffer(half, dtype="<f8", offset=_CHECKSUM.size + _HEAD.size)
+        both = both.reshape(2, -1, self.shape.hop)
+        self._both[:, : both.shape[1], at] = both
+
+    def dump(self, at: int) -> bytes | None:
+        if self.done[at].all():
+            return None
+        body = _HEAD.pack(self.moments[at], *self.done[at]) + self._both[:, :, at].astype("<f8").tobytes()
+        return _CHECKSUM.pack(zlib.crc32(body)) + body
+
+    def take(self, stored: Stored, key: Key, stop: int, columns: list[int], timing: Stretches | None) -> bool:
+        """Put a frame's rows in place. False if other entries were there, which are then given up."""
+        hop, count = self.shape.hop, stop - stored.start
+        shift = (self.places[key] - key.number) * hop
+        place = slice(stored.start + shift, stop + shift)
+        values, noise = self._both.reshape(2, len(self.values), -1)
+        # Only a sensor of an array that booted without a clock repeats row numbers.
+        if not (fresh := bool(np.isnan(noise[columns[0], place]).all())):
+            values[columns] = noise[columns] = np.nan
+        if timing is None:
+            # A run has no more channels to come.
+            noise[:, place] = 0
+        decoded = codec.decode([stored.part(stop)]).to_rows()
+        values[columns, place], noise[columns, place] = decoded.values[-count:].T, decoded.noise[-count:].T
+        if len(rows := np.arange(ceil_div(stored.start, hop) * hop, stop, hop)):
+            if timing is None:
+                timing = times.stretches(stored.frame)
+                timing = timing._replace(starts=timing.starts + stored.frame.row)
+            at = (rows + shift) // hop
+            unknown = np.isnan(self.moments[at]) | (not fresh)
+            self.moments[at[unknown]] = _times_of(rows[unknown], timing, stored.frame.end)
+        return fresh
+
+    def whole(self) -> Flags:
+        """(segments, channels): which have no gap."""
+        absent = np.isnan(self.values)
+        second = absent[:, :, : self.shape.segment // 2].any(axis=2)
+        gaps = (absent.any(axis=2)[:, self.firsts] | second[:, self.firsts + 1]).T
+        return np.asarray(~gaps.reshape(len(gaps), self.shape.channels, 1 + self.shape.complex).any(axis=2))
+
+    def settle(self) -> Indices:
+        """Mark the segments of which every entry has come. Returns the places whose flags changed."""
+        come, before = ~np.isnan(self.noise).any(axis=(0, 2)), self.done.copy()
+        firsts = self.firsts[come[self.firsts] & come[self.firsts + 1]]
+        self.done[firsts, 1] = self.done[firsts + 1, 0] = True
+        return np.flatnonzero((before != self.done).any(axis=1))
+
+    def segments(self, firsts: Indices) -> Iterator[Floats]:
+        """Copies of the values and of the noise, shaped (segments, parts, rows)."""
+        for field in self._both.reshape(2, len(self.values), -1):
+            yield sliding_window_view(field, self.shape.segment, axis=1).swapaxes(0, 1)[
+                firsts * self.shape.hop
+            ]
+
+
+def _times_of(rows: Indices, timing: Stretches, end: int) -> Floats:
+    at = np.searchsorted(timing.starts, rows, side="right") - 1
+    last = np.minimum(np.append(timing.starts[1:], end)[at], end) - 1
+    share = (rows - timing.starts[at]) / np.maximum(last - timing.starts[at], 1)
+    earliest, latest = timing.earliest[at], timing.latest[at]
+    found: Floats = np.minimum(earliest + share * (latest - earliest), latest)
+    return found
+
+
+def fold(
+    frames: Sequence[Stored],
+    batch: Batch,
+    held: Mapping[Key, bytes],
+    channels: list[str],
+    shape: Shape,
+    retention: Retention,
+) -> Folded:
+    """The segments that the batch's rows make whole. `held` has the stored halves at and beside those."""
+    changed = touched(frames, batch, shape.hop)
+    keys = sorted(changed | held.keys())
+    rows, column = _Rows(keys, shape), {channel: index for index, channel in enumerate(channels)}
+    for key, half in held.items():
+        rows.load(key, half)
+    counted, count = rows.whole(), len(changed)
+    for stored, key, stop in _arrivals(frames, batch, shape.hop):
+        columns = [column[channel] for channel in stored.header.channels]
+        if not rows.take(stored, key, stop, columns, batch.timing):
+            counted[:, np.array(columns) // (1 + shape.complex)] = False
+            changed.update(keys)
+    whole = rows.whole()
+    changed.update(keys[at] for at in rows.settle().tolist())
+    halves = {key: rows.dump(rows.places[key]) for key in sorted(changed)}
+    due = (whole & ~counted).any(axis=1)
+    firsts, whole, counted = rows.firsts[due], whole[due], counted[due]
+    spans = Spans.finest(rows.moments[firsts + 1], rows.moments[firsts + 1])
+    if not len(firsts):
+        return Folded(Spectra.zeros(0, shape), spans, [], halves)
+
+    spans = retention.coarsen(spans)
+    sensors = [keys[at].sensor for at in firsts.tolist()]
+    labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
+    most, order = min(max(2**26 // shape.size, 2), 4096), np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    if len(groups) > most and (fewer := min(count * most // len(groups), count // 2)) > 1:
+        raise TooManyError(fewer)
+    spectra = Spectra.zeros(len(groups), shape)
+    # The more channels, the more segments it takes to outweigh the work on their matrix.
+    step = max(_CHUNK_ENTRIES // (len(channels) * shape.segment), 2 * shape.channels)
+    for label, group in enumerate(groups):
+        for some in np.split(group, range(step, len(group), step)):
+            values, noise = rows.segments(firsts[some])
+            spectra.add(label, of_segments(values, noise, whole[some], counted[some], shape))
+    owners = [sensors[group[0]] for group in groups] if batch.sensors else []
+    return Folded(spectra, spans.grouped(labels), owners, halves)
