@@ -41,10 +41,12 @@ def _write(path: Path, rows: int) -> None:
         file.writelines(map("{},{}\n".format, np.datetime_as_string(times).tolist(), itertools.cycle(values)))
 
 
-def _run(*arguments: object) -> Cost:
+def _run(folder: str, *arguments: object) -> Cost:
+    # An installed package has its bytecode, which a working copy may be forbidden to write.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
     began, before = time.perf_counter(), os.times()
     done = subprocess.run(
-        [sys.executable, "-c", *map(str, arguments)], check=True, capture_output=True, text=True
+        [sys.executable, "-c", *map(str, arguments)], env=env, check=True, capture_output=True, text=True
     )
     cpu = sum(os.times()[2:4]) - sum(before[2:4])
     return Cost(time.perf_counter() - began, cpu, done.stdout)
@@ -56,7 +58,9 @@ def send_csv() -> None:
     with tempfile.TemporaryDirectory() as folder, temporary_aggregator() as aggregator:
 
         def send(path: Path, rows: int) -> Cost:
-            cost = _run(SEND, "send", path, "--url", aggregator.url, "--stream", stream := next(streams))
+            cost = _run(
+                folder, SEND, "send", path, "--url", aggregator.url, "--stream", stream := next(streams)
+            )
             with dibit.Client(aggregator.url) as client:
                 if (found := client.estimate(stream).n) != rows:
                     raise RuntimeError(f"{rows} rows were sent, but the estimate has {found}.")
@@ -64,8 +68,13 @@ def send_csv() -> None:
 
         _write(small := Path(folder, "small.csv"), ROWS // 10)
         _write(large := Path(folder, "large.csv"), ROWS)
+        # These two also compile.
+        send(small, ROWS // 10)
+        _run(folder, PANDAS, small)
         tenth = send(small, ROWS // 10)
-        ours, theirs = zip(*((send(large, ROWS), _run(PANDAS, large)) for _ in range(ROUNDS)), strict=True)
+        ours, theirs = zip(
+            *((send(large, ROWS), _run(folder, PANDAS, large)) for _ in range(ROUNDS)), strict=True
+        )
     for what, field, target in (("by the clock", 0, 0.5), ("by the process's CPU time", 1, None)):
         taken = [statistics.median(float(cost[field]) for cost in costs) for costs in (ours, theirs)]
         report(what, ROWS * CHANNELS / taken[0], ROWS * CHANNELS / taken[1], target)

@@ -74,9 +74,9 @@ def parse_alike(
     worked out for all at once. What remains, the date and the zone, is parsed only where it changes.
     """
     seconds, offsets = np.full((2, len(texts)), np.nan)
-    if not "".join(texts).isascii() or not 0 < (width := max(map(len, texts))) <= 64:
+    if (codes := _characters(texts)) is None:
         return seconds, offsets
-    codes = np.array(texts, dtype=f"S{width}").view(np.uint8).reshape(len(texts), width)
+    width = codes.shape[1]
     digits = codes - np.uint8(ord("0"))
     patterns = (codes - digits * (digits < 10)).view(f"S{width}").ravel()
     left = np.arange(len(texts))
@@ -87,10 +87,21 @@ def parse_alike(
         rows, left = left[same], left[~same]
         match = form.fullmatch(text, len(text) - len(text.lstrip()), len(text.rstrip()))
         if match and (first := parse(text.strip())):
-            found, zones = _parse_pattern(codes[rows], match, parse)
+            found, zones = _parse_pattern(codes.take(rows, axis=0), match, parse)
             if abs(found[0] - first.seconds) < 1e-5:
                 seconds[rows], offsets[rows] = found, zones
     return seconds, offsets
+
+
+def _characters(texts: Sequence[str]) -> Codes | None:
+    """Short ASCII cells as `(cells, characters)`, with zeros after their ends."""
+    if not (text := "\0".join(texts) + "\0").isascii():
+        return None
+    codes, width = np.frombuffer(text.encode(), np.uint8), len(texts[0]) + 1
+    if len(codes) == width * len(texts) and not codes[width - 1 :: width].any():
+        return codes.reshape(-1, width)
+    width = max(map(len, texts)) + 1
+    return np.array(texts, f"S{width}").view(np.uint8).reshape(-1, width) if width <= 64 else None
 
 
 def _parse_pattern(
@@ -98,8 +109,10 @@ def _parse_pattern(
 ) -> tuple[Floats, Floats]:
     def take(start: int, stop: int) -> Floats:
         """The number that each cell has there, which is then set to zero."""
-        number: Floats = (codes[:, start:stop] - 48.0) @ 10.0 ** np.arange(stop - start)[::-1]
-        codes[:, start:stop] = ord("0")
+        number = np.zeros(len(codes))
+        for place in range(start, stop):
+            number = 10 * number + (codes[:, place] - ord("0"))
+            codes[:, place] = ord("0")
         return number
 
     start, stop = match.span("s")

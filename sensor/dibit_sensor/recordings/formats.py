@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dibit_protocol.errors import RecordingError
+from dibit_protocol.scratch import keep_scratch_memory
 from dibit_sensor.recordings import foreign, npy, parquet, wav, workbook
 from dibit_sensor.recordings.arff import is_arff, open_arff
 from dibit_sensor.recordings.delimited import Delimited, open_toa5
@@ -46,6 +47,7 @@ class Earlier(NamedTuple):
 
 def read_source(opened: Source, options: ReadOptions, earlier: Earlier | None = None) -> Recording:
     """As `open_recording`, with checked options. The recording takes over the source."""
+    keep_scratch_memory()
     try:
         opened.gather()
         while not (table := _find_table(opened, options)):

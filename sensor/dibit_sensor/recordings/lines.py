@@ -108,7 +108,8 @@ def join_quoted(batches: Iterable[Lines]) -> Iterator[Lines]:
     """The same lines, with those that share a quoted cell joined under the number of the first."""
     held: list[tuple[int, str]] = []
     for batch in batches:
-        if not held and not any(text.count('"') & 1 for text in batch.texts if '"' in text):
+        quoted = '"' in "".join(batch.texts)
+        if not held and not (quoted and any(text.count('"') & 1 for text in batch.texts)):
             yield batch
             continue
         done: list[tuple[int, str]] = []

@@ -59,7 +59,7 @@ def to_number(text: str, decimal: str, thousands: str | None) -> float | None:
 
 def any_number(text: str) -> float | None:
     """The value of a tidy cell under the first convention that makes it a number."""
-    if not text or text[0] not in "0123456789+-.iI":
+    if not text or text[0] not in "0123456789+-.iI" or ":" in text:
         return None
     for decimal, thousands in ((".", None), (",", None), (".", ","), (",", ".")):
         if (value := to_number(text, decimal, thousands)) is not None:

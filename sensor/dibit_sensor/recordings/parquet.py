@@ -39,7 +39,7 @@ class Parquet(Table):
                 self.narrow.add(f"f{kind.bit_width // 8}")
 
     def blocks(self, preview: bool) -> Iterator[Block]:
-        done, size = 0, max(256, BLOCK // 2 // max(1, len(self.names)))
+        done, size = 0, max(256, BLOCK // 8 // max(1, len(self.names)))
         try:
             for batch in self._file.iter_batches(size, use_threads=False):
                 columns = _flat(self._arrow.Table.from_batches([batch])).columns

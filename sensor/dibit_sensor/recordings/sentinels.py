@@ -5,15 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dibit_protocol.values import Floats
+from dibit_protocol.values import Flags, Floats
 
 NINES = {round(10.0**whole - 10.0**-places, places) for whole in range(2, 8) for places in range(5)}
 OTHERS = (-200, -999.25, -6999, -7999, 6999, 7999, -32768, -32767, 32767, 65535, -127, 255)
-SENTINELS = np.array(sorted({*NINES, *(-value for value in NINES), *OTHERS}))
+SENTINELS = frozenset({*NINES, *(-value for value in NINES), *OTHERS})
 # Twice may be chance.
 RECURS = 3
 # Fewer rows than this don't show what most of a channel's cells hold.
 MOST_OF = 10
+
+
+def _usual(values: Floats) -> Flags:
+    return np.array([value in SENTINELS for value in values.tolist()])
 
 
 class Sentinels:
@@ -34,12 +38,12 @@ class Sentinels:
         """Take `(rows, channels)` values, and give each channel and marker that newly stands out."""
         columns = np.ascontiguousarray(rows.T)
         low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
-        # A number in most cells is in two neighbouring rows somewhere, and very likely among the first.
+        # A number that fills most cells is the median of almost any of them.
         early = np.sort(columns[:, :64], axis=1)
         middle = early[:, early.shape[1] // 2]
         common = (2 * (early == middle[:, None]).sum(axis=1) > early.shape[1]) & (middle != 0)
-        common &= (early.shape[1] >= MOST_OF and not self._rows) | np.isin(middle, SENTINELS)
-        usual_low, usual_high = np.isin(low, SENTINELS), np.isin(high, SENTINELS)
+        common &= (early.shape[1] >= MOST_OF and not self._rows) | _usual(middle)
+        usual_low, usual_high = _usual(low), _usual(high)
         self._rows += len(rows)
         for channel, counts in enumerate(self._counts):
             if not (counts or common[channel] or usual_low[channel] or usual_high[channel]):

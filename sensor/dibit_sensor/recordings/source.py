@@ -17,8 +17,8 @@ from typing import IO, cast
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import printable
 
-# Large enough to hide the cost of a call, small enough that its cells as Python strings take a few MB.
-BLOCK = 1 << 18
+# Large enough to hide the cost of a call, small enough that its cells as Python strings take some MB.
+BLOCK = 1 << 20
 # The preview of a pipe ends at a pause, after a second or at this size, whichever is first. A file that is
 # piped in mostly fits, and a live sensor's first row is not held up for long.
 PAUSE, PATIENCE, MAX_PREVIEW = 0.25, 1.0, 64 << 20

@@ -113,9 +113,11 @@ class Column:
         bad = notation.unmarked(cells, bad, self.index, self.name)
         if not above:
             self.starts_missing = bool(np.isnan(values[0])) and bad[:1] != [0]
-        if filled := [*np.flatnonzero(~np.isnan(values))[-1:].tolist(), *bad[-1:]]:
-            self.reach = above + max(filled) + 1
-        self._add_numbers(values[~np.isnan(values)])
+        present = ~np.isnan(values)
+        if bad or present.any():
+            last = len(values) - 1 - int(present[::-1].argmax()) if present.any() else 0
+            self.reach = above + 1 + max([last, *bad[-1:]])
+        self._add_numbers(values if present.all() else values[present])
         if bad:
             texts = [str(cells[row]).strip() for row in bad]
             self.texts += len(texts)
@@ -130,7 +132,8 @@ class Column:
 
     def _add_numbers(self, values: Floats) -> None:
         self.numbers += len(values)
-        values = values[np.abs(values) < 1e300]
+        if len(values) and not -1e300 < values.min() <= values.max() < 1e300:
+            values = values[np.abs(values) < 1e300]
         if not len(values):
             return
         steps = np.diff(values, prepend=self.last)
