@@ -32,6 +32,7 @@ class Destination:
     settings: dict[str, Any]
     start: float | None = None
     resolution: str | None = None
+    segment: int | None = None
     tell: Callable[[str], None] = field(default=lambda _: None)
 
     def choices(self, channels: list[str], options: ReadOptions) -> tuple[object, ...]:
@@ -44,11 +45,49 @@ class Destination:
         given = [item for item in (others | {"resample": self.settings.get("resample")}).items() if item[1]]
         return sorted(channels), self.name, self.settings.get("first_row", 0), scheme, *given
 
+    def declare(self, recording: Recording) -> None:
+        """Make the stream ahead of its sensors, if more is asked of it than they can say."""
+        if self.resolution is None and self.segment is None:
+            return
+        from dibit.client import Client
+        from dibit_aggregator.answers.window import parse_duration
+
+        asked = {"resolution": self.resolution and parse_duration(self.resolution), "segment": self.segment}
+        stream = self.ask() or {}
+        if all(value in (None, stream.get(name)) for name, value in asked.items()):
+            return
+        if stream.get("kind") == "array":
+            # Declaring it from here would undo its other settings.
+            raise InputError(
+                f'"{self.stream}" is an array. Give --resolution and --segment to dibit streams create-array.'
+            )
+        rate = stream.get("sample_rate") or (self._rate(recording) if self.segment else None)
+        with Client(self.url, self.settings.get("token"), ca=self.settings.get("ca")) as client:
+            client.create_stream(
+                self.stream,
+                recording.channels,
+                scheme=self.settings.get("scheme", "adaptive"),
+                sample_rate=rate,
+                resolution=self.resolution,
+                segment=self.segment,
+            )
+
+    def _rate(self, recording: Recording) -> float | None:
+        given = self.settings.get("sample_rate")
+        rate = given if isinstance(given, int | float) else recording.rate or recording.span.rate()
+        self.tell(
+            f"Spectra take the rate to be {rate:g} rows per second."
+            if rate
+            else "The rows show no steady rate, so spectra are in cycles per row. For hertz, pass --sample-rate."
+        )
+        return rate
+
     def ask(self, rest: str = "") -> dict[str, Any] | None:
         """What the aggregator has at this path under the stream's, or None, with a sensor's patience."""
         patience = self.settings.get("close_timeout", 30.0)
         deadline, pause = time.monotonic() + (math.inf if patience is None else patience), 0.0
-        with closing(Connection(self.url, self.settings.get("token"), ca=self.settings.get("ca"))) as link:
+        token, ca, timeout = (self.settings.get(name) for name in ("token", "ca", "request_timeout"))
+        with closing(Connection(self.url, token, ca=ca, timeout=timeout or 60)) as link:
             while True:
                 try:
                     return link.request("GET", stream_path(self.stream, rest))
@@ -78,7 +117,7 @@ class Sensors(ExitStack):
         self, to: Destination, recording: Recording, name: str | None, run: bytes | None, **settings: Any
     ) -> None:
         super().__init__()
-        self._to, self._channels, self._name, self._run = to, recording.channels, name, run
+        self._to, self._recording, self._name, self._run = to, recording, name, run
         self._settings = to.settings | settings
         self._open: dict[str | None, Sensor] = {}
         # The rows of each that the aggregator had counted before.
@@ -88,9 +127,15 @@ class Sensors(ExitStack):
     def bytes_sent(self) -> int:
         return sum(sensor.bytes_sent for sensor in self._open.values())
 
+    @property
+    def mistimed_rows(self) -> int:
+        return sum(sensor.mistimed_rows for sensor in self._open.values())
+
     def __getitem__(self, label: str | None) -> Sensor:
         if label not in self._open:
             check_sensors(len(self._open) + 1)
+            if not self._open:
+                self._to.declare(self._recording)
             name, run, settings = self._name, self._run, self._settings
             if label is not None:
                 # With --sensor, the labels of two files can be told apart.
@@ -98,7 +143,7 @@ class Sensors(ExitStack):
                 run = run and identity(hashlib.sha256(run), label)
                 if spool := settings.get("spool"):
                     settings = settings | {"spool": Path(spool, identity(hashlib.sha256(), label).hex())}
-            sensor = Sensor(self._to.url, self._to.stream, self._channels, name, **settings)
+            sensor = Sensor(self._to.url, self._to.stream, self._recording.channels, name, **settings)
             self._open[label] = self.enter_context(sensor)
             self.earlier[label] = sensor.resume(run) if run else 0
         return self._open[label]

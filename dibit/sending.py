@@ -41,6 +41,7 @@ def send(
     progress: Progress,
     start: float | None = None,
     resolution: str | None = None,
+    segment: int | None = None,
     tell: Callable[[str], None] = lambda _: None,
     **settings: Any,
 ) -> Sent:
@@ -48,7 +49,7 @@ def send(
 
     `start` is the time of the first row, where the recording has no date. `tell` gets lines for the user.
     """
-    to = Destination(url, stream, name, settings, start, resolution, tell)
+    to = Destination(url, stream, name, settings, start, resolution, segment, tell)
     with open_recording(source, options) as recording:
         if source == "-" or recording.live:
             opened(recording)
@@ -78,13 +79,23 @@ def _send_file(
     with Sensors(to, recording, name, run, **timeline.settings, max_delay=None) as sensors:
         opened = {label: sensors[label] for label in counts}
         earlier = sum(min(sensors.earlier[label], count) for label, count in counts.items())
-        if earlier < counts.total():
+        # Rows that are numbered by their times may be left out or interpolated, so a count proves nothing.
+        numbered = (to.settings | timeline.settings).get("sample_rate")
+        if earlier < counts.total() or numbered:
             timeline.begin(run, resumed=earlier > 0)
             for label, chunk in _watched(recording, "Sending", progress):
                 opened[label].add_many(chunk.rows, timeline.times(label, chunk))
         progress("Delivering", None)
     timeline.end()
-    return Sent(counts.total(), earlier, len(recording.channels), sensors.bytes_sent)
+    rows = counts.total() - sensors.mistimed_rows
+    if numbered and not sensors.bytes_sent:
+        earlier = rows
+    elif to.settings.get("resample") and earlier:
+        to.tell(
+            f"Carried on after {sum(sensors.earlier.values()):,} rows of the grid that were already there."
+        )
+        earlier = 0
+    return Sent(rows, min(earlier, rows), len(recording.channels), sensors.bytes_sent)
 
 
 def _send_once(to: Destination, recording: Recording, progress: Progress) -> Sent:
@@ -95,7 +106,7 @@ def _send_once(to: Destination, recording: Recording, progress: Progress) -> Sen
             sensors[label].add_many(chunk.rows, timeline.times(label, chunk))
             rows += len(chunk.rows)
         progress("Delivering", None)
-    return Sent(rows, 0, len(recording.channels), sensors.bytes_sent)
+    return Sent(rows - sensors.mistimed_rows, 0, len(recording.channels), sensors.bytes_sent)
 
 
 @contextmanager

@@ -47,6 +47,10 @@ class Timeline:
         stream = (to.ask() or {}) if rows is not None or asked == "stream" else {}
         self._rate = rate = self._own_rate(recording, stream)
         if resample:
+            if to.start is None and rows is not None and stream.get("kind") == "array":
+                raise InputError(
+                    f"{recording.name} has no times to meet the array's others by. Pass --start."
+                )
             return
         # A live source may start with no link to ask, and numbers by time do a pooled stream no harm.
         numbered = stream["kind"] == "array" if stream else rows is None

@@ -61,7 +61,7 @@ def send(
         o.panel("Sensor", "Rows per second, or stream: numbers rows by their times, or gives them times."),
     ] = None,
     frame_rows: o.FrameRows = None,
-    max_delay: o.MaxDelay = 2.0,
+    max_delay: o.MaxDelay = None,
     spool: o.Spool = None,
     outbox_bytes: Annotated[int, o.panel("Sensor", "The most to hold unacknowledged.")] = 64 * 2**20,
     when_full: Annotated[WhenFull, o.panel("Sensor", "Wait, or drop the oldest frames.")] = WhenFull.block,
@@ -75,6 +75,15 @@ def send(
     follow: Annotated[
         bool, typer.Option("--follow", help="Keep sending as the file grows, through restarts and rotation.")
     ] = False,
+    bits: o.Bits = None,
+    resample: o.Resample = False,
+    request_timeout: Annotated[float, o.panel("Sensor", "Seconds to wait for one answer.", min=0.001)] = 60.0,
+    resolution: Annotated[
+        str | None, o.panel("Aggregator", "A width of time that the stream never merges away, such as 30m.")
+    ] = None,
+    segment: Annotated[
+        int | None, o.panel("Aggregator", "Also keep spectra, of segments of this many rows, such as 1024.")
+    ] = None,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
     from dibit import following, sending
@@ -94,7 +103,9 @@ def send(
             "c",
             "first_row",
             "frame_rows",
-            "max_delay",
+            "bits",
+            "resample",
+            "request_timeout",
             "spool",
             "outbox_bytes",
         )
@@ -103,6 +114,7 @@ def send(
         "scheme": scheme.plain,
         "when_full": when_full.value,
         "close_timeout": timeout,
+        "max_delay": o.max_delay(max_delay, bits),
         "sample_rate": _rate(sample_rate),
     }
     options, teller = read_options(context), Teller()
@@ -115,7 +127,7 @@ def send(
 
         try:
             if follow:
-                to = Destination(url, stream, sensor, settings, begins, None, say)
+                to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
                 following.Follower(Path(file), options, to, teller.opened, advance).run()
             sent = sending.send(
                 file,
@@ -126,6 +138,8 @@ def send(
                 opened=teller.opened,
                 progress=advance,
                 start=begins,
+                resolution=resolution,
+                segment=segment,
                 tell=say,
                 **settings,
             )

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from dibit import InputError, Sensor, sending
-from dibit_sensor.recordings import ReadOptions
+from dibit_sensor.recordings import ReadOptions, source
 from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, worst_entry, z_scores
 
 
@@ -187,6 +187,8 @@ def test_a_wav_ends_when_it_is_first_sent(url, client, stream, tmp_path, monkeyp
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     os.utime(path := save_wav(tmp_path / "old.wav", 200_000, 1000), (0, 0))
 
+    monkeypatch.setattr(source, "BLOCK", 1 << 17)
+
     def interrupt(step, _):
         if step == "Sending":
             raise ZeroDivisionError
@@ -222,3 +224,27 @@ def test_a_run_keeps_the_id_that_the_first_release_gave_it(url, client, stream, 
         sensor.add([1.5, 2])
     send_here(url, stream, path)
     assert client.estimate(stream).n == 3
+
+
+def test_a_budget_a_resolution_and_resampling(url, client, stream, table, tmp_path):
+    table.to_csv(path := tmp_path / "pump.csv", index=False)
+    flags = ["--bits", 1, "--resolution", "1m", "--request-timeout", 50, "--max-delay", "auto"]
+    run("send", path, "--url", url, "--stream", stream, *flags)
+    assert client.estimate(stream).bits_per_entry < 1.3
+    assert [each["resolution"] for each in client.streams() if each["stream"] == stream] == [60]
+    for _ in range(2):
+        send_here(url, stream + "r", path, resample=True, sample_rate=2.0)
+        assert client.estimate(stream + "r").n == pytest.approx(10_000, abs=200)
+
+
+def test_spectra_get_the_rate_of_the_file(url, client, stream, table, tmp_path):
+    table.assign(time=1.7e9 + np.arange(5000) / 250).drop(100).to_csv(
+        path := tmp_path / "log.csv", index=False
+    )
+    send_here(url, stream, path, segment=256)
+    send_here(url, stream + "w", save_wav(tmp_path / "a.wav"), segment=256)
+    found = {each["stream"]: (each["segment"], each["sample_rate"]) for each in client.streams()}
+    assert (found[stream], found[stream + "w"]) == ((256, 250), (256, 100))
+    client.create_array(stream + "a", {"a": ["ch1"]})
+    with pytest.raises(InputError, match="create-array"):
+        send_here(url, stream + "a", tmp_path / "a.wav", segment=256)

@@ -68,6 +68,11 @@ def test_a_smooth_signal_is_no_clock(tmp_path):
         ("stamp.sec,stamp.nanosec", [T0 + K // 10, K % 10 * 10**8], T0 + K / 10),
         ("local,epoch", [written("%F %T", 1, -5), T0 + K], T0 + K),
         ("epoch,Date,Time", [T0 + K // 4, written("%F", 0.25, 9), written("%T.%f", 0.25, 9)], T0 + K / 4),
+        ("local,logged", [written("%F %T", 1, -5), T0 + K], T0 + K),
+        ("local,UTC", [written("%F %T", 1, -5), written("%F %T", 1)], T0 + K),
+        ("Time +0200", [written("%F %T", 1, 2)], T0 + K),
+        ("timestamp_node_d", [T0 + K], T0 + K),
+        ("timestamp", [1_500_000_000 + K * 10_000 + K % 3 * 9], 1500 + K / 100 + K % 3 * 9e-6),
         ("boot time,at", [[T0 - 500] * 40, written("%F %T", 1)], T0 + K),
         ("exported,at", [["2024-06-01 10:00:00"] * 40, written("%F %T", 1)], T0 + K),
         ("at,ms", [written("%F %T", 0.1), K % 10 * 100], T0 + K / 10),
@@ -94,8 +99,10 @@ def test_a_unit_that_was_guessed_is_noted_and_can_be_given(tmp_path):
     result = read(path, time_unit="µs")
     assert not result.notes and result.times[1] == 20e-6
     path = table(tmp_path, "timestamp,v\n", 45426 + (8 + K) / 24, NOISE)
-    assert "--time-unit serial" in read(path).notes
-    assert_array_equal(read(path, time_unit="serial").times, T0 + K * 3600)
+    assert_array_equal(read(path).times, T0 + K * 3600)
+    path = table(tmp_path, "timestamp,v\n", 45426 + K / 4, NOISE)
+    assert "--time-unit serial" in read(path).notes and read(path).times[1] == 45426.25
+    assert_array_equal(read(path, time_unit="serial").times, T0 - 8 * 3600 + K * 21600)
 
 
 def test_the_year_may_come_first(tmp_path):

@@ -62,6 +62,12 @@ def test_series_may_be_numbered_or_named_by_two_columns(tmp_path):
     assert_is_wide(read(csv(tmp_path, both)), WIDE.add_prefix("a.").join(-WIDE.add_prefix("b.")))
 
 
+@pytest.mark.parametrize(("name", "times"), [("ts", TIMES), ("t", TIMES - T0)])
+def test_a_time_under_a_short_name_may_start_over_beside_constant_columns(tmp_path, name, times):
+    table = melted(times=times).rename(columns={"time": name, "value": "ppm"}).assign(lat=45.1, quality=192)
+    assert_is_wide(read(csv(tmp_path, table)), times=times)
+
+
 def test_json_lines_may_be_long(tmp_path):
     assert_is_wide(read(save(tmp_path, melted().to_json(orient="records", lines=True))))
 
@@ -170,6 +176,21 @@ def test_devices_in_a_wide_table_are_noted(tmp_path, name, offset, form):
         path = csv(tmp_path, table.drop(columns=["time"] * (form == "untimed")))
     result = read(path)
     assert f"--sensor-column {name}" in result.notes and result.rows.shape == (24, 3)
+
+
+@pytest.mark.parametrize("order", ["by name", "by time"])
+def test_devices_that_are_numbered_under_any_name_are_noted(tmp_path, order):
+    table = ORDERS[order](pumps("Aggregat").replace({"P1": 1, "P2": 2}))
+    assert "--sensor-column Aggregat" in read(csv(tmp_path, table)).notes
+    assert "--name-column" in read(csv(tmp_path, ORDERS["by time"](melted())[["time", "value"]])).notes
+
+
+def test_a_label_is_one_name_however_it_is_composed_and_a_misspelt_one_is_named(tmp_path):
+    table = melted().replace({"core": "cœur é"})
+    table.loc[12, "name"] = " cœur  e\u0301"
+    assert_is_wide(read(csv(tmp_path, table)), WIDE.rename(columns={"core": "cœur é"}))
+    table.loc[0, "name"] = "Inlet"
+    assert '"Inlet" and "inlet" don' in refused(csv(tmp_path, table))[1]
 
 
 def test_a_remark_is_no_device(tmp_path):

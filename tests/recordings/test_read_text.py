@@ -312,6 +312,12 @@ def test_scratch_cells_below_a_table_are_no_rows(tmp_path, below):
     assert len(result.rows) == 8 and result.times[-1] == 1_700_000_007 and "below the rows" in result.notes
 
 
+@pytest.mark.parametrize("below", ["7.5,,\n", ",1.5,0.5\n"])
+def test_scratch_cells_below_a_table_with_no_names(tmp_path, below):
+    result = read(save(tmp_path, "".join(f"{k / 4},{k % 3},{k % 2}\n" for k in range(20)) + below))
+    assert result.rows.shape == (20, 2) and result.times[-1] == 4.75
+
+
 def test_rows_with_gaps_at_the_end_are_rows(tmp_path):
     assert len(read(save(tmp_path, TIMED + "1700000008,,1\n")).rows) == 9
     assert len(read(save(tmp_path, (PLAIN + "7,\n").replace("\n", "\n\n"))).rows) == 4

@@ -60,7 +60,16 @@ def is_compact(column: Column) -> bool:
 
 def is_serial(column: Column) -> bool:
     named = bool(names.DATE_WORDS & set(names.words(column.written)))
-    return named and 10_000 <= column.low <= column.high <= 80_000
+    if named or not may_be_serial(column):
+        return named and 10_000 <= column.low <= column.high <= 80_000
+    # As seconds the steps would have endless decimals, and as days they are whole seconds.
+    whole = all(abs(value * DAY - round(value * DAY)) < 0.05 for value in (column.first, column.last))
+    return whole and abs(column.step - round(column.step, 4)) > 1e-7
+
+
+def may_be_serial(column: Column) -> bool:
+    """As a spreadsheet's serial dates these are the years 2000 to 2050, but also seconds in a day."""
+    return 36_526 <= column.low <= column.high <= 54_789 and not names.time_unit(column.written, column.unit)
 
 
 def guess_unit(column: Column) -> float:
@@ -68,14 +77,23 @@ def guess_unit(column: Column) -> float:
     size, step = max(abs(column.low), abs(column.high)), abs(column.step)
     if unit := next((unit for unit in (1e-9, 1e-6, 1e-3) if size * unit >= 1e8), None):
         return unit
-    if not column.integral or not column.steady or not 1000 <= step <= 2e5 or step % 60 == 0:
+    if not is_oddly_slow(column) or step > 2e5:
         return 1.0
     # Nobody logs every 16,667 seconds, but 60 rows a second are that many microseconds apart. Steps of whole
     # hundreds are as usual in milliseconds, so they count only on a clock that has run for long.
     rate = round(1e6 / step)
-    sampled = abs(step - 1e6 / rate) <= 1 and (rate <= 128 or rate % 10 == 0 or rate in (256, 512))
+    usual = rate % 10 == 0 or rate % 25 == 0 or rate.bit_count() == 1
+    sampled = abs(step - 1e6 / rate) <= (0.005 * step if usual else 1 if rate <= 128 else -1)
+    return 1e-6 if sampled and (round(1e6 / rate) % 100 or size >= 1e8) else 1.0
+
+
+def is_oddly_slow(column: Column) -> bool:
+    """Whether, in seconds, its rows would be far apart by a steady step that nobody would choose."""
+    step = abs(column.step)
     epoch = {"unix", "epoch", "utc", "posix", "unixtime"} & set(names.words(column.written))
-    return 1e-6 if sampled and not epoch and (step % 100 or size >= 1e8) else 1.0
+    if epoch or not column.integral or not column.steady or step < 990:
+        return False
+    return abs(step - 300 * round(step / 300)) > min(0.004 * step, 30) and step % 600 != 0
 
 
 def _is_packed_clock(column: Column) -> bool:
@@ -165,8 +183,15 @@ def _has_offset(choice: Choice) -> bool:
     return any(moment and moment.offset is not None for moment in moments)
 
 
-def choices(columns: Sequence[Column]) -> list[Choice]:
-    """The ways to tell the time. Those that leave least in doubt come first: a real date, in a known zone."""
+def _says_utc(choice: Choice) -> bool:
+    return any({"utc", "gmt"} & set(names.words(column.written)) for column in choice.columns)
+
+
+def choices(columns: Sequence[Column], zoned: bool) -> list[Choice]:
+    """The ways to tell the time. Those that leave least in doubt come first: a real date, in a known zone.
+
+    With `zoned`, the user has given the zone of local times.
+    """
     parts = calendar_parts(columns).values()
     numeric = [_from(c, columns) for c in columns if is_numeric_time(c) and c not in parts]
     written = [_from(c, columns) for c in columns if c.dated and not is_clock(c)]
@@ -174,6 +199,7 @@ def choices(columns: Sequence[Column]) -> list[Choice]:
     full = [each for each in dated if not is_date(each.date[0])] + [
         each for each in dated if each.added and is_date(each.date[0])
     ]
+    full.sort(key=lambda each: not (_has_offset(each) or (_says_utc(each) and not zoned)))
     unix = [each for each in numeric if is_unix(each.date[0])]
     found = [
         *full,
@@ -187,7 +213,9 @@ def choices(columns: Sequence[Column]) -> list[Choice]:
     # A column that has the same time in every row tells when the export or the recording began.
     found.sort(key=lambda each: all(map(_is_constant, each.columns)))
     local = found[0] if found and found[0] in full and not _has_offset(found[0]) else None
-    for each in unix:
+    # Under any name, a number that rises along with a written date and is near it is Unix time.
+    nameless = [c for c in columns if c.numeric and is_unix(c) and c.rises and not c.falls]
+    for each in unix + [_from(column, columns) for column in nameless if local and local.date[0].dated]:
         column = each.date[0]
         if local and not _is_constant(column) and _agrees(local, column):
             stalls = not each.added and column.rises + column.falls < 0.9 * column.steps

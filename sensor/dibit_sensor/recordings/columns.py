@@ -30,7 +30,9 @@ def is_numeric_time(column: Column) -> bool:
         # A clock may be reset now and then, and some files put the newest row first.
         orderly = column.falls <= 0.25 * moves or not column.rises
         return orderly or is_unix(column) or bool({"timestamp", "date"} & set(names.words(name)))
-    if column.falls > 0.01 * moves and not (column.steady and is_unix(column)):
+    # A long table's time starts over with each series.
+    restarts = min(column.rises, column.falls) <= 0.2 * moves and column.even >= 0.8 * moves
+    if column.falls > 0.01 * moves and not (restarts and (is_unix(column) or column.first == 0)):
         return False
     if name in ("t", "ts"):
         # Also a temperature, which would not start at 0, and would stall or fall before long.

@@ -161,15 +161,17 @@ def _unquoted(cells: Sequence[str], dialect: Dialect) -> Sequence[str]:
 
 def open_toa5(source: Source, head: Sequence[tuple[int, str]], encoding: str | None) -> Table | None:
     """A Campbell Scientific table: lines for the station, names, units and processing, then the rows."""
-    top = dict(head)
-    if not source.full and not any(number > 4 for number in top):
+    top = dict(enumerate((text for _, text in head), 1))
+    if not source.full and len(top) <= 4:
         return None
     dialect = Dialect(next((mark for mark in ";\t" if top[1].lstrip('"TOA5').startswith(mark)), ","))
     names = dialect.split(top.get(2, ""))
     if not names:
         raise source.error("the TOA5 header has no names. Collect the table again.", 2)
-    first = classify(dialect, 0, next((text for number, text in head if number > 4), ""))
+    first = classify(dialect, 0, top.get(5, ""))
     kinds = first.kinds.replace("m", "n").ljust(len(names), "n")[: len(names)]
-    layout = Layout(dialect, names, 5, kinds, len(names), dict(enumerate(dialect.split(top.get(3, "")))))
-    layout.preamble = frozenset(text.strip() for number, text in head if number < 5)
+    layout = Layout(
+        dialect, names, head[:4][-1][0] + 1, kinds, len(names), dict(enumerate(dialect.split(top.get(3, ""))))
+    )
+    layout.preamble = frozenset(text.strip() for _, text in head[:4])
     return Delimited(source, layout, encoding, "TOA5")

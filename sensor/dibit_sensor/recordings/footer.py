@@ -25,7 +25,7 @@ class Footer:
         self._held = Lines([], [])
         self._values = [index for index, kind in enumerate(layout.kinds) if kind in "nd"]
         timed = (i for i in self._values if layout.kinds[i] == "d" or names.names_time(layout.names[i]))
-        self._time = next(timed, None)
+        self._time = next(timed, 0 if layout.rising and not source.live else None)
         # Whether the first rows all have a time. Some loggers write one only now and then.
         self._always_timed = True
         self._rows = self._gaps = self._last_row = 0

@@ -50,6 +50,8 @@ class Layout:
     wrapped: bool = False
     # How many of the last names have no cell in most rows.
     surplus: int = 0
+    # Whether the first column rises from row to row, as a time or a counter does under any name.
+    rising: bool = False
     # As in `Table`.
     unplaced: frozenset[str] = frozenset()
 
@@ -98,6 +100,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         _take_header(source, header, rows, first, layout)
     else:
         _go_without_header(source, rows, first, layout, options)
+    layout.rising = _rises(rows[first:])
     layout.preamble = frozenset(text.strip() for number, text in lines if number < layout.start)
     skipped = [row for row in rows if row.line < layout.start and (not header or row.line != header.line)]
     if not header and options.header is None:
@@ -257,10 +260,11 @@ def _longer_header(above: Sequence[Row], layout: Layout, piped: bool) -> Row | N
     """A line of names that goes on beyond the rows' last cell, with at most a line of units below it."""
     if layout.dialect.delimiter in (" ", NONE):
         return None
+    width = len(layout.kinds.rstrip("m"))
     for row in above[-2:]:
         cells = [cell for cell in row.cells if cell]
-        prose = any(re.search(r"[!:=]|\w{4}\.$", cell) or (piped and " " in cell) for cell in cells)
-        words = set(row.kinds) <= {"t", "m"} and len(set(cells)) == len(cells) > len(layout.kinds.rstrip("m"))
+        prose = any(re.search(r"[!:=]|\w{4}\.$", cell) or (piped and " " in cell) for cell in cells[:width])
+        words = set(row.kinds) <= {"t", "m"} and len(set(cells)) == len(cells) > width
         if words and not prose and not _are_units(cells):
             return row
     return None
@@ -323,6 +327,11 @@ def _take_header(source: Source, header: Row, rows: Sequence[Row], first: int, l
             layout.start = row.line + 1
             if not layout.units and width <= len(cells := _name_cells(row, layout)) <= len(names):
                 layout.units = dict(enumerate(cells))
+
+
+def _rises(data: Sequence[Row]) -> bool:
+    values = [any_number(tidy(row.cells[0])) or 0.0 for row in data if row.kinds.startswith("n")]
+    return sum(earlier < later for earlier, later in pairwise(values)) >= max(10, 0.85 * len(values))
 
 
 def _is_ordered(data: Sequence[Row], kinds: str) -> bool:

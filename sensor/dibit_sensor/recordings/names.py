@@ -59,7 +59,7 @@ DEVICE_WORDS = _set(
 # An offset from UTC, a zone of the tz database, or UTC itself.
 ZONE = re.compile(
     r"(?i:(?<![a-z])(?:UTC|GMT) ?(?P<offset>[-+−] ?\d\d?(?::?[0-5]\d)?)(?![\d.]))"
-    r"|[(\[](?P<bare>[-+]\d\d:?[0-5]\d)[)\]]"
+    r"|[(\[ ](?P<bare>[-+][01]\d:?[0-5]\d)(?!\w)"
     r"|(?P<place>(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)(?:/[A-Z][\w-]+)+)"
 )
 # Such an abbreviation stands for several zones, and is often written all year round.
@@ -167,16 +167,18 @@ def hints_label(name: str) -> bool:
     return not (SERIES_WORDS | DEVICE_WORDS).isdisjoint(words(name))
 
 
+def clean(name: str) -> str:
+    """A name with one spelling of its accents and its spaces."""
+    return " ".join(UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", name)).split())
+
+
 def channel_names(names: Sequence[str]) -> list[str]:
     """A usable and unique name for each column.
 
     >>> channel_names(["a", "", "a", " b\\tc "])
     ['a', 'ch2', 'a_2', 'b c']
     """
-    cleaned = [
-        " ".join(UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", name)).split())[:MAX_NAME].strip()
-        for name in names
-    ]
+    cleaned = [clean(name)[:MAX_NAME].strip() for name in names]
     written, unique = set(cleaned), dict[str, None]()
     for number, given in enumerate(cleaned, 1):
         name = base = given or f"ch{number}"

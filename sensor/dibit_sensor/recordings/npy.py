@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_sensor.recordings.source import BLOCK, Reader, Source
+from dibit_sensor.recordings.source import Reader, Source
 from dibit_sensor.recordings.table import MAX_COLUMNS, Block, Cells, Table
 
 MAGIC = b"\x93NUMPY"
 # Room for the names of MAX_COLUMNS fields.
 MAX_HEADER = 1 << 20
+# An array that is stored by columns is turned into rows this many bytes at a time.
+PIECE = 1 << 18
 # Arrays of one dimension that are longer than this are pieces of a signal, and hardly rows.
 LONGEST_ROW = 64
 
@@ -52,7 +54,7 @@ class Npy(Table):
             if kind.base.kind not in ("biufMmSU" if name else "biuf"):
                 raise source.error(
                     f"it holds {kind.base.name} values, which are not real numbers. Save an array of floats; "
-                    "for complex values, the real and imaginary parts as separate columns."
+                    "send complex numbers from Python, with dibit.Sensor(..., complex=True)."
                 )
         names = [
             f"{name}.{number + 1}" if kind.shape else name
@@ -111,8 +113,8 @@ class Npy(Table):
 
     def _by_column(self, reader: Reader, header: Header) -> Iterator[NDArray[Any]]:
         (total, width), size = header.shape, header.dtype.itemsize
-        step = max(64, BLOCK // (size * width))
-        with tempfile.SpooledTemporaryFile(BLOCK) as copy:
+        step = max(64, PIECE // (size * width))
+        with tempfile.SpooledTemporaryFile(PIECE) as copy:
             length = sum(map(copy.write, reader.records(size, total * width))) // size
             # A row is whole only if the last column reaches it.
             rows = length - total * (width - 1)

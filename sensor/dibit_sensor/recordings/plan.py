@@ -43,8 +43,8 @@ class Plan:
         self.survey = self._survey()
         if not table.plain or options.time_column:
             self.timing.find(self.survey.columns)
-        self._pooled = (options.name_column or "").lower() == "none"
-        self.named = [] if self._pooled else self._select(options.name_column, "--name-column")
+        self.pooled = (options.name_column or "").lower() == "none"
+        self.named = [] if self.pooled else self._select(options.name_column, "--name-column")
         self.sensor = self._select(options.sensor_column, "--sensor-column")
         unknown = self._choose()
         self.channels = [column.name for column in self.taken]
@@ -131,10 +131,13 @@ class Plan:
         others = [column for column in labels if column not in self.sensor]
         # A live table may have shown only one of its names so far.
         varied = any(len(column.labels) > 1 or not self.survey.whole for column in others)
-        if self._pooled or not (asked or varied):
+        if self.pooled or not (asked or varied):
             return
         sample = series.Sample(self.batches(preview=True), labels)
         values = [column for column in self.taken if column not in labels] or self.taken
+        # A position or a quality code that is the same in every row measures nothing.
+        moving = [column for column in values if column.low < column.high]
+        values = moving if len(moving) == 1 and self.survey.whole and not chosen else values
         plain = [column for column in values if names.names_values(column.written)]
         values = plain if len(plain) == 1 and not chosen else values
         if asked:
@@ -150,10 +153,10 @@ class Plan:
         if not self.timing.columns:
             way = self.timing.complaint or "Give a column of times or row numbers with --time-column."
             raise source.error(f"{said}, but it has no times to pair their values by. {way} {POOL}")
-        if not self._options.every and not sample.coincide(self.named, self.sensor):
+        if not self._options.every and (apart := sample.apart(self.named, self.sensor)):
             raise source.error(
-                f"{said}, and their times don't coincide. To average them on one grid, pass --every, such as "
-                f"--every {sample.interval(self.named)}. {POOL}"
+                f"{said}, and the times of {' and '.join(map(quoted, apart))} don't coincide. To average "
+                f"the series on one grid, pass --every, such as --every {sample.interval(self.named)}. {POOL}"
             )
 
     def _make_pivot(self, selects: bool) -> Pivot:

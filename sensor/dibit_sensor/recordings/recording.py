@@ -15,7 +15,7 @@ from dibit_sensor.recordings.span import Span
 from dibit_sensor.recordings.survey import Column
 from dibit_sensor.recordings.table import Chunk, Table
 from dibit_sensor.recordings.values import Batch
-from dibit_sensor.recordings.watching import Watch
+from dibit_sensor.recordings.watching import Watch, watch_repeats
 
 
 class Recording:
@@ -72,6 +72,8 @@ class Recording:
         plan, self.span = self._plan, Span()
         watch = Watch(self._source, self._table, plan.notation, plan.doubted)
         batches = watch.columns(plan.batches(preview=False))
+        if not (plan.named or plan.sensor or plan.pooled):
+            batches = watch_repeats(self._source, batches, plan.taken)
         if self._averages:
             # An average would hide a marker.
             batches = watch.values(batches, [column.name for column in plan.taken])

@@ -7,7 +7,7 @@ import numpy as np
 
 from dibit_protocol.values import Flags, Floats
 
-NINES = {round(10.0**whole - 10.0**-places, places) for whole in range(2, 8) for places in range(5)}
+NINES = {round(10.0**whole - 10.0**-places, places) for whole in range(1, 8) for places in range(5)} - {9}
 OTHERS = (-200, -999.25, -6999, -7999, 6999, 7999, -32768, -32767, 32767, 65535, -127, 255)
 SENTINELS = frozenset({*NINES, *(-value for value in NINES), *OTHERS})
 # Twice may be chance.

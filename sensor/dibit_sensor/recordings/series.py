@@ -86,8 +86,8 @@ class Sample:
         times = np.arange(self._rows, self._rows + count, dtype=float) if batch.times is None else batch.times
         coded = []
         for column, codes in zip(self.columns, self._codes, strict=True):
-            cells = labels(batch.block.columns[column.index])
-            known = {cell: codes.setdefault(cell.strip(), len(codes)) for cell in dict.fromkeys(cells)}
+            cells = batch.labels(column)
+            known = {cell: codes.setdefault(cell, len(codes)) for cell in dict.fromkeys(cells)}
             coded.append(np.fromiter(map(known.__getitem__, cells), float, count))
         rows = np.column_stack([times, *coded, batch.rows[:, :SAMPLE_CHANNELS]])
         marks = rows[:, : 1 + len(coded)]
@@ -161,16 +161,21 @@ class Sample:
         step = float(np.median(spans / np.maximum(counts - 1, 1)))
         return next((text for text in GRIDS if (interval(text) or 0) >= 0.9 * step), GRIDS[-1])
 
-    def coincide(self, columns: Sequence[Column], sensor: Sequence[Column]) -> bool:
-        """Whether, of any two series, the one with fewer values has most of them at times of the other."""
+    def apart(self, columns: Sequence[Column], sensor: Sequence[Column]) -> list[str]:
+        """Any two series of which the one with fewer values has most of them at other times."""
         series, times = self._groups(columns), self._groups(sensor, timed=True)
         if not len(series):
-            return True
+            return []
         present = np.zeros((times.max() + 1, series.max() + 1), dtype=np.float32)
         present[times, series] = 1
         shared = present.T @ present
         counts = np.diag(shared)
-        return bool((2 * shared >= np.minimum.outer(counts, counts)).all())
+        pairs = np.argwhere(2 * shared < np.minimum.outer(counts, counts))
+        return [self._name(columns, int(np.argmax(series == each))) for each in pairs[:1].ravel()]
+
+    def _name(self, columns: Sequence[Column], row: int) -> str:
+        places = [self.columns.index(column) for column in columns]
+        return ".".join(list(self._codes[place])[int(self._labels[row, place])] for place in places)
 
 
 def _hash(times: Floats) -> Indices:

@@ -9,8 +9,8 @@ import numpy as np
 from dibit_protocol.values import Floats
 
 UNITS = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"))
-# So many steps between rows settle the usual one.
-ENOUGH = 1000
+# The fewest steps between rows that show a rate, and the most that are looked at.
+FEW, ENOUGH = 20, 4000
 
 
 class Span:
@@ -32,6 +32,14 @@ class Span:
         if not self.rows or sensor == self._sensor:
             self.rows, self._sensor = self.rows + len(times), sensor
             self._early += times[: ENOUGH - len(self._early)].tolist()
+
+    def rate(self) -> float | None:
+        """Rows per second, if the first rows are evenly spaced but for jitter and a few gaps."""
+        steps = np.diff(self._early)
+        if len(steps) < FEW or (usual := np.median(steps)) <= 0:
+            return None
+        even = steps[np.abs(steps - usual) < usual / 2]
+        return float(f"{1 / even.mean():.6g}") if len(even) >= 0.9 * len(steps) else None
 
     def __str__(self) -> str:
         if self.last == self.first:

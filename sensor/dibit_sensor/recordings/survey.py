@@ -17,6 +17,8 @@ from dibit_sensor.recordings.table import Block, Cells, Table
 
 # Enough text cells to tell dates from labels, and a marker or two from free text.
 EXAMPLES = 8
+# So many dates with no number among them show that a column has only dates.
+MANY = 100
 # Noise rises this many times in a row about once in 40 million.
 CONVINCING = 10
 # A column with more different cells than this names no devices or quantities.
@@ -103,7 +105,11 @@ class Column:
 
     def add(self, cells: Cells, notation: Notation, above: int) -> None:
         """Take the next cells, which have `above` rows before them."""
-        if self.texts > 100 and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
+        if not above and len(cells) > 2 * MANY:
+            # The first cells may show that the rest are dates.
+            self.add(cells[: 2 * MANY], notation, 0)
+            cells, above = cells[2 * MANY :], 2 * MANY
+        if self.texts > MANY and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
             # Trying each date as a number would take longer than all the rest.
             self._add_dates(cells)
             self.reach = above + len(cells)

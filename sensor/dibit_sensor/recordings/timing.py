@@ -20,8 +20,8 @@ from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.survey import Column
 from dibit_sensor.recordings.table import Block, Cells, Table, labels, quoted, shown
 
-# The spreadsheet's serial number of 1 January 1970, and those of the years 2000 to 2050.
-SERIAL_1970, SERIALS = 25569, (36_526, 54_789)
+# The spreadsheet's serial number of 1 January 1970.
+SERIAL_1970 = 25569
 UNIT_NAMES = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 # Every zone's offset is a multiple of this.
 QUARTER_HOUR = 900
@@ -65,7 +65,7 @@ class Timing:
         """Settle on the columns, or on none."""
         given = self._options.time_column
         if given is None:
-            choices = clocks.choices(columns)
+            choices = clocks.choices(columns, zoned=bool(self._options.timezone))
         elif given.lower() == "none":
             return
         elif choice := clocks.given_choice(
@@ -148,19 +148,24 @@ class Timing:
         if not given and clocks.is_compact(column):
             return self._compact
         unit = names.TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
+        if not given and unit and unit > 1 and is_unix(column):
+            # So many minutes, hours or days are millennia, so the letter was no unit.
+            unit = None
         if given == SERIAL or (unit is None and clocks.is_serial(column)):
             if not given:
-                self._source.note(f"Column {name} was read as a spreadsheet's serial dates.")
+                self._source.note(
+                    f"Column {name} was read as a spreadsheet's serial dates; --time-unit overrides that."
+                )
             return self._serial
         scale = unit or clocks.guess_unit(column)
         if not MIN_TIME <= column.low * scale <= column.high * scale <= MAX_TIME:
             raise Unusable(f"column {name} goes beyond the year 9999. Give its unit with --time-unit.")
-        if unit is None and SERIALS[0] <= column.low <= column.high <= SERIALS[1]:
+        if unit is None and clocks.may_be_serial(column):
             self._source.note(
                 f"Column {name} was read as seconds. If it has a spreadsheet's serial dates, pass "
                 f"--time-unit {SERIAL}."
             )
-        elif unit is None and not (is_unix(column) and column.low * scale >= 1e9):
+        elif unit is None and not _is_plainly_unix(column, scale):
             # Small steps with fractions are seconds nearly everywhere.
             fine = not column.integral and scale == 1 and not abs(column.step) >= 5
             if not fine:
@@ -287,6 +292,10 @@ class Timing:
             if early[row] < last or (early[row] == last and last - before >= 3600):
                 found[row + 2] = late[row]
         times[local], self._step = found[2:], found[-1] - found[-2]
+
+
+def _is_plainly_unix(column: Column, scale: float) -> bool:
+    return is_unix(column) and column.low * scale >= 1e9 and not (scale == 1 and clocks.is_oddly_slow(column))
 
 
 def _days(year: float, *rest: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import MAX_VALUE, Floats
+from dibit_sensor.recordings.names import clean
 from dibit_sensor.recordings.numbers import Notation, argument
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.survey import Column
@@ -21,9 +22,13 @@ class Batch(NamedTuple):
     rows: Floats
     times: Floats | None
 
+    def labels(self, column: Column) -> list[str]:
+        cells = labels(self.block.columns[column.index])
+        return list(map({cell: clean(cell) for cell in set(cells)}.__getitem__, cells))
+
     def keys(self, columns: Sequence[Column]) -> list[tuple[str, ...]]:
         """What each row has in these columns."""
-        cells = (map(str.strip, labels(self.block.columns[column.index])) for column in columns)
+        cells = (self.labels(column) for column in columns)
         return list(zip(*cells, strict=True)) if columns else [()] * len(self.rows)
 
 

@@ -8,6 +8,7 @@ from dibit_protocol.values import Floats, listing
 from dibit_sensor.recordings import names
 from dibit_sensor.recordings.numbers import Notation, argument
 from dibit_sensor.recordings.sentinels import Sentinels
+from dibit_sensor.recordings.series import MAX_NUMBERED
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.survey import Column
 from dibit_sensor.recordings.table import Table, quoted
@@ -22,6 +23,33 @@ def devices_note(column: Column) -> str:
         "devices, pooling them gives false correlations. To send each as a sensor of its own, pass "
         f"--sensor-column {flag}; to give each its own channels, pass --name-column {flag}."
     )
+
+
+def watch_repeats(source: Source, batches: Iterable[Batch], columns: Sequence[Column]) -> Iterator[Batch]:
+    """Notes times that repeat or start over as if the rows were of several series with no label in words."""
+    numbered = [place for place, c in enumerate(columns) if c.integral and 1 < len(c.labels) <= MAX_NUMBERED]
+    rows = stalls = 0
+    # For each of those columns, how often it changes, and how often time stalls or goes back as it does.
+    changes, both = np.zeros((2, len(numbered)))
+    last = np.empty((0, 1 + len(numbered)))
+    for batch in batches:
+        yield batch
+        if batch.times is not None:
+            marks = np.vstack([last, np.column_stack([batch.times, batch.rows[:, numbered]])])
+            steps, last = np.diff(marks, axis=0), marks[-1:]
+            stalled, changed = steps[:, 0] <= 0, steps[:, 1:] != 0
+            rows, stalls = rows + len(steps), stalls + int(stalled.sum())
+            changes, both = changes + changed.sum(axis=0), both + changed[stalled].sum(axis=0)
+    # Time goes back in every step of a file that has its newest row first.
+    if 0 < stalls < rows:
+        for place in np.flatnonzero((both >= 0.99 * stalls) & (changes <= 2.5 * stalls))[:1].tolist():
+            source.note(devices_note(columns[numbered[place]]), topic="devices")
+        if len(columns) == 1 and names.names_values(columns[0].written) and 2 * stalls >= rows:
+            source.note(
+                "Most times repeat, as in a long table, but no column was found that names its series. If "
+                "there is one, pass --name-column.",
+                topic="devices",
+            )
 
 
 class Watch:
