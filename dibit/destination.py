@@ -78,7 +78,7 @@ class Destination:
         self.tell(
             f"Spectra take the rate to be {rate:g} rows per second."
             if rate
-            else "The rows show no steady rate, so spectra are in cycles per row. For hertz, pass --sample-rate."
+            else "No steady rate shows, so spectra are in cycles per row. For hertz, pass --sample-rate."
         )
         return rate
 

@@ -32,6 +32,11 @@ def test_parquet_from_pandas(tmp_path, zone):
     assert_array_equal(result.times, T0 - 9 * 3600 * bool(zone) + np.arange(70_000) / 4)
 
 
+def test_a_data_frames_index_is_no_channel(tmp_path):
+    pd.DataFrame({"a": [1.5, 0.5, 2]}, index=[7, 2, 4]).to_parquet(path := tmp_path / "log")
+    assert read(path).channels == ["a"]
+
+
 def test_parquet_types(tmp_path):
     columns = {
         "time": [timedelta(seconds=1.5), timedelta(seconds=3)],

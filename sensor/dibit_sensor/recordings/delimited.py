@@ -17,6 +17,8 @@ from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Diale
 from dibit_sensor.recordings.table import Block, Cells, Table, quoted
 
 ORDINARY = re.compile(r"""[ "']*[-+]?\.?\d""")
+# Neither blank nor a comment.
+FILLED = re.compile(r"""[\s"',;|]*+[-+.]*+[^\W_]""")
 
 
 class Delimited(Table):
@@ -50,9 +52,7 @@ class Delimited(Table):
         """The lines that are rows. One that may be a footer is held until a row shows that it is not."""
         footer, start = Footer(self._layout, self._source), self._layout.start
         for batch in self._lines(preview):
-            # The least and the greatest line show at little cost that all begin with a digit.
-            ordinary = min(batch.texts) >= "0" and max(batch.texts) < ":"
-            if batch.numbers[0] < start or not (ordinary or all(map(ORDINARY.match, batch.texts))):
+            if batch.numbers[0] < start or not self._are_all_rows(batch.texts):
                 kept = [
                     (number, text)
                     for number, text in zip(batch.numbers, batch.texts, strict=True)
@@ -64,6 +64,13 @@ class Delimited(Table):
                 yield rows
         if self._source.whole or not preview:
             footer.end()
+
+    def _are_all_rows(self, texts: list[str]) -> bool:
+        """A quick check that no line is to be skipped."""
+        # If the least and the greatest line begin with a digit, all do.
+        if min(texts) >= "0" and max(texts) < ":":
+            return True
+        return all(map(FILLED.match, texts)) and self._layout.preamble.isdisjoint(map(str.strip, texts))
 
     def _lines(self, preview: bool) -> Iterator[Lines]:
         for batch in join_quoted(read_lines(self._source, self._encoding, preview)):

@@ -33,7 +33,9 @@ class Parquet(Table):
         for index, kind in enumerate(schema.types):
             if pyarrow.types.is_nested(kind):
                 self.excluded[index] = "a list or a map"
-            elif pyarrow.types.is_duration(kind):
+            elif not self.names[index]:
+                self.excluded[index] = "a data frame's index"
+            if pyarrow.types.is_duration(kind):
                 self.units[index] = "s"
             elif pyarrow.types.is_floating(kind) and kind.bit_width < 64:
                 self.narrow.add(f"f{kind.bit_width // 8}")

@@ -1,6 +1,7 @@
 """A table's blocks of cells as checked numbers and times."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import eq
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Batch(NamedTuple):
 
     def labels(self, column: Column) -> list[str]:
         cells = labels(self.block.columns[column.index])
-        return list(map({cell: clean(cell) for cell in set(cells)}.__getitem__, cells))
+        cleaned = {cell: clean(cell) for cell in set(cells)}
+        return list(cells if all(map(eq, cleaned, cleaned.values())) else map(cleaned.__getitem__, cells))
 
     def keys(self, columns: Sequence[Column]) -> list[tuple[str, ...]]:
         """What each row has in these columns."""
