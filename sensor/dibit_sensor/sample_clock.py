@@ -74,16 +74,28 @@ class SampleClock:
             if len(stamps) < self.window and not final:
                 return None
             seen, last = stamps[: self.window], final and len(stamps) <= self.window
-            rough = read.rough_period(seen)
-            rows = read.find_anchors(seen, min(rough / 4, 0.5 / self._grid_rate), last)
-            if last or self.window >= most or (len(rows) >= _ANCHORS and rough * len(seen) >= _SECONDS):
-                break
+            rough, forced = read.rough_period(seen, _FAR_SECONDS), last or self.window >= most
+            if forced or rough * len(seen) >= _SECONDS:
+                rows = self._anchors(seen, rough, last)
+                if forced or len(rows) >= _ANCHORS:
+                    break
             self.window = min(math.ceil(1.25 * self.window), most)
         stretch = self._settle(seen, rows, last)
         if stretch.ends:
             self._restart()
         self.window = min(max(_ROWS, math.ceil(1.1 * _SECONDS / (self.period or 1))), most)
         return stretch
+
+    def _anchors(self, seen: Floats, rough: float, last: bool) -> Indices:
+        rows = read.find_anchors(seen, min(rough / 3, 0.5 / self._grid_rate), last)
+        # Waiting only ever makes a stamp late. Stamps that often go backward are early as often as late.
+        if len(rows) >= len(seen) - 1 or np.mean(np.diff(seen) < 0) > 0.01:
+            return rows
+        known = len(self._rows)
+        # The sensor's rate may have been changed.
+        period = self.period if known and abs(rough - self.period) < self.period / 2 else 0
+        everything = np.append(self._rows, rows), np.append(self._times, seen[rows])
+        return rows[read.find_prompt(*everything, period, _FAR_SECONDS, not known)[known:]]
 
     def _settle(self, seen: Floats, anchors: Indices, last: bool) -> Stretch:
         known = len(self._rows)

@@ -15,6 +15,8 @@ from dibit_protocol.values import Flags, Floats, Indices
 _MAD = 1.4826
 # Rows can't go missing backward, so small steps back that recur are jitter, up to this many seconds.
 _MOST_SLIP = 0.1
+# A scheduler holds a program up for at least this long. Less is jitter, however many periods it is.
+_LEAST_STALL = 0.002
 
 
 def deviation(errors: Floats) -> float:
@@ -28,11 +30,12 @@ def middle(values: Floats | Indices) -> float:
     return float(np.partition(values, half)[half]) if len(values) else 0.0
 
 
-def rough_period(stamps: Floats) -> float:
-    """The mean step but for the largest few, which may be gaps or wild. Bursts don't mislead it."""
+def rough_period(stamps: Floats, far: float) -> float:
+    """The mean step, which bursts don't mislead. A few steps beyond `far` may be gaps, and don't count."""
     steps = np.diff(stamps)
-    kept = np.argsort(np.abs(steps))[: len(steps) - min(len(steps) // 4, 4)]
-    return max(float(steps[kept].mean()), 0) if len(kept) else 0.0
+    long = min(len(steps) // 4, 4, int(np.count_nonzero(np.abs(steps) > far)))
+    kept = steps[np.argsort(np.abs(steps))[:-long]] if long else steps
+    return max(float(kept.mean()), 0) if len(kept) else 0.0
 
 
 def find_anchors(stamps: Floats, tight: float, complete: bool) -> Indices:
@@ -63,6 +66,28 @@ def measure(rows: Indices, times: Floats) -> tuple[float, float]:
         if regular.any():
             period = float(spans[regular].sum() / lengths[regular].sum())
     return period, deviation(steps - period * counts) / 2**0.5
+
+
+def find_prompt(rows: Indices, times: Floats, period: float, far: float, opening: bool) -> Flags:
+    """The anchors that were not held up. On a busy machine, even the last row of a burst may be late.
+
+    A late one lies above both an earlier and a later offset, or just a later one as a series is `opening`.
+    """
+    prompt = np.ones(len(rows), dtype=bool)
+    for _ in range(1 if period else 3):
+        if np.count_nonzero(prompt) < 4:
+            break
+        guess = period or measure(rows[prompt], times[prompt])[0]
+        offsets = times - guess * rows
+        offsets -= middle(offsets)
+        # Most steps may have a late end, so this goes by their lower quartile, which is 0.45σ if Gaussian.
+        jitter = np.quantile(np.abs(np.diff(offsets)), 0.25, method="lower") / 0.45
+        near = np.where(offsets > -far, offsets, np.inf)
+        floor = np.minimum.accumulate(near[::-1])[::-1]
+        if not opening:
+            floor = np.maximum(floor, np.minimum.accumulate(near))
+        prompt = (offsets - floor <= max(guess, 5 * jitter, _LEAST_STALL)) | (offsets - floor > far)
+    return prompt
 
 
 def _running_median(values: Floats, width: int) -> Floats:

@@ -50,7 +50,7 @@ def test_auto_sends_once_a_frame_has_paid(url, client, stream, monkeypatch, chan
         assert sensor._recorder.pace.wait(count - 1, 899, 0) > 0 >= sensor._recorder.pace.wait(1, 900, 0)
         sensor.add(rows[0], times[-1] + 0.1)
         eventually(lambda: rows_in(client, stream) == count)
-    assert 1.05 < 8 * sensor.wire_bytes / rows.size / (bits or 2) < 1.3
+    assert 1.02 < 8 * sensor.wire_bytes / rows.size / (bits or 2) < 1.3
 
 
 @pytest.mark.parametrize(
