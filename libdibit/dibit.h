@@ -1,7 +1,121 @@
-/* libdibit: the model and the range coder behind dibit's bit budget. docs/budget.md specifies the bytes.
+/* libdibit: rows of whole numbers in, radio-sized packets out, for an aggregator that estimates covariance.
  *
- * Copy dibit.c and this file into your project. They are C99, use integers only, allocate nothing, do no I/O,
- * keep no global state, and make the same bytes wherever int has 16 bits or more.
+ * Copy dibit.h, dibit.c and dibit_packets.c into your project. They are C99, use integers only, allocate
+ * nothing, never wait, keep no global state, and make the same bytes wherever int has 16 bits or more.
+ *
+ *     #include "device.h"  // printed by `dibit devices add`
+ *
+ *     static const dibit_device device = DIBIT_DEVICE;
+ *     static dibit_channel channels[DIBIT_CHANNELS];
+ *     static dibit_sensor sensor;
+ *
+ *     dibit_start(&sensor, &device, channels, boot);
+ *     int size = dibit_pack16(&sensor, &rows[0][0], 55, packet, 51);  // again for every 55 rows
+ *     if (size > 0) transmit(packet, size);
+ *
+ * The link may lose, repeat and reorder packets. It must keep their lengths, so don't pad them.
+ *
+ * WHAT THE FIRMWARE MUST SUPPLY. A row's number tells a new packet from a repeat, and selects its dither. So
+ * no number may be used twice under one key.
+ *
+ * - Without a shared clock, pass a `boot` that this key has never had. Keep a counter in flash or EEPROM, add
+ *   one at every start, and STORE IT BEFORE the first packet leaves. It must survive a firmware update. After
+ *   65,536 boots, register the device again with a new key. Deep sleep needs no new boot if the sensor and
+ *   its channels stay in retained memory.
+ * - With a shared sample clock, as in an array, `boot` is ignored. After every start, call dibit_seek with
+ *   the clock's count, which must never fall back.
+ */
+#ifndef DIBIT_H
+#define DIBIT_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* ---- Packets. docs/packets.md specifies their bytes. ---- */
+
+#define DIBIT_HEADER_BYTES 10
+#define DIBIT_MAX_ROWS 4095
+#define DIBIT_MAX_BYTES 4096
+
+/* The least size for this many rows. An online packet has just that size. A budget packet spends whatever it
+ * is given: about two bits for each value, header included, is a good choice. */
+#define DIBIT_ONLINE_BYTES(rows, channels)                                                                   \
+    (DIBIT_HEADER_BYTES + 3 * (channels) + (1UL * (rows) * (channels) + 3) / 4)
+#define DIBIT_BUDGET_BYTES(rows, channels)                                                                   \
+    (DIBIT_HEADER_BYTES + 3 + 6 * (channels) + 1UL * (rows) * (channels) / 32)
+
+/* What was registered. Take it from the printed header: the aggregator refuses packets if anything differs.
+ */
+typedef struct {
+    uint64_t key;
+    uint32_t layout; /* A checksum of the channels' names and the kind. */
+    uint8_t channels;
+    bool shared_clock;
+    uint8_t warmup; /* The online kind's n0, or 0 for the budget kind. */
+    uint16_t gain;  /* The online kind's C * sqrt(ln N), in 256ths. */
+} dibit_device;
+
+/* The fields of the next two structures are private. */
+typedef struct {
+    int64_t sum;
+    uint64_t energy;
+    int32_t middle;
+    int16_t usual, finest;
+    uint16_t scale;
+    uint8_t shift;
+} dibit_channel;
+
+typedef struct {
+    const dibit_device *device;
+    dibit_channel *channels;
+    uint64_t row;
+    uint16_t boot, seen;
+    int16_t level;
+} dibit_sensor;
+
+enum {
+    DIBIT_BAD_COUNT = -1,   /* A packet takes from 1 to DIBIT_MAX_ROWS rows. */
+    DIBIT_NO_ROOM = -2,     /* Give fewer rows or more bytes. */
+    DIBIT_OUT_OF_ROWS = -3, /* A boot has 2^32 rows: start a new one. A shared clock has 2^48. */
+};
+
+/* `device`, and `channels` with an element for each channel, must live as long as the sensor. */
+void dibit_start(dibit_sensor *sensor, const dibit_device *device, dibit_channel *channels, uint16_t boot);
+
+/* Makes one packet of `count` consecutive rows, which lie one after the other with a value for each channel.
+ * Returns its length, which is at most `size`. Or returns one of the errors above, and has taken no rows. */
+int dibit_pack16(dibit_sensor *sensor, const int16_t *rows, size_t count, uint8_t *packet, size_t size);
+int dibit_pack32(dibit_sensor *sensor, const int32_t *rows, size_t count, uint8_t *packet, size_t size);
+
+/* The number of the next row. It starts at 0. */
+uint64_t dibit_tell(const dibit_sensor *sensor);
+/* Moves on to a later row, as after an overrun, so that rows keep their times. The rows between count as
+ * lost. Returns false, and does nothing, if `row` has been passed. */
+bool dibit_seek(dibit_sensor *sensor, uint64_t row);
+
+/* ---- Firmware needs nothing below this line. ---- */
+
+#define DIBIT_MAX_RECODINGS 3
+
+/* The body of a budget packet. The caller supplies the arrays. */
+typedef struct {
+    uint64_t key, position;
+    size_t rows, channels;
+    uint8_t *exponents; /* One for each channel, as are the origins. */
+    int64_t *origins;
+    int32_t *levels;                         /* Row by row, 65536 * code - draw. */
+    uint8_t ratios[DIBIT_MAX_RECODINGS + 1]; /* They end with a 0. */
+} dibit_body;
+
+/* Given the first four fields, fills in the rest. Safe on any bytes; returns whether they were valid. */
+bool dibit_read_body(dibit_body *body, const uint8_t *bytes, size_t size);
+
+/* ---- The model and the range coder. docs/budget.md specifies their bytes. ----
  *
  * A value x travels as a code, under a draw of dither that both ends know, uniform from 0 to 65535:
  *
@@ -15,16 +129,6 @@
  * To find the step that fits a size, count bytes with an encoder that has no buffer, and use OTHER draws for
  * those trials. A step that was chosen by the size under the real draws biases the variances.
  */
-#ifndef DIBIT_H
-#define DIBIT_H
-
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
-
-#ifdef __cplusplus
-extern "C" {
-#endif
 
 /* Codes lie within plus or minus this. */
 #define DIBIT_MAX_CODE 8191
