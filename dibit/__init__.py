@@ -22,24 +22,34 @@ from dibit_protocol.errors import (
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
+    from dibit_aggregator.answers.delays import Delay
     from dibit_aggregator.answers.estimate import Estimate
+    from dibit_aggregator.answers.hermitian import ComplexEstimate
+    from dibit_aggregator.answers.modes import Peak
     from dibit_aggregator.answers.series import Series
+    from dibit_aggregator.answers.spectrum import Spectrum
+    from dibit_aggregator.answers.track import Track
     from dibit_sensor.sensor import Sensor
 
 __version__ = "1.0.0"
 __all__ = [
     "Client",
+    "ComplexEstimate",
+    "Delay",
     "DibitError",
     "DibitWarning",
     "Estimate",
     "InputError",
     "LimitError",
+    "Peak",
     "ProtocolError",
     "RecordingError",
     "RefusedError",
     "Sensor",
     "Series",
+    "Spectrum",
     "StorageError",
+    "Track",
     "UndeliveredError",
     "UnreachableError",
     "estimators",
@@ -51,6 +61,11 @@ _HOMES = {
     "Client": "dibit.client",
     "Estimate": "dibit_aggregator.answers.estimate",
     "Series": "dibit_aggregator.answers.series",
+    "Spectrum": "dibit_aggregator.answers.spectrum",
+    "Track": "dibit_aggregator.answers.track",
+    "ComplexEstimate": "dibit_aggregator.answers.hermitian",
+    "Peak": "dibit_aggregator.answers.modes",
+    "Delay": "dibit_aggregator.answers.delays",
 }
 
 

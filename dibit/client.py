@@ -10,7 +10,10 @@ import httpx
 import numpy as np
 
 from dibit_aggregator.answers.estimate import Estimate
+from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_aggregator.answers.series import Series
+from dibit_aggregator.answers.spectrum import Spectrum
+from dibit_aggregator.answers.track import Track
 from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError, ProtocolError
 from dibit_protocol.header import Scheme
@@ -88,7 +91,8 @@ class Client:
         for name in ("mean", "covariance", "standard_error", "counts"):
             found[name] = np.array(found[name], dtype=np.int64 if name == "counts" else np.float64)
         found["span"] = found.get("span") and tuple(found["span"])
-        return Estimate(**found)
+        estimate = Estimate(**found)
+        return ComplexEstimate.of(estimate) if content.get("hermitian") else estimate
 
     def series(
         self,
@@ -113,6 +117,46 @@ class Client:
         }
         return Series.from_content(
             self._connection.request("GET", stream_path(stream, "/series"), params=params)
+        )
+
+    def spectrum(
+        self,
+        stream: str,
+        *,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        sensor: str | None = None,
+    ) -> Spectrum:
+        """The cross-spectral matrix of a stream declared with `segment`. Windows are as for `estimate`."""
+        params = _choice(last, since, until, sensor, None)
+        return Spectrum.from_content(
+            self._connection.request("GET", stream_path(stream, "/spectrum"), params=params)
+        )
+
+    def track(
+        self,
+        stream: str,
+        near: float,
+        every: Duration | None = None,
+        *,
+        within: float | None = None,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        sensor: str | None = None,
+    ) -> Track:
+        """The frequency over time of the mode that lies `near` this one, and `within` that far, or 15%.
+
+        Without `every`, the intervals are as short as what is kept allows.
+        """
+        params = _choice(last, since, until, sensor, None) | {
+            "near": near,
+            "within": within,
+            "every": None if every is None else f"{_seconds(every):f}",
+        }
+        return Track.from_content(
+            self._connection.request("GET", stream_path(stream, "/spectrum/track"), params=params)
         )
 
     def resolution(self, stream: str, *, sensor: str | None = None) -> list[dict[str, float]]:

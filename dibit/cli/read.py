@@ -81,9 +81,12 @@ def estimate(
     with o.connect(url, token, ca) as client:
 
         def fetch() -> "Estimate":
-            return client.estimate(
+            found = client.estimate(
                 stream, last=last, since=since, until=until, sensor=sensor, centred=centred
             )
+            # Tables and CSV hold real numbers, so they show a complex stream's parts.
+            whole = format == "json" or (format == "npy" and show not in ("psd", "components"))
+            return found if whole else getattr(found, "parts", found)
 
         def write(found: "Estimate") -> None:
             if format == "table":

@@ -92,7 +92,7 @@ def _as_csv(found: "Series") -> bytes:
     return file.getvalue().encode()
 
 
-def _find_pair(text: str, channels: list[str]) -> tuple[int, int]:
+def find_pair(text: str, channels: list[str]) -> tuple[int, int]:
     # A name may hold commas itself.
     for at in (at for at, character in enumerate(text) if character == ","):
         first, second = text[:at].strip(), text[at + 1 :].strip()
@@ -103,7 +103,7 @@ def _find_pair(text: str, channels: list[str]) -> tuple[int, int]:
 
 def _print_table(found: "Series", wanted: list[str]) -> None:
     names = found.channels
-    pairs = [_find_pair(text, names) for text in wanted]
+    pairs = [find_pair(text, names) for text in wanted]
     everything = [(i, j) for i in range(len(names)) for j in range(i, len(names))]
     pairs = pairs or everything[: max((out.width - _LEADING) // _COLUMN, 1)]
     means = sorted({index for pair in pairs for index in pair}) if wanted else []

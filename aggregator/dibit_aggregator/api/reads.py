@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 
 from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_aggregator.answers.window import Window, parse_width
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.common import TIME, Centred, Chosen, OneSensor, enter, new_router, reply
@@ -30,6 +31,8 @@ def get_estimate(
     """The estimate from every row acknowledged so far, or from those in a window."""
     with enter(request, "read", stream).folded(stream) as (connection, found):
         estimate = queries.estimate(connection, found, window, sensor, centred)
+    if found.options.complex:
+        estimate = ComplexEstimate.of(estimate)
     return reply(request, serialize.describe(estimate, include or (), components, standardize))
 
 

@@ -1,6 +1,6 @@
 """What the routes take and give, as OpenAPI shows it. Times are seconds since 1970."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
 
@@ -115,6 +115,11 @@ class EstimateBody(BaseModel):
     correlation: Matrix | None = None
     psd: Matrix | None = None
     components: Components | None = None
+    hermitian: dict[str, Any] | None = Field(
+        default=None,
+        description="Of complex channels, whose parts the other fields describe: channels, mean_real, "
+        "mean_imag, covariance_real, covariance_imag, standard_error and counts.",
+    )
 
 
 class SeriesBody(BaseModel):
