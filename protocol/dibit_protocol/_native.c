@@ -75,9 +75,16 @@ static PyObject *decode_span(PyObject *module, PyObject *arguments) {
     return result;
 }
 
+/* In packets/_packets.c. */
+PyObject *dibit_pack_rows(PyObject *module, PyObject *arguments);
+PyObject *dibit_read_packet_body(PyObject *module, PyObject *arguments);
+
 static PyMethodDef methods[] = {
     {"encode_span", encode_span, METH_VARARGS, "encode_span(codes, draws, varies) -> bytes"},
     {"decode_span", decode_span, METH_VARARGS, "decode_span(data, draws, varies, codes) -> bool"},
+    {"pack_rows", dibit_pack_rows, METH_VARARGS, "pack_rows(state, device, boot, row, rows, size) -> bytes"},
+    {"read_packet_body", dibit_read_packet_body, METH_VARARGS,
+     "read_packet_body(data, key, position, exponents, origins, levels) -> bytes | None"},
     {NULL, NULL, 0, NULL},
 };
 
