@@ -156,6 +156,10 @@ class Follower:
                     log.warning("%s was not sent to its end. %s", other, error)
 
     def _send(self, tail: Tail, known: _Known | None) -> None:
+        if known and not known.matches(tail.start(_FINGERPRINT)):
+            # It was rotated just now.
+            tail.close()
+            raise Truncated
         last = known or (self._known[-1] if self._known else None)
         # A few rows may be judged otherwise than many, so the channels stay those that were taken before.
         earlier = Earlier(*last.heading, last.channels) if last else None
@@ -201,7 +205,7 @@ class Follower:
         """Keep the fingerprint as long as the file allows, before the rows that it covers are sent."""
         if known.size >= _FINGERPRINT and known.inode == tail.status.st_ino and not known.finished:
             return
-        head = tail.head(_FINGERPRINT) if tail.gzipped else tail.start(_FINGERPRINT)
+        head = tail.start(_FINGERPRINT)
         if not known.size or known.matches(head):
             known.size, known.digest = len(head), hashlib.sha256(head).hexdigest()
             known.inode, known.finished = tail.status.st_ino, False

@@ -79,18 +79,18 @@ def _send_file(
     with Sensors(to, recording, name, run, **timeline.settings, max_delay=None) as sensors:
         opened = {label: sensors[label] for label in counts}
         earlier = sum(min(sensors.earlier[label], count) for label, count in counts.items())
-        # Rows that are numbered by their times may be left out or interpolated, so a count proves nothing.
-        numbered = (to.settings | timeline.settings).get("sample_rate")
-        if earlier < counts.total() or numbered:
+        # The aggregator counts the rows of the grid, and their number says nothing of the file's.
+        resample = to.settings.get("resample")
+        if earlier < counts.total() or resample:
             timeline.begin(run, resumed=earlier > 0)
             for label, chunk in _watched(recording, "Sending", progress):
                 opened[label].add_many(chunk.rows, timeline.times(label, chunk))
         progress("Delivering", None)
     timeline.end()
     rows = counts.total() - sensors.mistimed_rows
-    if numbered and not sensors.bytes_sent:
+    if not sensors.bytes_sent:
         earlier = rows
-    elif to.settings.get("resample") and earlier:
+    elif resample and earlier:
         to.tell(
             f"Carried on after {sum(sensors.earlier.values()):,} rows of the grid that were already there."
         )

@@ -86,8 +86,7 @@ def send(
     ] = None,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
-    from dibit import following, sending
-    from dibit.destination import Destination
+    from dibit import sending
 
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
@@ -127,8 +126,11 @@ def send(
 
         try:
             if follow:
+                from dibit.destination import Destination
+                from dibit.following import Follower
+
                 to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
-                following.Follower(Path(file), options, to, teller.opened, advance).run()
+                Follower(Path(file), options, to, teller.opened, advance).run()
             sent = sending.send(
                 file,
                 options,

@@ -1,6 +1,8 @@
 """Long tables, line protocol, devices in wide tables, and --every."""
 
 import json
+import os
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,10 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import read, refused, save
 
+from dibit_protocol.errors import RecordingError
 from dibit_sensor.recordings import ReadOptions, open_recording, pivot, series, sorting, source
+from dibit_sensor.recordings.formats import read_source
+from dibit_sensor.recordings.tail import Tail
 
 T0 = 1_715_673_600
 NAMES = ["inlet", "core", "outlet"]
@@ -208,3 +213,35 @@ def test_devices_become_sensors_or_channels(tmp_path, long):
         assert_array_equal(np.vstack([chunk.rows for each, chunk in parts if each == label]), wide)
     side_by_side = WIDE.add_prefix("P1.").join((WIDE + 50).add_prefix("P2."))
     assert_is_wide(read(path, name_column=None if long else "pump"), side_by_side)
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_damage_raises_only_recording_error(tmp_path, live):
+    rng = np.random.default_rng(0)
+    texts = [
+        melted(WIDE[:4], TIMES[:4]).to_csv(index=False),
+        melted(WIDE[:2], ["14.05.2024 08:00", "14.05.2024 08:01"]).to_json(orient="records", lines=True),
+        pumps("device")[10:15].to_csv(index=False),
+        f"m,a=b x=1,y=2i {T0}\nm,a=c x=3,y=4i {T0}\nm,a=b x=5 {T0 + 1}\n",
+        "Year,DOY,HHMM,name,value\n2024,135,800,a,1.5\n2024,135,800,b,2\n2024,135,810,a,3\n",
+        "time,name,value\n1,a,inf\n2,b,inf\n",
+    ]
+    choices = [
+        {},
+        {},
+        {"every": "2s"},
+        {"sensor_column": "2"},
+        {"name_column": "2"},
+        {"timezone": "Europe/Rome"},
+    ]
+    read_whole = 0
+    for text in texts * int(os.environ.get("DIBIT_DAMAGE", 15)):
+        data = bytearray(text.encode())
+        for place in rng.integers(len(data), size=rng.integers(4)):
+            data[place] = rng.choice(list(b'\n\n",,.-e990 #=\xff'))
+        path, options = save(tmp_path, data), ReadOptions(**choices[rng.integers(len(choices))])
+        opened = Tail(path, finished=True) if live else source.Source(path)
+        with suppress(RecordingError), read_source(opened, options) as recording:
+            assert not any(np.isinf(chunk.rows).any() for chunk in recording.chunks())
+            read_whole += bool(not recording.span.rows or str(recording.span))
+    assert read_whole > 10

@@ -27,6 +27,16 @@ def live(folder, first):
             yield recording, recording.chunks(), pipe.write
 
 
+def arrive_slowly(tmp_path, monkeypatch, lines):
+    gather = source.Source.gather
+
+    def one_line_at_a_time(self):
+        (tmp_path / "port").write_bytes(lines.pop(0))
+        gather(self)
+
+    monkeypatch.setattr(source.Source, "gather", one_line_at_a_time)
+
+
 @pytest.fixture(autouse=True)
 def short_pause(monkeypatch):
     monkeypatch.setattr(source, "PAUSE", 0.02)
@@ -58,13 +68,7 @@ def test_a_row_is_given_as_it_arrives(tmp_path, first, later):
 @posix
 def test_a_slow_banner_is_not_taken_for_rows(tmp_path, monkeypatch):
     lines = [b"Calibrating 1 of 2\n", b"Calibrating 2 of 2\n", b"x,y\n", b"1.5,2\n"]
-    gather = source.Source.gather
-
-    def one_line_at_a_time(self):
-        (tmp_path / "port").write_bytes(lines.pop(0))
-        gather(self)
-
-    monkeypatch.setattr(source.Source, "gather", one_line_at_a_time)
+    arrive_slowly(tmp_path, monkeypatch, lines)
     with live(tmp_path, b"") as (recording, chunks, _):
         assert (recording.channels, next(chunks).rows.tolist()) == (["x", "y"], [[1.5, 2]])
 
@@ -173,13 +177,7 @@ def test_a_bad_time_in_a_live_source_costs_one_row(tmp_path):
 @posix
 def test_a_live_long_table_waits_for_its_names_and_gives_each_row_when_it_is_whole(tmp_path, monkeypatch):
     lines = [b"time,name,value\n1,a,1.5\n", b"1,b,2\n", b"2,a,3\n", b"2,b,4\n"]
-    gather = source.Source.gather
-
-    def one_line_at_a_time(self):
-        (tmp_path / "port").write_bytes(lines.pop(0))
-        gather(self)
-
-    monkeypatch.setattr(source.Source, "gather", one_line_at_a_time)
+    arrive_slowly(tmp_path, monkeypatch, lines)
     with live(tmp_path, b"") as (recording, chunks, write):
         assert (recording.channels, next(chunks).rows.tolist()) == (["a", "b"], [[1.5, 2], [3, 4]])
         write(b"3,b,6\n3,c,0\n4,a,7\n4,b,8\n")

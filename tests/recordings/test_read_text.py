@@ -8,7 +8,7 @@ from reading import read, refused, save
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import check_name
-from dibit_sensor.recordings import open_recording, replay
+from dibit_sensor.recordings import open_recording, replay, source
 
 PLAIN = "a,b\n1.5,1234.5\n-2.25,4\n3,0.5\n"
 ROWS = [[1.5, 1234.5], [-2.25, 4], [3, 0.5]]
@@ -350,3 +350,15 @@ def test_a_file_is_read_again_where_there_is_no_room_for_a_copy(tmp_path, monkey
     with open_recording(save(tmp_path, "time,a\n23:59:59,1.5\n00:00:01,2\n")) as recording:
         for _ in range(2):
             assert [chunk.times.tolist() for chunk in recording.chunks()] == [[86399, 86401]]
+
+
+def test_decimal_commas_in_many_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK", 1 << 14)
+    rows = "".join(f"31.01.2024 10:00:00,5;{k % 50},25;-1,234\n" for k in range(3000))
+    last = "31.01.2024 10:00:01,5;1.234,5;\n"
+    result = read(save(tmp_path, "at;a;b\n" + rows + last + rows))
+    assert_array_equal(result.rows[2999:3002], [[49.25, -1.234], [1234.5, nan], [0.25, -1.234]])
+    assert (result.times[-1], result.times[3000]) == (1706695200.5, 1706695201.5)
+    assert '"1.5" in column a' in refused(save(tmp_path, "at;a;b\n" + rows + last.replace("234,", "")))[1]
+    grouped = read(save(tmp_path, "a;b\n" + "1.000;2\n" * 5000 + "1.000,5;2,5\n" * 9))
+    assert grouped.rows[:, 0].min() == 1000

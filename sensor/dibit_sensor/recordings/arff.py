@@ -6,11 +6,10 @@ from contextlib import suppress
 from datetime import datetime
 
 from dibit_sensor.recordings.delimited import Delimited
-from dibit_sensor.recordings.layout import Layout
 from dibit_sensor.recordings.lines import Lines, read_lines
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.splitting import COMMENT, Dialect
+from dibit_sensor.recordings.splitting import COMMENT, Dialect, Layout
 from dibit_sensor.recordings.table import Block, Table, labels, quoted
 
 ATTRIBUTE = re.compile(

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dibit_sensor.recordings.footer import Footer
-from dibit_sensor.recordings.layout import Layout
 from dibit_sensor.recordings.lines import Lines, join_quoted, read_lines
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Dialect, classify, unwrap
+from dibit_sensor.recordings.splitting import BLANK, COMMENT, NAMES, NONE, Dialect, Layout, classify, unwrap
 from dibit_sensor.recordings.table import Block, Cells, Table, quoted
 
 ORDINARY = re.compile(r"""[ "']*[-+]?\.?\d""")
+SWAP = bytes.maketrans(b".,", b",.")
 # Neither blank nor a comment.
 FILLED = re.compile(r"""[\s"',;|]*+[-+.]*+[^\W_]""")
 
@@ -89,20 +89,28 @@ class Delimited(Table):
         return False
 
     def _parse_regular(self, lines: Lines) -> Block | None:
-        dialect = self._layout.dialect
-        if not self.points or (dialect.escape and any(dialect.escape in text for text in lines.texts)):
+        dialect, texts = self._layout.dialect, lines.texts
+        if dialect.escape and any(dialect.escape in text for text in texts):
             return None
-        records = self._load(lines.texts)
+        if not self.points:
+            if dialect.delimiter == ",":
+                return None
+            # NumPy knows only the point. A number that had one now has a comma, which leaves it to `_parse`.
+            texts = _swap_marks(texts)
+        records = self._load(texts)
         # Labels must stay as they are written, and a quoted cell may hold delimiters.
         if records is None and dialect.delimiter != " " and "t" not in self._kinds:
-            text = "\n".join(lines.texts)
+            text = "\n".join(texts)
             records = None if dialect.quote in text else self._load(_with_nan(text, dialect.delimiter))
         if records is None:
             return None
-        columns: list[Cells] = [
-            records[name].copy() if kind == "n" else _unquoted(records[name].tolist(), dialect)
-            for name, kind in zip(self._dtype.names or (), self._kinds, strict=True)
-        ]
+        columns: list[Cells] = []
+        for name, kind in zip(self._dtype.names or (), self._kinds, strict=True):
+            if kind == "n":
+                columns.append(records[name].copy())
+            else:
+                cells = records[name].tolist()
+                columns.append(_unquoted(cells if self.points else _swap_marks(cells), dialect))
         return Block(lines.numbers, columns + [np.full(len(records), np.nan)] * self._layout.surplus)
 
     def _load(self, texts: list[str]) -> NDArray[Any] | None:
@@ -150,6 +158,16 @@ class Delimited(Table):
             f"{len(self.names)} columns. Correct the line or put # before it, or check --delimiter "
             "and --decimal."
         )
+
+
+def _swap_marks(texts: list[str]) -> list[str]:
+    return (
+        "\n".join(texts)
+        .encode(errors="surrogatepass")
+        .translate(SWAP)
+        .decode(errors="surrogatepass")
+        .split("\n")
+    )
 
 
 def _with_nan(text: str, mark: str) -> list[str]:

@@ -3,10 +3,9 @@
 import re
 
 from dibit_sensor.recordings import names
-from dibit_sensor.recordings.layout import Layout
 from dibit_sensor.recordings.lines import Lines
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.splitting import classify
+from dibit_sensor.recordings.splitting import Layout, classify
 from dibit_sensor.recordings.table import quoted
 
 TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|summe:?|gesamt:?|totale:?", re.I)

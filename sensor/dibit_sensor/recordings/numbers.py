@@ -34,6 +34,8 @@ TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ONE_WAY = {
     mark: re.compile(rf"^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$).*[{mark}]", re.M) for mark in ".,"
 }
+# So many decimal commas with no point among them settle the mark, and the rest can be parsed quickly.
+DECISIVE = 1000
 OTHER = {".": ",", ",": "."}
 
 
@@ -84,7 +86,7 @@ class Notation:
         self._votes: Counter[str] = Counter()
         self._grouping: set[str] = set()
         self._settled = False
-        # Whether any column came as numbers, which a format's own parser read with a decimal point.
+        # Whether a format's own parser, which assumes a point, gave numbers before the mark was known.
         self.took_points = False
 
     def own_markers(self, index: int | None, name: str) -> list[str]:
@@ -105,6 +107,12 @@ class Notation:
             values.append(any_number(marker) if value is None and not doubtful else value)
         return [value for value in values if value is not None]
 
+    def allows_points(self) -> bool:
+        """Whether the decimal mark may still be a point, after the votes so far."""
+        if self._votes[","] >= DECISIVE and not self._votes["."]:
+            self.decimal = self.decimal or ","
+        return self.decimal != ","
+
     def settle(self) -> None:
         """Fix the marks by the votes so far. With no votes, the first cell that can tell will."""
         self._settled = True
@@ -116,7 +124,7 @@ class Notation:
     def parse(self, cells: Cells) -> tuple[Floats, list[int]]:
         """The values of a column, NaN where missing or not a number, and the rows that are not numbers."""
         if isinstance(cells, np.ndarray):
-            self.took_points = True
+            self.took_points |= self.decimal is None
             if self.decimal is None and (fractions := np.count_nonzero(cells > np.floor(cells))):
                 self._vote(".", int(fractions))
             return cells, []

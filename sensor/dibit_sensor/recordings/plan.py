@@ -76,7 +76,7 @@ class Plan:
             if not found.rows:
                 raise source.no_rows()
         notation.settle()
-        if table.points and notation.decimal == "," and notation.took_points:
+        if notation.decimal == "," and notation.took_points:
             # "1.234" may have been parsed before it was known that points group thousands.
             self.replay.close()
         table.points = notation.decimal != ","
@@ -164,6 +164,10 @@ class Plan:
             way = self.timing.complaint or "Give them with --time-column."
             raise self._source.error(f"--every needs times, and none were found. {way}")
         found = Series(self._source, self.named, self.taken, self._keys())
+        if not found.channels:
+            raise self._source.error(
+                "none of its first lines is a good row. Check --missing and --date-order."
+            )
         if selects:
             wanted = self._wanted_series(found.channels)
             self.left += [(name, "not in --columns") for name in found.channels if name not in wanted]

@@ -77,7 +77,7 @@ class Sample:
             # Reading meets the same fault.
             if not self._rows:
                 raise
-        sample = np.concatenate(kept)
+        sample = np.concatenate(kept) if kept else np.empty((0, 1 + len(columns)))
         self._times, self._values = sample[:, 0], sample[:, 1 + len(columns) :]
         self._labels = sample[:, 1 : 1 + len(columns)]
 

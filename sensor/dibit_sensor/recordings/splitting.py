@@ -1,10 +1,10 @@
-"""Lines to cells, and which delimiter does that best."""
+"""Lines to cells, what is known of their layout, and which delimiter parts them best."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dibit_sensor.recordings.dates import is_time
@@ -68,6 +68,30 @@ class Dialect:
             return [cell.strip() for cell in next(self.rows([text], strict=False), [])]
         except csv.Error:
             return [text]
+
+
+@dataclass
+class Layout:
+    dialect: Dialect
+    names: list[str]
+    # The first line that may be a row.
+    start: int
+    # The letter of `Row.kinds` that each column mostly has.
+    kinds: str
+    # The fewest cells that a row may have. Columns beyond these may be left off its end.
+    least: int
+    units: dict[int, str] = field(default_factory=dict)
+    # Lines above the rows. A logger that restarts writes them again.
+    preamble: frozenset[str] = frozenset()
+    notes: list[str] = field(default_factory=list)
+    # Whether lines go through `unwrap` first.
+    wrapped: bool = False
+    # How many of the last names have no cell in most rows.
+    surplus: int = 0
+    # Whether the first column rises from row to row, as a time or a counter does under any name.
+    rising: bool = False
+    # As in `Table`.
+    unplaced: frozenset[str] = frozenset()
 
 
 class Row(NamedTuple):

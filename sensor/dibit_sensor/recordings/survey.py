@@ -191,6 +191,7 @@ def survey(source: Source, table: Table, blocks: Iterable[Block], notation: Nota
             for column, cells in zip(columns, block.columns, strict=True):
                 column.add(cells, notation, rows)
             rows += len(block.lines)
+            table.points = notation.allows_points()
     except RecordingError as error:
         if not rows:
             raise

@@ -49,8 +49,9 @@ class Tail(Source):
         self._gathered = self._size
 
     def start(self, size: int) -> bytes:
-        """The first bytes of the file as it is now."""
-        return self._read(0, size)
+        """The first bytes of the file as it is now, unpacked if it is gzipped."""
+        data = self._read(0, size)
+        return self.head(size) if data.startswith(b"\x1f\x8b") else data
 
     def file(self) -> IO[bytes]:
         raise self.error("--follow is for files that grow by lines, which this doesn't. Leave the flag out.")

@@ -12,8 +12,7 @@ from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import quoted
 
 SIGNATURE = re.compile(
-    rb"PK\x03\x04.{26}(?:xl/|\[Content_Types\]|_rels/|docProps/|mimetype.*?opendocument\.spreadsheet)"
-    rb"|\xd0\xcf\x11\xe0",
+    rb"PK\x03\x04.{0,4096}?(?:xl/|\[Content_Types\]|_rels/|docProps/|opendocument)|\xd0\xcf\x11\xe0",
     re.DOTALL,
 )
 # A sheet is judged by so many of its first rows.
