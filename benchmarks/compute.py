@@ -1,5 +1,6 @@
 """Folding and encoding in one process."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,10 @@ import dibit
 from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, report, seconds
 from dibit.launch import temporary_aggregator
 from dibit_aggregator.answers.covariance import read_out
-from dibit_aggregator.fold import pooling
+from dibit_aggregator.fold import pairing, pooling, waiting
 from dibit_aggregator.fold.batch import Stored
 from dibit_aggregator.fold.moments import merge
+from dibit_aggregator.fold.record import Record
 from dibit_aggregator.fold.timeline import Retention
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.messages import pack, unpack_frame
@@ -23,20 +25,51 @@ from dibit_sensor.framer import Framer, default_frame_rows
 # Eight megabytes of frames: what a busy aggregator folds at once.
 _ENTRIES = 2**25
 _RETENTION = Retention(room=1024)
+# Rows with times begin here, off any round second.
+_START = 1_700_000_000.3
+_RATES = (1, 100, 1000)
+
+_Run = tuple[Header, list[bytes]]
 
 
-def _encode(rows: Floats, scheme: Scheme) -> tuple[Header, list[bytes]]:
-    framer = Framer("s", names(rows.shape[1]), scheme, seed=0)
-    packed = [
-        pack(frame) for part in cut(rows, default_frame_rows(rows.shape[1])) for frame in framer.encode(part)
-    ]
+def _encode(rows: Floats, scheme: Scheme, length: int = 0, rate: float = 0, sensor: str = "s") -> _Run:
+    """Frames of `length` rows. With a `rate`, the rows come with times."""
+    framer = Framer(sensor, [f"{sensor}.{name}" for name in names(rows.shape[1])], scheme, seed=0)
+    packed: list[bytes] = []
+    for part in cut(rows, length or default_frame_rows(rows.shape[1])):
+        times = _START + (framer.row + np.arange(len(part))) / rate if rate else None
+        packed += map(pack, framer.encode(part, times, detailed=bool(rate)))
     return framer.header, packed
 
 
-def _fold(header: Header, packed: list[bytes]) -> None:
-    frames = [unpack_frame(body) for body in packed]
-    stored = [Stored(index, 0, header, frame, frame.row) for index, frame in enumerate(frames)]
-    read_out(merge([pooling.pool(stored, header.channels, _RETENTION).moments]), True)
+def _unpack(runs: Sequence[_Run]) -> list[Stored]:
+    stored: list[Stored] = []
+    for run, (header, packed) in enumerate(runs):
+        for frame in map(unpack_frame, packed):
+            stored.append(Stored(len(stored), run, header, frame, frame.row))
+    return stored
+
+
+def _fold(*runs: _Run) -> None:
+    read_out(merge([pooling.pool(_unpack(runs), runs[0][0].channels, _RETENTION).moments]), True)
+
+
+def _pair(*runs: _Run) -> None:
+    """In the store's batches. As there, a frame is unpacked again for each batch that it has rows in."""
+    channels = [channel for header, _ in runs for channel in header.channels]
+    bodies, frames = [body for _, packed in runs for body in packed], _unpack(runs)
+    due, record, totals = range(max(each.frame.end for each in frames)), Record(), []
+    while frames:
+        limit = waiting.fitting([waiting.Waiting(0, due.start, due.stop, 0, 0)], due, len(channels)).stop
+        batch, record = pairing.pair(frames, limit, channels, _RETENTION, record)
+        totals.append(merge([batch.moments]))
+        frames = [
+            each if each.start >= limit else each._replace(frame=unpack_frame(bodies[each.id]), start=limit)
+            for each in frames
+            if each.frame.end > limit
+        ]
+        due = range(limit, due.stop)
+    read_out(merge(totals), True)
 
 
 def fold() -> None:
@@ -44,17 +77,51 @@ def fold() -> None:
     for width in WIDTHS:
         rows = gaussian_rows(width, _ENTRIES)
         table, few = pd.DataFrame(rows, columns=names(width)), rows[: 2**17 // width]
-        jobs = [partial(_fold, *_encode(rows, scheme)) for scheme in SCHEMES]
+        jobs = [partial(_fold, _encode(rows, scheme)) for scheme in SCHEMES]
         *ours, plain = seconds(*jobs, partial(np.cov, rows, rowvar=False), rounds=5)
         river, precise = seconds(
             lambda table=table: RiverCovariance().update_many(table),  # type: ignore[misc]
             lambda few=few: PreciseCovariance().partial_fit(few).covariance_,  # type: ignore[misc]
             rounds=3,
         )
-        for scheme, taken, target in zip(SCHEMES, ours, (1.0, 1.5), strict=True):
+        for scheme, taken, target in zip(
+            SCHEMES, ours, (1.0, 1.5) if width == 512 else (2.5, 5), strict=True
+        ):
             report(f"d = {width}, {scheme}, numpy.cov", rows.size / taken, rows.size / plain, target)
         report(f"d = {width}, adaptive, river", rows.size / ours[0], rows.size / river, 1)
         report(f"d = {width}, adaptive, precise", rows.size / ours[0], few.size / precise, 1)
+
+
+def fold_in_pieces() -> None:
+    """the same, adaptive, from 256-row frames of 128 runs and from rows with times, against numpy.cov"""
+    for width in WIDTHS[:2]:
+        rows = gaussian_rows(width, _ENTRIES)
+        # The store takes 4,096 frames at a time.
+        few = rows[: 4096 * 256]
+        runs = [_encode(part, "adaptive", 256) for part in np.split(few, 128)]
+        jobs = [partial(_fold, _encode(rows, "adaptive", rate=rate)) for rate in _RATES]
+        *timed, short, plain = seconds(*jobs, partial(_fold, *runs), partial(np.cov, rows, rowvar=False))
+        report(f"d = {width}, 256-row frames", few.size / short, rows.size / plain)
+        for rate, taken in zip(_RATES, timed, strict=True):
+            report(f"d = {width}, {rate:,} rows/s", rows.size / taken, rows.size / plain)
+
+
+def array() -> None:
+    """the same for 16 paired sensors of 4 channels, in frames of 1,000 to 8,995 rows, against numpy.cov"""
+    rows = gaussian_rows(64, _ENTRIES // 2)
+    cases: list[tuple[Scheme, int]] = [
+        ("adaptive", 0),
+        ("online", 0),
+        *(("adaptive", rate) for rate in _RATES),
+    ]
+    for scheme, rate in cases:
+        runs = [
+            _encode(part, scheme, 1000 + 533 * index, rate, f"s{index}")
+            for index, part in enumerate(np.hsplit(rows, 16))
+        ]
+        ours, plain = seconds(partial(_pair, *runs), partial(np.cov, rows, rowvar=False))
+        times = f"{rate:,} rows/s" if rate else "no times"
+        report(f"{scheme}, {times}", rows.size / ours, rows.size / plain, 0.7)
 
 
 def encode() -> None:

@@ -5,6 +5,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "_fold.h"
 #include "dibit.h"
 
 static bool holds_words(const Py_buffer *buffer) {
@@ -95,5 +96,9 @@ static struct PyModuleDef definition = {
 };
 
 PyMODINIT_FUNC PyInit__native(void) {
-    return PyModuleDef_Init(&definition);
+    PyObject *module = PyModule_Create(&definition);
+    if (module != NULL && PyModule_AddFunctions(module, fold_methods) != 0) {
+        Py_CLEAR(module);
+    }
+    return module;
 }

@@ -1,6 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dibit_protocol.values import Codes, Flags, Floats, Indices
+
 def encode_span(codes: NDArray[np.int16], draws: NDArray[np.uint16], varies: bytes, /) -> bytes: ...
 def decode_span(
     data: bytes, draws: NDArray[np.uint16], varies: bytes, codes: NDArray[np.int16], /
@@ -17,3 +19,48 @@ def read_packet_body(
     levels: NDArray[np.int32],
     /,
 ) -> bytes | None: ...
+def unpack_levels(
+    codes: Codes, states: NDArray[np.uint64], chosen: Flags, levels: NDArray[np.float32], /
+) -> None: ...
+def sum_levels(
+    codes: Codes,
+    states: NDArray[np.uint64],
+    chosen: Flags,
+    gain: Floats,
+    owner: Indices,
+    sums: Floats,
+    squares: Floats,
+    gram: Floats,
+    /,
+) -> None: ...
+def put_rows(
+    codes: Codes,
+    states: NDArray[np.uint64],
+    chosen: Flags,
+    base: Floats,
+    gain: Floats,
+    noise: Floats,
+    places: Indices,
+    columns: Indices,
+    order: Indices,
+    run_of_row: Indices,
+    values: Floats,
+    noises: Floats,
+    /,
+) -> None: ...
+def sum_runs(
+    values: Floats,
+    noise: Floats,
+    firsts: Indices,
+    owner: Indices,
+    centres: Floats,
+    centred: Floats,
+    sums: Floats,
+    squares: Floats,
+    group_sums: Floats,
+    group_noise: Floats,
+    /,
+) -> None: ...
+def multiply_groups(a: Floats, b: Floats, starts: Indices, products: Floats, /) -> None: ...
+def instructions() -> int: ...
+def limit_instructions(widest: int, /) -> None: ...

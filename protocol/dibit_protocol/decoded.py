@@ -1,11 +1,34 @@
 """What every scheme decodes to: values, each with a known noise variance."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol.values import BLOCK, Floats, Indices
+from dibit_protocol import dither, native
+from dibit_protocol.values import BLOCK, Codes, Flags, Floats, Indices
+
+if TYPE_CHECKING or native.COMPILED:
+    from dibit_protocol import _native
+
+STEP = 1 << 14
+"""The distance between the levels of two neighbouring codes."""
+
+# Multiplying a byte by this puts its four codes at the top of the four 16-bit lanes of a word.
+_SPREAD = np.uint64(1 << 14 | 1 << 28 | 1 << 42 | 1 << 56)
+# For each byte its four levels with no dither, fetched as one 16-byte item.
+_PLAIN_LEVELS = (
+    (((np.arange(256)[:, None] >> np.arange(0, 8, 2)) % 4 - 1.5) * STEP)
+    .astype(np.float32)
+    .view(np.complex128)
+    .ravel()
+)
+_BELOW = np.arange(BLOCK) < np.arange(BLOCK + 1)[:, None]
+
+
+def rows_between(first: Indices, stop: Indices) -> Flags:
+    """Flags shaped (blocks, BLOCK) that choose each block's rows from its `first` to its `stop`."""
+    return _BELOW.take(stop, axis=0) > _BELOW.take(first, axis=0)
 
 
 class Rows(NamedTuple):
@@ -19,12 +42,43 @@ class Rows(NamedTuple):
     def to_rows(self) -> "Rows":
         return self
 
+    def to_runs(self) -> "Runs":
+        changes = self.noise[1:] != self.noise[:-1]
+        if (absent := np.isnan(self.values)).any():
+            changes |= absent[1:] != absent[:-1]
+        begins = np.zeros(len(self.values), dtype=bool)
+        begins[0] = begins[np.flatnonzero(changes) // changes.shape[1] + 1] = True
+        return Runs(self.values, np.flatnonzero(begins).astype(np.int64), self.noise[begins], self.kurtosis)
+
+
+class Runs(NamedTuple):
+    """Rows in runs. Through a run each channel keeps its noise, and is either present or missing."""
+
+    values: Floats
+    """(rows, channels)"""
+    firsts: Indices
+    """(runs,): where each begins, rising from 0."""
+    noise: Floats
+    """(runs, channels)"""
+    kurtosis: float
+
+    def numbers(self) -> Indices:
+        """The run of each row."""
+        lengths = np.diff(self.firsts, append=len(self.values)).astype(np.intp)
+        return np.repeat(np.arange(len(lengths), dtype=np.int64), lengths)
+
 
 class Blocks(NamedTuple):
-    """Block by block, which folds much faster: a value is base + gain·level, but for the exceptions."""
+    """Block by block, which folds much faster: a value is base + gain·level, but for the exceptions.
 
-    levels: NDArray[np.float32]
-    """(blocks, BLOCK, channels), within ±2¹⁵. Zero in the rows that fill up a short block."""
+    A level is (code − 2)·STEP plus a 14-bit draw, or plus STEP/2 where no dither is subtracted. The codes
+    stay packed until they are used. Methods take the rows that are `chosen`, shaped (blocks, BLOCK).
+    """
+
+    codes: Codes
+    """(blocks, channels, BLOCK / 4), which gives the size only: a block's bytes are in row order."""
+    states: NDArray[np.uint64]
+    """(blocks, 1): the dither's state ahead of each block. With no dither, (blocks, 0)."""
     rows: Indices
     """(blocks,)"""
     base: Floats
@@ -33,27 +87,73 @@ class Blocks(NamedTuple):
     noise: Floats
     kurtosis: float
     exceptions: Indices
-    """Positions in the flattened `levels` whose value is exact or missing."""
+    """Positions in the flattened levels whose value is exact or missing."""
     exception_values: Floats
 
-    def select(self, rows: Indices) -> Rows:
-        """The given rows, counted through all blocks in rising order. They hold every exception."""
-        channels = self.levels.shape[2]
-        block = rows // BLOCK
-        values = self.levels.reshape(-1, channels)[rows] * self.gain[block]
-        values += self.base[block]
-        noise = self.noise[block]
-        row, channel = np.divmod(self.exceptions, channels)
-        at = np.searchsorted(rows, row), channel
-        values[at] = self.exception_values
-        noise[at] = 0
+    def levels(self, chosen: Flags) -> NDArray[np.float32]:
+        """Shaped (blocks, BLOCK, channels), and zero in the other rows."""
+        shape = (len(chosen), BLOCK, self.base.shape[1])
+        if native.COMPILED:
+            levels = np.empty(shape, dtype=np.float32)
+            _native.unpack_levels(self.codes, self.states, chosen, levels)
+            return levels
+        if self.states.size:
+            places = dither.draws(self.states[:, 0], BLOCK * shape[2]).ravel()
+            places &= np.uint16(STEP - 1)
+            # With its top bit flipped, a code read as signed is 2 less.
+            codes = (self.codes.ravel() ^ np.uint8(0b10101010)).astype("<u8")
+            codes *= _SPREAD
+            codes &= np.uint64(0xC000_C000_C000_C000)
+            places |= codes.view("<u2")
+            levels = places.view("<i2").astype(np.float32).reshape(shape)
+        else:
+            levels = _PLAIN_LEVELS.take(self.codes, mode="wrap").view(np.float32).reshape(shape)
+        levels[~chosen] = 0
+        return levels
+
+    def put(self, chosen: Flags, target: Runs, places: Indices, columns: Indices) -> None:
+        """Write each block's chosen rows into `target`: from its place on, and in its row of `columns`.
+
+        No run of `target` may reach over a block's edge, and a row with an exception must be a run by itself.
+        """
+        values, noise, run = target.values, target.noise, target.numbers()
+        if native.COMPILED:
+            # Blocks that lie side by side go one after the other, while their rows are in the cache.
+            order = np.argsort(places, kind="stable").astype(np.int64)
+            coded = self.codes, self.states, chosen, self.base, self.gain, self.noise
+            _native.put_rows(*coded, places, columns, order, run, values, noise)
+        else:
+            block, rows = np.flatnonzero(chosen) // BLOCK, _row_places(chosen, places)[chosen][:, None]
+            values[rows, columns[block]] = self.levels(chosen)[chosen] * self.gain[block] + self.base[block]
+            noise[run[rows], columns[block]] = self.noise[block]
+        rows, block, channel, exact = self.placed_exceptions(chosen, places)
+        values[rows, columns[block, channel]], noise[run[rows], columns[block, channel]] = exact, 0
+
+    def placed_exceptions(self, chosen: Flags, places: Indices) -> tuple[Indices, Indices, Indices, Floats]:
+        """For those in chosen rows: the row that `put` gives each, its block, its channel and its value."""
+        inside = chosen.ravel()[self.exceptions // self.base.shape[1]]
+        block, row, channel = np.unravel_index(self.exceptions[inside], (*chosen.shape, self.base.shape[1]))
+        touched = np.bincount(block, minlength=len(chosen)) > 0
+        rows = _row_places(chosen[touched], places[touched])[np.cumsum(touched)[block] - 1, row]
+        return rows, block, channel, self.exception_values[inside]
+
+    def select(self, chosen: Flags) -> Rows:
+        counts, channels = np.count_nonzero(chosen, axis=1).astype(np.int64), self.base.shape[1]
+        values, noise = np.empty((2, counts.sum(), channels))
+        each_alone = Runs(values, np.arange(len(values), dtype=np.int64), noise, self.kurtosis)
+        columns = np.tile(np.arange(channels, dtype=np.int64), (len(counts), 1))
+        self.put(chosen, each_alone, np.cumsum(counts) - counts, columns)
         return Rows(values, noise, self.kurtosis)
 
     def take(self, blocks: Indices) -> "Blocks":
         """The given blocks, without the exceptions."""
-        fields = (self.levels, self.rows, self.base, self.gain, self.noise)
-        taken: list[Any] = [field[blocks] for field in fields]
+        fields = (self.codes, self.states, self.rows, self.base, self.gain, self.noise)
+        taken: list[Any] = [field.take(blocks, axis=0) for field in fields]
         return Blocks._make([*taken, self.kurtosis, self.exceptions[:0], self.exception_values[:0]])
 
     def to_rows(self) -> Rows:
-        return self.select(np.flatnonzero(np.arange(BLOCK) < self.rows[:, None]))
+        return self.select(_BELOW[self.rows])
+
+
+def _row_places(chosen: Flags, places: Indices) -> Indices:
+    return places[:, None] + np.cumsum(chosen, axis=1) - 1

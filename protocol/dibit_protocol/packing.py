@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dibit_protocol.frame import Part
 from dibit_protocol.values import BLOCK, Codes, Floats, Indices, ceil_div
 
-# Row b holds the four codes of the byte b. A decoder turns it into a table of its own levels.
+# Row b holds the four codes of the byte b.
 BYTE_CODES = (np.arange(256)[:, None] >> np.arange(0, 8, 2)) & 3
 
 
@@ -28,7 +27,7 @@ def code_bytes(data: bytes, start: int, stop: int, channels: int) -> bytes:
 
 
 def gather_codes(parts: Sequence[Part]) -> tuple[Codes, Indices]:
-    """The parts' code bytes, each filled up to whole blocks, and the rows in each block."""
+    """`Blocks.codes`, with each part filled up to whole blocks, and `Blocks.rows`."""
     channels = parts[0].channels
     size = BLOCK * channels // 4
     chunks, rows = [], []
@@ -39,12 +38,8 @@ def gather_codes(parts: Sequence[Part]) -> tuple[Codes, Indices]:
         if rest:
             chunks.append(bytes(size - ceil_div(rest * channels, 4)))
             rows.append(rest)
-    return np.frombuffer(b"".join(chunks), dtype=np.uint8), np.array(rows, dtype=np.int64)
-
-
-def clear_filling(levels: NDArray[np.float32], rows: Indices) -> None:
-    for block in np.flatnonzero(rows < BLOCK).tolist():
-        levels[block, rows[block] :] = 0
+    codes = np.frombuffer(b"".join(chunks), dtype=np.uint8)
+    return codes.reshape(-1, channels, BLOCK // 4), np.array(rows, dtype=np.int64)
 
 
 # A spike is its entry's position in the frame and its value; a clipping report, a channel and an energy.

@@ -6,7 +6,9 @@ every row, which is all that it takes to cut at a bucket's edge. Sensors of rele
 
 import struct
 import zlib
+from collections.abc import Sequence
 from enum import IntFlag
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -120,6 +122,73 @@ def stretches(frame: Timed, start: int = 0) -> Stretches:
     return Stretches(np.maximum(found.starts[first:], start), found.earliest[first:], found.latest[first:])
 
 
+def stretches_of(frames: Sequence[Timed]) -> tuple[Indices, Indices, Stretches]:
+    """The stretches of many frames in a few calls: the index of each one's frame, its rows, and the rest."""
+    rows, piece, count, form = np.array(
+        [
+            (each.rows, each.piece, len(each.times) // SPAN.size, each.clock[0] if each.clock else -1)
+            for each in frames
+        ],
+        dtype=np.int64,
+    ).T
+    if not count.all():
+        raise ProtocolError("A frame has no times.")
+    spans = np.frombuffer(b"".join(frame.times for frame in frames), dtype="<f8").reshape(-1, 2)
+    source, number = _numbered(count)
+    plain, even = form[source] < 0, (form >= 0) & (form & Form.EVEN > 0)
+    found = [(source[plain], (number * piece[source])[plain], *spans[plain].T)]
+    if even.any():
+        heads = np.cumsum(count) - count
+        first, last = np.minimum.reduceat(spans[:, 0], heads), np.maximum.reduceat(spans[:, 1], heads)
+        which, cuts = _even_stretches(first[even], last[even], rows[even])
+        found.append((np.flatnonzero(even)[which], *cuts))
+    for index in np.flatnonzero((form >= 0) & ~even).tolist():
+        cuts = _stretches(frames[index])
+        found.append((np.full(len(cuts.starts), index), *cuts))
+    fields = [np.concatenate(field) for field in zip(*found, strict=True)]
+    order = np.argsort(fields[0], kind="stable")
+    source, starts, earliest, latest = (field[order] for field in fields)
+    return source, _stops(starts, rows[source]) - starts, Stretches(starts, earliest, latest)
+
+
+def _numbered(counts: Indices) -> tuple[Indices, Indices]:
+    """For that many items of each owner: every item's owner, and its number among that owner's."""
+    owner = np.repeat(np.arange(len(counts), dtype=np.int64), counts.astype(np.intp))
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def _stops(starts: Indices, rows: Indices) -> Indices:
+    """Where each stretch ends: at the next one's start, or at `rows` if it is its frame's last."""
+    following = np.append(starts[1:], 0)
+    return np.where(following > 0, following, rows)
+
+
+def _even_stretches(first: Floats, last: Floats, rows: Indices) -> tuple[Indices, Stretches]:
+    """For evenly timed frames, with work for each second rather than for each row."""
+    seconds = (np.floor(last) - np.floor(first)).astype(np.int64) + 1
+    source, number = _numbered(np.minimum(seconds, rows))
+    # Where rows are fewer than seconds, each row is tried. Else the first row of each second is sought.
+    sought = (seconds < rows)[source] & (number > 0)
+    first, last, rows = first[source], last[source], rows[source]
+    at, second = partial(_even_at, first, last, rows), np.floor(first) + number
+    share = (second - first - 0.5 / _MICRO) / np.where(sought, last - first, 1)
+    high = np.where(sought, np.clip(np.ceil(share * (rows - 1)), 1, rows - 1), number).astype(np.int64)
+    # Rounding can defeat that guess, and then the whole frame is searched by halves.
+    wrong = sought & ((at(high - 1) >= second) | (at(high) < second))
+    low, high = np.where(wrong, 0, high - 1), np.where(wrong, rows - 1, high)
+    while (apart := high - low > 1).any():
+        middle = (low + high) // 2
+        reached = at(middle) >= second
+        low, high = np.where(apart & ~reached, middle, low), np.where(apart & reached, middle, high)
+    earliest = at(high)
+    kept = number == 0
+    kept[1:] |= np.floor(earliest[1:]) != np.floor(earliest[:-1])
+    starts, first, last, rows = high[kept], first[kept], last[kept], rows[kept]
+    return source[kept], Stretches(
+        starts, earliest[kept], _even_at(first, last, rows, _stops(starts, rows) - 1)
+    )
+
+
 def _stretches(frame: Timed) -> Stretches:
     if not frame.clock:
         spans = np.frombuffer(frame.times, dtype="<f8")
@@ -143,17 +212,27 @@ def _extremes(frame: Timed) -> tuple[float, float]:
 
 
 def _even(first: float, last: float, rows: int) -> Floats:
-    """Whole microseconds, so that rounding can't move a row that is meant to begin a second."""
-    base = first // 1
-    line = np.arange(rows, dtype=np.float64)
-    line *= (last - first) / max(rows - 1, 1)
+    line = _line(first, last, max(rows - 1, 1), np.arange(rows, dtype=np.float64))
+    line[0], line[-1] = first, last
+    return line
+
+
+def _even_at(first: Floats, last: Floats, rows: Indices, row: Indices) -> Floats:
+    """The time of one row in each of many frames."""
+    line = _line(first, last, np.maximum(rows - 1, 1), row.astype(np.float64))
+    return np.where(row == rows - 1, last, np.where(row == 0, first, line))
+
+
+def _line(first: Floats | float, last: Floats | float, steps: Indices | int, line: Floats) -> Floats:
+    """Turns rows into times: whole microseconds, so that rounding can't move a row that begins a second."""
+    base = np.floor(first)
+    line *= (last - first) / steps
     line += first - base
     line *= _MICRO
     np.rint(line, out=line)
     line /= _MICRO
     line += base
-    line[0], line[-1] = first, last
-    return np.clip(line, first, last, out=line)
+    return np.minimum(np.maximum(line, first, out=line), last, out=line)
 
 
 def _changes(seconds: Floats) -> Indices:

@@ -1,4 +1,5 @@
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -79,3 +80,21 @@ def test_a_regular_logs_times_cost_little(rate, channels, outages):
 def test_a_clock_that_cannot_be_is_refused(clock, cause):
     with pytest.raises(ProtocolError, match=cause):
         bounds(timed(np.arange(4.0)).model_copy(update={"clock": clock}))
+
+
+@pytest.mark.parametrize("start", [-7.5, 1.7e9, 1.7e9 + 0.9999996, 2.5e11 + 0.99])
+def test_the_stretches_of_many_frames_are_those_of_each(start):
+    random, frames = np.random.default_rng(0), []
+    for step in (0, 1e-7, 1e-5, 0.001, 0.01, 1 / 3, 0.999, 1, 1.001, 60):
+        for rows in (1, 2, 3, 1500):
+            moments = start + step * np.arange(rows)
+            even = times.describe(moments, True, 128) | {"clock": bytes([times.Form.EVEN])}
+            jittered = times.describe(moments + random.random(rows), True)
+            for fields in (even, even | {"clock": b""}, jittered):
+                frames.append(SimpleNamespace(rows=rows, **fields))
+    source, rows, found = times.stretches_of(frames)
+    for index, frame in enumerate(frames):
+        alone = times.stretches(frame)
+        for ours, theirs in zip(found, alone, strict=True):
+            assert ours[source == index].tolist() == theirs.tolist()
+        assert rows[source == index].tolist() == np.diff(alone.starts, append=frame.rows).tolist()

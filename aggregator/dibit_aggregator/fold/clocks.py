@@ -1,7 +1,9 @@
 """When each of an array's rows was measured, given that every sensor has its own opinion."""
 
 import time
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ class Placed(NamedTuple):
 
 
 class _Opinions(NamedTuple):
-    """What a sensor says of each stretch, shaped (stretches,); or all say, shaped (sensors, stretches)."""
+    """What the sensors say of each stretch, shaped (sensors, stretches); or one says, shaped (stretches,)."""
 
     known: Flags
     earliest: Floats
@@ -41,13 +43,12 @@ class _Opinions(NamedTuple):
 
 def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Spans, list[Trouble]]:
     """Where each stretch of the batch's rows starts, its span, and the clocks that differ."""
-    by_sensor: dict[str, list[Placed]] = {}
-    for placed in sorted(frames, key=lambda placed: placed.at):
-        by_sensor.setdefault(placed.stored.header.sensor, []).append(placed)
-    sensors = sorted(by_sensor)
-    tables = [np.concatenate([_table(placed) for placed in by_sensor[sensor]], axis=1) for sensor in sensors]
-    edges = np.unique(np.concatenate([table[:2].ravel() for table in tables])).astype(np.int64)
-    said = _Opinions(*map(np.array, zip(*(_opinions(table, edges) for table in tables), strict=True)))
+    frames = sorted(frames, key=lambda placed: (placed.stored.header.sensor, placed.at))
+    names = [placed.stored.header.sensor for placed in frames]
+    sensors = list(dict.fromkeys(names))
+    source, table = _table(frames)
+    edges = np.unique(table[:2]).astype(np.int64)
+    said = _opinions(table, np.searchsorted(source, [bisect_left(names, name) for name in sensors]), edges)
 
     future, unset = said.earliest > time.time() + CLOCK_TOLERANCE, said.latest < UNSET_CLOCK
     loose = np.floor(said.latest) - np.floor(said.earliest)
@@ -80,22 +81,28 @@ def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Spans, 
     return edges[:-1], spans, list(_disputes(sensors, ruler, differ, apart, rows, spans))
 
 
-def _table(placed: Placed) -> Floats:
-    """A column for each stretch of the frame's placed rows, with the fields that `_opinions` unpacks."""
-    (_, _, header, frame, start), at, rows = placed
-    starts, earliest, latest = times.stretches(frame)
-    first = starts + (at - (start - frame.row))
-    length = np.diff(starts, append=frame.rows)
-    form = Form(frame.clock[0] if frame.clock else 0)
-    doubt = 0 if Form.EVEN in form else 1 if Form.WHOLE in form else (latest - earliest) / length
-    table = np.empty((9, len(starts)))
-    table[:6] = np.maximum(first, at), np.minimum(first + length, at + rows), first, length, earliest, latest
-    table[6], table[7], table[8] = doubt, Form.GIVEN in form, header.sample_rate is not None
-    return table[:, table[0] < table[1]]
+def _table(frames: Sequence[Placed]) -> tuple[Indices, Floats]:
+    """For each stretch of placed rows, its frame's index and a column of what `_opinions` unpacks."""
+    source, length, (starts, earliest, latest) = times.stretches_of([each.stored.frame for each in frames])
+    facts = [
+        (at, rows, start - frame.row, frame.clock[0] if frame.clock else 0, header.sample_rate is not None)
+        for (_, _, header, frame, start), at, rows in frames
+    ]
+    at, rows, folded, form, on_grid = np.array(facts, dtype=np.int64)[source].T
+    first = starts + at - folded
+    start, stop = np.maximum(first, at), np.minimum(first + length, at + rows)
+    doubt = np.where(form & Form.EVEN, 0, np.where(form & Form.WHOLE, 1, (latest - earliest) / length))
+    table = np.array([start, stop, first, length, earliest, latest, doubt, form & Form.GIVEN, on_grid])
+    return source[start < stop], table[:, start < stop]
 
 
-def _opinions(table: Floats, edges: Indices) -> _Opinions:
-    found = table[:, np.maximum(np.searchsorted(table[0], edges[:-1], side="right") - 1, 0)]
+def _opinions(table: Floats, firsts: Indices, edges: Indices) -> _Opinions:
+    """Each sensor's columns begin at one of `firsts`."""
+    at = [
+        first + np.maximum(np.searchsorted(table[0, first:stop], edges[:-1], side="right") - 1, 0)
+        for first, stop in pairwise([*firsts.tolist(), table.shape[1]])
+    ]
+    found = table.take(at, axis=1)
     start, stop, first, length, earliest, latest, doubt, given, on_grid = found
     moment = earliest + (latest - earliest) * (edges[1:] - 1 - first) / np.maximum(length - 1, 1)
     return _Opinions(

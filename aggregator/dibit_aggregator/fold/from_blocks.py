@@ -19,10 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dibit_aggregator.fold.from_rows import of_labelled_rows
-from dibit_aggregator.fold.level_sums import group_starts, level_sums, products
+from dibit_aggregator.fold.groups import group_starts, lengths_of, products, sums_of
+from dibit_aggregator.fold.level_sums import level_sums
 from dibit_aggregator.fold.moments import Labelled, Moments
-from dibit_protocol.decoded import Blocks
-from dibit_protocol.values import BLOCK, Floats, Indices
+from dibit_protocol.decoded import Blocks, rows_between
+from dibit_protocol.values import Flags, Floats, Indices
+
+_MOST_PIECES = 16
 
 
 class _Summary(NamedTuple):
@@ -39,41 +42,60 @@ class _Summary(NamedTuple):
 
 
 def of_blocks(blocks: Blocks, starts: Indices, labels: Indices) -> Iterator[Labelled]:
-    """Moments by label, where the rows from each of `starts` on have its label. The levels are used up.
+    """Moments by label, where the rows from each of `starts` on have its label.
 
-    A block that holds two labels, and a row with a spike or a gap, go entry by entry instead.
+    A block with several labels is taken once for each piece of it. One of very many pieces, and a row with a
+    spike or a gap, go entry by entry instead.
     """
-    channels, ends = blocks.levels.shape[2], np.cumsum(blocks.rows)
+    channels, ends = blocks.base.shape[1], np.cumsum(blocks.rows)
     firsts = ends - blocks.rows
-    at = np.searchsorted(starts, firsts, side="right") - 1
-    mixed = np.append(starts, ends[-1])[at + 1] < ends
-    if len(blocks.exceptions) or mixed.any():
-        flags = mixed[:, None] & (np.arange(BLOCK) < blocks.rows[:, None])
-        flags.ravel()[blocks.exceptions // channels] = True
-        odd = np.flatnonzero(flags)
-        rows = firsts[odd // BLOCK] + odd % BLOCK
+    edges = np.sort(np.concatenate([firsts, starts]), kind="stable")
+    rows = lengths_of(edges, ends[-1])
+    edges, rows = edges[rows > 0], rows[rows > 0]
+    block = np.searchsorted(firsts, edges, side="right") - 1
+    owners = labels[np.searchsorted(starts, edges, side="right") - 1]
+
+    crowded = np.bincount(block) > _MOST_PIECES
+    odd = None
+    if len(blocks.exceptions) or crowded.any():
+        odd = rows_between(np.zeros_like(ends), blocks.rows * crowded)
+        odd.ravel()[blocks.exceptions // channels] = True
+        at, row = np.nonzero(odd)
         yield from of_labelled_rows(
-            blocks.select(odd), labels[np.searchsorted(starts, rows, side="right") - 1]
+            blocks.select(odd), labels[np.searchsorted(starts, firsts[at] + row, side="right") - 1]
         )
-        blocks.levels.reshape(-1, channels)[odd] = 0
-        blocks = blocks._replace(rows=blocks.rows - np.count_nonzero(flags, axis=1))
-    owners = labels[at]
-    if not blocks.rows.all() or (owners[1:] < owners[:-1]).any():
-        kept = np.flatnonzero(blocks.rows)
+        rows -= np.bincount(np.searchsorted(edges, firsts[at] + row, side="right") - 1, minlength=len(rows))
+    first, stop = edges - firsts[block], np.append(edges[1:], ends[-1]) - firsts[block]
+    if len(block) > len(ends) or not rows.all() or (owners[1:] < owners[:-1]).any():
+        kept = np.flatnonzero(rows)
         kept = kept[np.argsort(owners[kept], kind="stable")]
-        blocks, owners = blocks.take(kept), owners[kept]
+        block, first, stop, rows, owners = (each[kept] for each in (block, first, stop, rows, owners))
+        blocks = blocks.take(block)
     if len(owners):
-        found, owner = np.unique(owners, return_inverse=True)
-        yield Labelled(_combine(*_summarise(blocks, owner), blocks.kurtosis), found)
+        chosen = rows_between(first, stop)
+        if odd is not None:
+            chosen &= ~odd[block]
+        fresh = np.append(True, owners[1:] != owners[:-1])
+        summary, gram = _summarise(blocks._replace(rows=rows), chosen, np.cumsum(fresh, dtype=np.int64) - 1)
+        yield Labelled(_combine(summary, gram, blocks.kurtosis), owners[fresh])
 
 
-def _summarise(blocks: Blocks, owner: Indices) -> tuple[_Summary, Floats]:
+def _summarise(blocks: Blocks, chosen: Flags, owner: Indices) -> tuple[_Summary, Floats]:
     """Each block's summary, and each group's Gram matrix."""
-    sums, squares, gram = level_sums(blocks.levels, blocks.gain, owner)
-    count = blocks.rows.astype(np.float64)[:, None]
+    sums, squares, gram = level_sums(blocks, chosen, owner)
+    rows, base, gain, noise = blocks.rows, blocks.base, blocks.gain, blocks.noise
+    if not blocks.states.size:
+        # An online run keeps its scale, so its blocks in a group add up to one long block.
+        changes = (gain[1:] != gain[:-1]).ravel().nonzero()[0] // gain.shape[1]
+        fresh = np.append(True, owner[1:] != owner[:-1])
+        fresh[changes + 1] = True
+        at = np.flatnonzero(fresh)
+        rows, sums, squares = (np.add.reduceat(each, at) for each in (rows, sums, squares))
+        owner, base, gain, noise = owner[at], base[at], gain[at], noise[at]
+    count = rows.astype(np.float64)[:, None]
     average = sums / count
-    scatter = blocks.gain * blocks.gain * (squares - sums * average)
-    return _Summary(owner, count, blocks.base, blocks.gain * average, scatter, blocks.noise), gram
+    scatter = gain * gain * (squares - sums * average)
+    return _Summary(owner, count, base, gain * average, scatter, noise), gram
 
 
 def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
@@ -83,20 +105,22 @@ def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     anchor = base[starts]
     deviation = base - anchor[owner] + centroid
     rows = np.add.reduceat(count, starts)
-    shift = np.add.reduceat(count * deviation, starts) / rows
+    shift = sums_of(count * deviation, starts) / rows
     deviation -= shift[owner]
     moment = count * deviation
     # The Gram matrix is about each block's base. One product moves it to the group's mean.
-    comoment = products(np.stack([moment, -count * centroid], 1), np.stack([deviation, centroid], 1), starts)
+    sides = np.hstack([moment, -count * centroid]), np.hstack([deviation, centroid])
+    left, right = (side.reshape(-1, base.shape[1]) for side in sides)
+    comoment = products(left, right, 2 * starts)
     comoment += gram
 
     weighed = count * noise
-    total = np.add.reduceat(weighed, starts)
+    total = sums_of(weighed, starts)
     weight = noise / np.where(total > 0, total, 1)[owner]
     offset = products(moment, weight, starts)
     square = products(scatter + moment * deviation - weighed / 2, weight, starts)
     each = np.arange(base.shape[1])
-    square[:, each, each] -= (3 - kurtosis) / 4 * np.add.reduceat(weighed * weight, starts)
+    square[:, each, each] -= (3 - kurtosis) / 4 * sums_of(weighed * weight, starts)
 
     mean = (anchor + shift)[:, :, None]
     rows = rows[:, :, None]

@@ -1,91 +1,160 @@
-"""Moments of any rows, entry by entry in float64, as moments.py defines them."""
+"""Moments of any rows, in float64, as moments.py defines them.
+
+Only the comoment takes a product over all entries. The other sums weigh each value by another channel's noise
+or presence, and these stay the same through a run of rows, so each run is added up first.
+"""
 
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.fold.moments import Labelled, Moments, ratio
-from dibit_protocol.decoded import Rows
-from dibit_protocol.values import Flags, Floats, Indices
+from dibit_aggregator.fold.groups import group_starts, lengths_of, products, sums_of
+from dibit_aggregator.fold.moments import Labelled, Moments, merge_labelled, ratio
+from dibit_protocol import native
+from dibit_protocol.decoded import Rows, Runs
+from dibit_protocol.values import Floats, Indices
 
-# From this many entries on, a group outweighs the calls that it takes by itself.
-_LARGE = 2**14
+if TYPE_CHECKING or native.COMPILED:
+    from dibit_protocol import _native
+
+# The rows of a group with gaps from which its centre is taken.
+_SAMPLE = 63
+# Taken at a time: little enough for the cache, and enough rows to outweigh the work per matrix.
+_CACHED_ENTRIES, _LEAST_ROWS = 2**18, 4096
+_FIRST = np.zeros(1, dtype=np.int64)
+
+
+class _Sums(NamedTuple):
+    """With y a value less its group's centre, or 0 if it is missing, and v its noise."""
+
+    y: Floats
+    """(rows, channels)"""
+    of_run: Floats
+    """(runs, channels): Σ y."""
+    squares: Floats
+    """(runs, channels): Σ (y² − v/2)."""
+    of_group: Floats
+    """(groups, channels): Σ y."""
+    noise: Floats
+    """(groups, channels): Σ v."""
 
 
 def of_rows(rows: Rows) -> Moments:
-    return _of_groups(rows.values[None], rows.noise[None], rows.kurtosis)
+    return merge_labelled(of_runs(rows.to_runs(), _FIRST, _FIRST)).moments
 
 
 def of_labelled_rows(rows: Rows, labels: Indices) -> Iterator[Labelled]:
-    """One moments for each label. Short groups go many at a time, filled up to a common length."""
-    values, noise, kurtosis = rows
+    """Moments by label, for labels shaped (rows,)."""
     if (labels[1:] < labels[:-1]).any():
         order = np.argsort(labels, kind="stable")
-        values, noise, labels = values[order], noise[order], labels[order]
-    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
-    lengths = np.diff(starts, append=len(labels))
-    large = (lengths * values.shape[1] >= _LARGE) | (len(starts) == 1)
-    for start, stop in zip(starts[large].tolist(), (starts + lengths)[large].tolist(), strict=True):
-        yield Labelled(
-            of_rows(Rows(values[start:stop], noise[start:stop], kurtosis)), labels[start : start + 1]
-        )
-    starts, lengths = starts[~large], lengths[~large]
-    sizes = np.frexp(lengths)[1]
-    for size in np.unique(sizes):
-        first, length = starts[sizes == size], lengths[sizes == size, None]
-        steps = np.arange(length.max())
-        at = first[:, None] + np.minimum(steps, length - 1)
-        yield Labelled(_of_groups(values[at], noise[at], kurtosis, steps < length), labels[first])
+        rows, labels = Rows(rows.values[order], rows.noise[order], rows.kurtosis), labels[order]
+    return of_runs(rows.to_runs(), np.arange(len(labels), dtype=np.int64), labels)
 
 
-def _of_groups(values: Floats, noise: Floats, kurtosis: float, real: Flags | None = None) -> Moments:
-    """For values shaped (groups, rows, channels). Rows that aren't `real` only fill a group up."""
-    groups, length, channels = values.shape
-    count, absent = np.full((groups, 1, 1), float(length)), np.isnan(values)
+def of_runs(runs: Runs, starts: Indices, labels: Indices) -> Iterator[Labelled]:
+    """Moments by label, where the rows from each of `starts` on have its label. A label may recur."""
+    length, channels = runs.values.shape
+    changes = np.append(True, labels[1:] != labels[:-1])
+    starts, labels = starts[changes], labels[changes]
+    if (labels[1:] < labels[:-1]).any():
+        rows = Rows(runs.values, runs.noise[runs.numbers()], runs.kurtosis)
+        yield from of_labelled_rows(rows, np.repeat(labels, lengths_of(starts, length).astype(np.intp)))
+        return
+    step = max(_CACHED_ENTRIES // channels, _LEAST_ROWS)
+    # Few enough groups, too, as each one's moments are the size of three rows for every channel.
+    cuts = np.union1d(np.arange(0, length, step), starts[:: max(step // channels, 1)])
+    begins = np.zeros(length, dtype=bool)
+    begins[runs.firsts] = begins[starts] = begins[cuts] = True
+    firsts = np.flatnonzero(begins).astype(np.int64)
+    noise = np.searchsorted(runs.firsts, firsts, side="right") - 1
+    group = np.searchsorted(starts, firsts, side="right").astype(np.int64) - 1
+    for start, stop in pairwise([*cuts.tolist(), length]):
+        some = slice(*np.searchsorted(firsts, [start, stop]))
+        values = np.require(runs.values[start:stop], np.float64, ["C", "A"])
+        part = Runs(values, firsts[some] - start, runs.noise.take(noise[some], axis=0), runs.kurtosis)
+        low, high = group[some][[0, -1]]
+        yield Labelled(_of_groups(part, group[some] - low), labels[low : high + 1])
+
+
+def _of_groups(runs: Runs, owner: Indices) -> Moments:
+    """One moments for each group. `owner` gives each run's, counting 0, 1, …"""
+    values, firsts, noise, kurtosis = runs
+    starts, channels = group_starts(owner), values.shape[1]
+    lengths = lengths_of(firsts[starts], len(values))
+    absent = np.isnan(values.take(firsts, axis=0))
     gaps = bool(absent.any())
-    if real is not None:
-        count = real.sum(axis=1, dtype=np.float64)[:, None, None]
-        absent |= ~real[:, :, None]
-        noise = noise * real[:, :, None]
-    if gaps:
-        # A median, since a spike that a pair's rows leave out must not drag the centre away from them.
-        middle = np.maximum(length - absent.sum(axis=1, keepdims=True) - 1, 0) // 2
-        centre = np.nan_to_num(
-            np.take_along_axis(np.sort(np.where(absent, np.nan, values), axis=1), middle, axis=1)
-        )
-        present = (~absent).astype(np.float64)
-        y = np.where(absent, 0, values - centre)
-        pairs = present.mT @ present
-        sums = y.mT @ present
-    else:
-        # Counted from the first row, which keeps a constant channel exact.
-        y, ones = (
-            values - values[:, :1],
-            np.ones((1, length)) if real is None else real[:, None].astype(np.float64),
-        )
-        centre = values[:, :1] + ones @ y / count
-        np.subtract(values, centre, out=y)
-        if real is not None:
-            y *= ones.mT
-        pairs, sums = count.copy(), (ones @ y).mT
-    shift = ratio(sums, pairs)
-    comoment = y.mT @ y
-    comoment -= shift * sums.mT
-    mean = np.where(pairs > 0, centre.mT + shift, 0)
+    centre = (_medians_with_gaps if gaps else _medians_of_three)(values, firsts[starts], lengths)
+    found = _sum_runs(runs, owner, centre)
+    comoment = products(found.y, found.y, firsts[starts])
 
-    total = np.ones((1, length)) @ noise
+    count = lengths.astype(np.float64)[:, None, None]
+    length = lengths_of(firsts, len(values)).astype(np.float64)[:, None]
+    if gaps:
+        present = (~absent).astype(np.float64)
+        pairs, sums = products(length * present, present, starts), products(found.of_run, present, starts)
+    else:
+        pairs, sums = count.copy(), found.of_group[:, :, None]
+    shift = ratio(sums, pairs)
+    comoment -= shift * sums.mT
+    mean = np.where(pairs > 0, centre[:, :, None] + shift, 0)
+
+    total = found.noise[:, None]
     if total.any():
-        weight = ratio(noise, total)
-        share = present.mT @ weight if gaps else (total > 0).astype(np.float64)
-        total = total * share
-        offset = ratio(y.mT @ weight, share)
-        y *= y
-        y -= noise / 2
-        square, each = ratio(y.mT @ weight, share), np.arange(channels)
-        square[:, each, each] -= (3 - kurtosis) / 4 * np.einsum("gij,gij->gj", noise, weight)
-        square += shift * (shift - 2 * offset)
+        weight = noise / np.where(found.noise > 0, found.noise, 1).take(owner, axis=0)
+        offset, square = products(found.of_run, weight, starts), products(found.squares, weight, starts)
+        if gaps:
+            share = products(length * present, weight, starts)
+            total, offset, square = total * share, ratio(offset, share), ratio(square, share)
+        each = np.arange(channels)
+        square[:, each, each] -= (3 - kurtosis) / 4 * sums_of(length * noise * weight, starts)
+        square -= shift * offset
         offset -= shift
+        square -= shift * offset
     else:
         total = np.zeros(pairs.shape) + total
         offset, square = np.zeros(comoment.shape), np.zeros(comoment.shape)
-    return Moments(count, np.zeros((groups, channels, 1)), pairs, mean, total, comoment, offset, square)
+    return Moments(count, np.zeros((len(count), channels, 1)), pairs, mean, total, comoment, offset, square)
+
+
+def _medians_of_three(values: Floats, starts: Indices, lengths: Indices) -> Floats:
+    """Centres shaped (groups, channels), which keep a constant channel exact and are no spikes."""
+    a, b, c = values[starts], values[starts + lengths // 2], values[starts + lengths - 1]
+    centre: Floats = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    return centre
+
+
+def _medians_with_gaps(values: Floats, starts: Indices, lengths: Indices) -> Floats:
+    """From more rows, since a spike that a pair's rows leave out must not drag the centre from them."""
+    size = min(_SAMPLE, int(lengths.max()))
+    sample = values[starts[:, None] + (2 * np.arange(size) + 1) * lengths[:, None] // (2 * size)]
+    centre, found = _medians(sample)
+    # Where most of a sample is missing, the few values that there are may lie anywhere between its rows.
+    thin = (2 * found < size) & (lengths[:, None] > size)
+    for group in np.flatnonzero(thin.any(axis=1)).tolist():
+        columns = np.flatnonzero(thin[group])
+        rows = values[starts[group] : starts[group] + lengths[group]].take(columns, axis=1)
+        if not np.isnan(rows).all():
+            centre[group, columns] = _medians(rows[None])[0][0]
+    return centre
+
+
+def _medians(values: Floats) -> tuple[Floats, Indices]:
+    """Along the middle of three axes, or 0 where all are missing. Also how many values are present."""
+    found = np.count_nonzero(~np.isnan(values), axis=1)
+    middle = np.take_along_axis(np.sort(values, axis=1), np.maximum(found - 1, 0)[:, None] // 2, axis=1)
+    return np.where(found > 0, middle[:, 0], 0), found
+
+
+def _sum_runs(runs: Runs, owner: Indices, centre: Floats) -> _Sums:
+    values, firsts, noise, _ = runs
+    if native.COMPILED:
+        found = _Sums(np.empty(values.shape), *np.empty((2, *noise.shape)), *np.zeros((2, *centre.shape)))
+        _native.sum_runs(values, noise, firsts, owner, centre, *found)
+        return found
+    y = values - (centre[owner[runs.numbers()]] if len(centre) > 1 else centre)
+    y[np.isnan(y)] = 0
+    sums, weighed = np.add.reduceat(y, firsts), lengths_of(firsts, len(y))[:, None] * noise
+    starts, squares = group_starts(owner), np.add.reduceat(y * y, firsts) - weighed / 2
+    return _Sums(y, sums, squares, sums_of(sums, starts), sums_of(weighed, starts))

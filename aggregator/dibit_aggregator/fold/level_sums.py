@@ -1,17 +1,20 @@
 """The sums over every entry, where folding spends its time: in float32, on levels centred on zero.
 
-An online run has one gain, so its products are small integers and its sums are exact.
+An online run has one gain, so its products are small multiples of one power of two and its sums are exact.
 """
 
-from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol.values import BLOCK, Floats, Indices
+from dibit_aggregator.fold.groups import group_starts, is_narrow, products
+from dibit_protocol import native
+from dibit_protocol.decoded import Blocks
+from dibit_protocol.values import BLOCK, Flags, Floats, Indices
+
+if TYPE_CHECKING or native.COMPILED:
+    from dibit_protocol import _native
 
 # Up to this many channels, a small product per block beats one long thin product per group.
 _NARROW = 24
@@ -19,41 +22,19 @@ _CACHED_LEVELS = 2**16
 _ONES = np.ones((2, BLOCK), dtype=np.float32)
 
 
-def group_starts(owner: Indices) -> Indices:
-    """Where each group begins, for rising labels 0, 1, … that leave none out."""
-    return np.searchsorted(owner, np.arange(owner[-1] + 1))
+def level_sums(blocks: Blocks, chosen: Flags, owner: Indices) -> tuple[Floats, Floats, Floats]:
+    """Σ level and Σ level² per block and channel, and Σ (gain·level)(gain·level)ᵀ per group."""
+    gain, channels = blocks.gain, blocks.gain.shape[1]
+    if is_narrow(channels) or (native.COMPILED and not blocks.states.size):
+        sums, squares = np.empty((2, *gain.shape))
+        gram = np.zeros((owner[-1] + 1, channels, channels))
+        _native.sum_levels(blocks.codes, blocks.states, chosen, gain, owner, sums, squares, gram)
+        return sums, squares, gram
 
-
-def _by_group(function: Callable[..., NDArray[Any]], starts: Indices, *arrays: NDArray[Any]) -> NDArray[Any]:
-    """Apply a function of arrays shaped (groups, blocks, …). Groups of one length go in one call."""
-    edges = np.append(starts, len(arrays[0]))
-    if (np.diff(edges) == edges[1]).all():
-        return function(*(array.reshape(len(starts), -1, *array.shape[1:]) for array in arrays))
-    return np.concatenate(
-        [function(*(array[None, a:b] for array in arrays)) for a, b in pairwise(edges.tolist())]
-    )
-
-
-def products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
-    """aᵀb over the rows of each group, shaped (groups, channels, channels)."""
-
-    def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
-        shape = (len(left), -1, left.shape[-1])
-        found: NDArray[Any] = left.reshape(shape).swapaxes(1, 2) @ right.reshape(shape)
-        return found
-
-    return _by_group(product, starts, a, b)
-
-
-def level_sums(levels: NDArray[np.float32], gain: Floats, owner: Indices) -> tuple[Floats, Floats, Floats]:
-    """Σ level and Σ level² per block and channel, and Σ (gain·level)(gain·level)ᵀ per group.
-
-    `levels` is shaped (blocks, BLOCK, channels), and is used up.
-    """
-    starts = group_starts(owner)
-    if levels.shape[2] <= _NARROW:
+    levels, starts = blocks.levels(chosen), group_starts(owner)
+    if channels <= _NARROW:
         sums, each = _narrow_sums(levels)
-        gram = _by_group(partial(np.einsum, "gbij,gbi,gbj->gij"), starts, each, gain, gain)
+        gram = np.add.reduceat(np.einsum("bij,bi,bj->bij", each, gain, gain), starts)
         return sums, np.diagonal(each, axis1=1, axis2=2), gram
 
     sums = (_ONES[0] @ levels).astype(np.float64)
@@ -62,7 +43,8 @@ def level_sums(levels: NDArray[np.float32], gain: Floats, owner: Indices) -> tup
     unit = np.maximum.reduceat(gain, starts)
     if (gain != unit[owner]).any():
         levels *= (gain / np.where(unit > 0, unit, 1)[owner]).astype(np.float32)[:, None]
-    gram = products(levels, levels, starts) * unit[:, :, None]
+    flat = levels.reshape(-1, channels)
+    gram = products(flat, flat, BLOCK * starts) * unit[:, :, None]
     gram *= unit[:, None, :]
     return sums, squares, gram
 

@@ -15,12 +15,11 @@ import numpy as np
 from dibit_aggregator.fold import accumulate, clocks
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.clocks import Placed
-from dibit_aggregator.fold.from_rows import of_labelled_rows
+from dibit_aggregator.fold.from_rows import of_runs
 from dibit_aggregator.fold.moments import Labelled, merge_labelled
 from dibit_aggregator.fold.record import Record, Trouble, union
+from dibit_aggregator.fold.side_by_side import side_by_side
 from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
-from dibit_protocol import codec
-from dibit_protocol.decoded import Rows
 from dibit_protocol.scratch import keep_scratch_memory
 from dibit_protocol.times import Stretches
 from dibit_protocol.values import Indices
@@ -70,23 +69,13 @@ def _moments(
     placed: list[Placed], channels: list[str], starts: Indices, labels: Indices, length: int
 ) -> Labelled:
     """The rows from each of `starts` on have its label."""
-    values, noise, kurtosis = np.full((length, len(channels)), np.nan), np.zeros((length, len(channels))), 0.0
     column = {channel: index for index, channel in enumerate(channels)}
-    losses = []
+    found = merge_labelled(of_runs(side_by_side(placed, column, length), starts, labels))
     for stored, at, rows in placed:
-        columns = [column[channel] for channel in stored.header.channels]
-        decoded = codec.decode([stored.part(stored.start + rows)]).to_rows()
-        values[at : at + rows, columns], noise[at : at + rows, columns] = (
-            decoded.values[-rows:],
-            decoded.noise[-rows:],
-        )
-        kurtosis = max(kurtosis, decoded.kurtosis)
-        if (lost := stored.frame.clipping(len(columns))) is not None:
-            losses.append((np.bincount(columns, lost, len(channels)).astype(np.float64), at, rows))
-    of_row = np.repeat(labels, np.diff(starts, append=length).astype(np.intp))
-    found = merge_labelled(of_labelled_rows(Rows(values, noise, kurtosis), of_row))
-    for lost, at, rows in losses:
-        accumulate.add_clipping(found, lost, *accumulate.within(starts, labels, at, rows), rows)
+        if (lost := stored.frame.clipping(len(stored.header.channels))) is not None:
+            columns = [column[channel] for channel in stored.header.channels]
+            lost = np.bincount(columns, lost, len(channels)).astype(np.float64)
+            accumulate.add_clipping(found, lost, *accumulate.within(starts, labels, at, rows), rows)
     return found
 
 

@@ -19,9 +19,15 @@ _FOLDED = -1
 def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) -> Batch:
     """Moments with the channels in the stream's order. Rows that would make too many are left for later."""
     frames = sorted(frames, key=lambda stored: (stored.header.channels, stored.frame.kind, stored.run))
-    found = [times.stretches(stored.frame, stored.start - stored.frame.row) for stored in frames]
-    starts, earliest, latest = (np.concatenate(field) for field in zip(*found, strict=True))
-    source = np.repeat(np.arange(len(frames)), [len(each.starts) for each in found])
+    source, rows, (starts, earliest, latest) = times.stretches_of([stored.frame for stored in frames])
+    folded = np.array([stored.start - stored.frame.row for stored in frames], dtype=np.int64)[source]
+    due = starts + rows > folded
+    source, starts, earliest, latest = (
+        source[due],
+        np.maximum(starts, folded)[due],
+        earliest[due],
+        latest[due],
+    )
     spans = retention.coarsen(Spans.finest(earliest, latest))
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
     labels = label_alike(runs[source], spans.width, spans.cells())

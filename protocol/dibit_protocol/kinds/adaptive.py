@@ -13,13 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dibit_protocol import dither, gaps
-from dibit_protocol.decoded import Blocks
+from dibit_protocol.decoded import STEP, Blocks
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.packing import (
     NUMBERED,
-    clear_filling,
     code_bytes,
     gather_codes,
     gather_exceptions,
@@ -32,12 +31,9 @@ from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, Indices, 
 # Up to here a frame's origin, unit and range outweigh what the codes save on float32.
 MOST_EXACT_ROWS = 4
 
-_STEP = 1 << 14
 # Ranges lie on a grid of one byte over all that the frame spans.
 _GRID = 255
 _KURTOSIS = 1.8
-# Multiplying a byte by this puts its four codes at the top of the four 16-bit lanes of a word.
-_SPREAD = np.uint64(1 << 14 | 1 << 28 | 1 << 42 | 1 << 56)
 _MAX_UNIT = int(np.float64(MAX_SCALE / _GRID).view(np.uint64)) >> 48
 
 
@@ -86,16 +82,7 @@ class Adaptive(Frame):
         packed, rows = gather_codes(parts)
         counts = [part.blocks for part in parts]
         firsts = [(part.header.key, part.frame.row + part.start) for part in parts]
-        states = dither.block_states(firsts, counts, channels)
-        places = dither.draws(states, BLOCK * channels).ravel()
-        places &= np.uint16(_STEP - 1)
-        # With the top bit of each code flipped, a place read as signed counts from the middle of its range.
-        codes = (packed ^ np.uint8(0b10101010)).astype("<u8")
-        codes *= _SPREAD
-        codes &= np.uint64(0xC000_C000_C000_C000)
-        places |= codes.view("<u2")
-        levels = places.view("<i2").astype(np.float32).reshape(-1, BLOCK, channels)
-        clear_filling(levels, rows)
+        states = dither.block_states(firsts, counts, channels)[:, None]
 
         origin = np.frombuffer(b"".join(frame.origin for frame in frames), dtype="<f8")
         unit = _widen(np.frombuffer(b"".join(frame.unit for frame in frames), dtype="<u2"))
@@ -104,9 +91,9 @@ class Adaptive(Frame):
         grid = np.frombuffer(ranges, dtype=np.uint8).astype(np.float64).reshape(-1, channels, 2)
         step = (grid[..., 1] - grid[..., 0]) * unit / 3
         # The middle of the places is half a place below 2·STEP.
-        middle = origin + ((grid[..., 1] + grid[..., 0]) / 2 * unit + step / (2 * _STEP))
+        middle = origin + ((grid[..., 1] + grid[..., 0]) / 2 * unit + step / (2 * STEP))
         exceptions = gather_exceptions(parts, _spikes_in, gaps.in_part)
-        return Blocks(levels, rows, middle, step / _STEP, step * step / 12, _KURTOSIS, *exceptions)
+        return Blocks(packed, states, rows, middle, step / STEP, step * step / 12, _KURTOSIS, *exceptions)
 
     def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
         part = Part(self, start, stop, header)
@@ -174,10 +161,10 @@ def _encode(blocks: Floats, rows: int, ranges: Ranges, key: int, row: int) -> Ad
     place /= unit
     near = place.astype(np.float32)
     near -= bottom.astype(np.float32)[:, None]
-    near *= (3 * _STEP / np.maximum(top - bottom, 1)).astype(np.float32)[:, None]
-    codes = np.clip(np.rint(near, out=near), 0, 3 * _STEP, out=near).astype(np.uint16)
+    near *= (3 * STEP / np.maximum(top - bottom, 1)).astype(np.float32)[:, None]
+    codes = np.clip(np.rint(near, out=near), 0, 3 * STEP, out=near).astype(np.uint16)
     draws = dither.draws(dither.block_states([(key, row)], [len(blocks)], channels), BLOCK * channels)
-    codes += (~draws & np.uint16(_STEP - 1)).reshape(codes.shape)
+    codes += (~draws & np.uint16(STEP - 1)).reshape(codes.shape)
     codes >>= np.uint16(14)
 
     return Adaptive(

@@ -6,14 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dibit_protocol import dither, gaps
-from dibit_protocol.decoded import Blocks
+from dibit_protocol.decoded import STEP, Blocks
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.packing import (
-    BYTE_CODES,
     NUMBERED,
-    clear_filling,
     code_bytes,
     gather_codes,
     gather_exceptions,
@@ -21,7 +19,7 @@ from dibit_protocol.packing import (
     pack_numbered,
 )
 from dibit_protocol.quantizers import two_bit_codes
-from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, ceil_div
+from dibit_protocol.values import MAX_SCALE, MAX_VALUE, Floats, ceil_div
 
 HORIZON = 1_000_000
 C = 0.7
@@ -30,8 +28,6 @@ C = 0.7
 _KURTOSIS = 2.6
 # A smaller share of a frame's energy lost to clipping is normal, and not worth its bytes.
 REPORTED_LOSS = 0.01
-# Four float32 levels per byte, fetched as one 16-byte item.
-_LEVELS = (BYTE_CODES - 1.5).astype(np.float32).view(np.complex128).ravel()
 
 
 def warmup_rows(horizon: int) -> int:
@@ -90,14 +86,14 @@ class Online(Frame):
     def decode(parts: Sequence[Part]) -> Blocks:
         channels = parts[0].channels
         packed, rows = gather_codes(parts)
-        levels = _LEVELS.take(packed, mode="wrap").view(np.float32).reshape(-1, BLOCK, channels)
-        clear_filling(levels, rows)
         scales = np.frombuffer(b"".join(part.header.scale for part in parts), dtype="<f8").reshape(
             -1, channels
         )
-        gain = np.repeat(scales, [part.blocks for part in parts], axis=0)
+        counts = [part.blocks for part in parts]
+        gain, noise = (np.repeat(each, counts, axis=0) for each in (scales / STEP, scales * scales / 4))
         exceptions = gather_exceptions(parts, gaps.in_part)
-        return Blocks(levels, rows, np.zeros_like(gain), gain, gain * gain / 4, _KURTOSIS, *exceptions)
+        states, base = np.empty((len(rows), 0), dtype=np.uint64), np.zeros(gain.shape)
+        return Blocks(packed, states, rows, base, gain, noise, _KURTOSIS, *exceptions)
 
     def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
         channels = len(header.channels)
