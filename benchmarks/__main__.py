@@ -13,6 +13,8 @@ def main() -> None:
 
     known = {
         "fold": compute.fold,
+        "pieces": compute.fold_in_pieces,
+        "array": compute.array,
         "encode": compute.encode,
         "add": compute.add,
         "budget": budget.speed,
