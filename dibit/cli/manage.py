@@ -25,6 +25,14 @@ SampleRate = Annotated[
 Resolution = Annotated[
     str | None, typer.Option(help="A width of time that is never merged away, such as 30m.")
 ]
+Segment = Annotated[int | None, typer.Option(help="Also keep spectra, of segments of this many rows.")]
+Complex = Annotated[bool, typer.Option("--complex", help="Each channel is complex.")]
+Metrics = Annotated[
+    str | None,
+    typer.Option(
+        help="Show means, variances and correlations of this window, such as 5m, in /metrics. 0 ends that."
+    ),
+]
 
 
 class Access(StrEnum):
@@ -94,12 +102,22 @@ def create_stream(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
+    segment: Segment = None,
+    complex: Complex = False,
+    metrics: Metrics = None,
 ) -> None:
     """Declare a pooled stream ahead of its sensors, or extend one."""
     names = [name.strip() for some in channels for name in some.split(",")]
     with o.connect(url, token, ca) as client:
         client.create_stream(
-            stream, names, scheme=scheme.plain, sample_rate=sample_rate, resolution=resolution
+            stream,
+            names,
+            scheme=scheme.plain,
+            sample_rate=sample_rate,
+            resolution=resolution,
+            segment=segment,
+            complex=complex,
+            metrics=metrics,
         )
     say(f'The stream "{stream}" is ready for {", ".join(names)}.')
 
@@ -118,6 +136,9 @@ def create_array(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
+    segment: Segment = None,
+    complex: Complex = False,
+    metrics: Metrics = None,
 ) -> None:
     """Declare which sensor of an array owns which channels, or extend one."""
     layout: dict[str, list[str]] = {}
@@ -135,6 +156,9 @@ def create_array(
             wait=wait,
             max_waiting=max_waiting,
             resolution=resolution,
+            segment=segment,
+            complex=complex,
+            metrics=metrics,
         )
     say(f'The array "{stream}" is ready for {", ".join(layout)}.')
 

@@ -43,7 +43,8 @@ def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densiti
     # P − Q/2 is the signal's power plus Q/2. Where the signal is too weak to tell from the noise's scatter,
     # it is taken as none, or an error bar would grow and shrink with the very error that it describes.
     own = alone * ratio(noise[row], noise[0]).mT
-    signal, doubt = power - own, own * np.minimum(2 / np.sqrt(np.maximum(pairs, 1)), 1 / 2)
+    # The scatter goes by V/Q, the segments that count: a few loud ones may hold most of the noise.
+    signal, doubt = power - own, own * np.minimum(3 * np.sqrt(ratio(alone, noise[0].T)), 2)
     signal = np.where(signal > doubt, signal - doubt * ratio(doubt, np.maximum(signal, doubt)), 0)
     # Roots first, as the product of two powers could overflow.
     half = np.sqrt(noise[row]) * np.sqrt(signal + own / 2)

@@ -15,6 +15,15 @@ class ComplexEstimate(Estimate):
     """`mean`, `covariance` and `correlation` are complex, with x_i·conj(x_j) in [i, j] as in `numpy.cov`.
 
     `standard_error` is the root of an error's mean squared size. Analysis is done on `parts`.
+
+    >>> import dibit
+    >>> with dibit.Sensor(url, "antennas", ["a", "b"], complex=True) as sensor:
+    ...     sensor.add_many([[1, 1j], [-1, -1j]])
+    >>> estimate = dibit.Client(url).estimate("antennas")
+    >>> complex(estimate.covariance[1, 0])
+    2j
+    >>> estimate.parts.channels
+    ['a.re', 'a.im', 'b.re', 'b.im']
     """
 
     parts: Estimate

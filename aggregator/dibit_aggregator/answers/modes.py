@@ -82,9 +82,12 @@ def find(
     noisy = matrix.density + matrix.noise_floor[:, :, None] * np.eye(len(matrix.spread))
     first = np.linalg.eigvalsh(noisy)[:, -1].astype(np.float64)
     curve = decibels(np.maximum(first, first.max() * _DEPTH))
+    # Bin 0 loses each segment's mean, and half the rate has no mirror image. Neither dip parts two peaks.
+    zero = int(np.argmin(np.abs(frequencies)))
+    curve[zero], curve[-1] = curve[zero : zero + 2].max(), curve[-2:].max()
     tops = np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])) + 1
-    # Taking out each segment's mean empties bin 0, which makes a peak of whatever drifts beside it.
-    tops = tops[inside[tops] & (np.abs(frequencies[tops]) > 1.5 * (frequencies[1] - frequencies[0]))]
+    # Whatever drifts makes a peak beside bin 0.
+    tops = tops[inside[tops] & (np.abs(tops - zero) > 1)]
     heights = curve[tops] - np.maximum(_grounds(curve)[tops], _grounds(curve[::-1])[::-1][tops])
     clear = np.flatnonzero(heights > _chance(segments, len(curve)))
     chosen = np.sort(clear[np.argsort(-heights[clear], kind="stable")[:count]])
@@ -106,7 +109,7 @@ def _chance(segments: int, bins: int) -> float:
     """
     variance = OVERLAP / (9 * segments)
     reach = np.sqrt(2 * np.log(bins) * variance)
-    return float(3 * _DB * np.log((1 - variance + 1.1 * reach) / max(1 - variance - 0.9 * reach, 0.1)))
+    return float(3 * _DB * np.log((1 - variance + 1.1 * reach) / max(1 - variance - 0.9 * reach, 0.05)))
 
 
 def _grounds(curve: Floats) -> Floats:

@@ -25,7 +25,22 @@ _DROWNED = 3
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum:
-    """Welch's cross-spectral matrix, as `scipy.signal.csd` gives it. NaN stands for what is undefined."""
+    """Welch's cross-spectral matrix, as `scipy.signal.csd` gives it. NaN stands for what is undefined.
+
+    >>> import dibit
+    >>> client = dibit.Client(url)
+    >>> client.create_stream("hall", ["near", "far"], sample_rate=1000, segment=256)
+    >>> sound = np.random.default_rng(1).standard_normal(20_003) + np.sin(np.pi * np.arange(20_003) / 10)
+    >>> with dibit.Sensor(url, "hall", ["near", "far"], seed=1) as sensor:
+    ...     sensor.add_many(np.column_stack([sound[3:], sound[:-3]]))
+    >>> spectrum = client.spectrum("hall")
+    >>> spectrum
+    <Spectrum 'hall': 2 channels, 129 frequencies, 155 segments>
+    >>> [round(peak.frequency) for peak in spectrum.peaks()]
+    [50]
+    >>> round(spectrum.delay("near", "far", band=(100, 500)).seconds, 4)
+    0.003
+    """
 
     stream: str
     channels: list[str]

@@ -33,6 +33,8 @@ from dibit_protocol.values import Flags, Floats, Indices, ceil_div
 _CHECKSUM, _HEAD = struct.Struct("<I"), struct.Struct("<d??2x")
 # Entries to transform at a time: few enough for the processor's cache.
 _CHUNK_ENTRIES = 2**18
+# What one fold may hold in halves, and again in spectra.
+_WORKING_BYTES = 2**26
 
 
 class Key(NamedTuple):
@@ -65,7 +67,7 @@ def half_bytes(shape: Shape) -> int:
 
 def most_halves(shape: Shape) -> int:
     """How many halves one fold may add rows to."""
-    return min(max(2**26 // half_bytes(shape), 2), 2**15)
+    return min(max(_WORKING_BYTES // half_bytes(shape), 2), 2**15)
 
 
 def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tuple[list[Stored], int]:
@@ -225,7 +227,7 @@ def fold(
     spans = retention.coarsen(spans)
     sensors = [keys[at].sensor for at in firsts.tolist()]
     labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
-    most, order = min(max(2**26 // shape.size, 2), 4096), np.argsort(labels, kind="stable")
+    most, order = min(max(_WORKING_BYTES // shape.size, 2), 4096), np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     if len(groups) > most and (fewer := min(count * most // len(groups), count // 2)) > 1:
         raise TooManyError(fewer)
