@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> None:
-    from benchmarks import accuracy, budget, compute, footprint, reading, series, throughput, wire
+    from benchmarks import accuracy, budget, compute, footprint, reading, series, spectra, throughput, wire
 
     known = {
         "fold": compute.fold,
@@ -20,6 +20,7 @@ def main() -> None:
         "budget": budget.speed,
         "read": reading.send_csv,
         "series": series.year_of_half_hours,
+        "spectra": spectra.fold,
         "ingest": throughput.ingest,
         "path": throughput.whole_path,
         "fleet": throughput.fleet,

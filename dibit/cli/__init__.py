@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import dibit
-from dibit.cli import compare, demo, manage, paper, read, send, series, serve, simulate, spool
+from dibit.cli import compare, demo, manage, paper, read, send, series, serve, simulate, spectrum, spool
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
@@ -28,6 +28,7 @@ for command in (
     send.send,
     read.estimate,
     series.series,
+    spectrum.spectrum,
     read.history,
     compare.compare,
     paper.paper,
