@@ -1,4 +1,4 @@
-"""A running aggregator: one thread that commits for all requests, and one that folds behind it."""
+"""A running aggregator: one thread commits for all requests, one folds behind it, and one keeps watches."""
 
 import asyncio
 import logging
@@ -16,6 +16,7 @@ from dibit_aggregator.store import catalog
 from dibit_aggregator.store.append import Appender, Submission
 from dibit_aggregator.store.database import Database
 from dibit_aggregator.store.folding import Folder
+from dibit_aggregator.watching.watcher import Watcher
 from dibit_protocol.errors import DibitError, RefusedError, StorageError
 
 log = logging.getLogger("dibit.aggregator")
@@ -44,6 +45,7 @@ class Service:
         self.db = Database(settings.db)
         self._appender = Appender(self.db, settings)
         self._folder = Folder(self.db, settings)
+        self.watcher = Watcher(self.db, settings, self._folder, self.complain)
         self._queue: queue.SimpleQueue[_Waiter | None] = queue.SimpleQueue()
         self._wake = threading.Event()
         self._stop_at: float | None = None
@@ -59,9 +61,11 @@ class Service:
             self._note(error)
         self._committer.start()
         self._background.start()
+        self.watcher.start()
 
     def stop(self) -> None:
         """Commit what is queued, fold for a little longer, and close."""
+        self.watcher.stop()
         self._queue.put(None)
         self._committer.join()
         self._stop_at = time.monotonic() + _LAST_FOLD
@@ -82,6 +86,13 @@ class Service:
         with self.db.connect() as connection:
             stream = catalog.require(connection, name)
         self._folder.catch_up(stream)
+        with self.db.read() as connection:
+            yield connection, catalog.require(connection, name)
+
+    @contextmanager
+    def judged(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:
+        """As `folded`, and the stream's watches have judged what they can of it."""
+        self.watcher.catch_up(name)
         with self.db.read() as connection:
             yield connection, catalog.require(connection, name)
 

@@ -8,12 +8,13 @@ from typing import Any, overload
 import numpy as np
 
 from dibit_aggregator.answers.estimate import Estimate, import_pandas
+from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_aggregator.answers.window import parse_zone, show_duration
 from dibit_protocol.values import Floats, Indices
 
 _COUNTS, _NUMBERS = (
     ("n", "left_out", "counts"),
-    ("start", "stop", "span", "mean", "covariance", "standard_error"),
+    ("start", "stop", "span", "mean", "noise", "covariance", "standard_error"),
 )
 
 
@@ -48,7 +49,9 @@ class Series(Sequence[Estimate]):
     n: Indices
     left_out: Indices
     mean: Floats
-    """(intervals, channels)"""
+    """(intervals, channels), as is `noise`."""
+    noise: Floats
+    """The variance that quantization added to a value, on average. `covariance` is without it."""
     covariance: Floats
     """(intervals, channels, channels), as are `standard_error` and `counts`."""
     standard_error: Floats
@@ -56,13 +59,15 @@ class Series(Sequence[Estimate]):
     interval_warnings: list[list[str]]
     warnings: list[str] = field(default_factory=list)
     """About the series as a whole. Each estimate has its own as well."""
+    complex: bool = False
+    """The channels are the parts of complex ones here, and whole in each estimate."""
 
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> "Series":
         """From the route's answer."""
         found = {name: content[name] for name in cls.__dataclass_fields__}
         width = len(found["channels"])
-        shapes = {"span": (2,), "mean": (width,)} | dict.fromkeys(
+        shapes = {"span": (2,), "mean": (width,), "noise": (width,)} | dict.fromkeys(
             ("counts", "covariance", "standard_error"), (width, width)
         )
         for name in _COUNTS + _NUMBERS:
@@ -89,7 +94,7 @@ class Series(Sequence[Estimate]):
             each = (*_COUNTS, *_NUMBERS, "interval_warnings")
             return Series(**vars(self) | {name: getattr(self, name)[index] for name in each})
         earliest, latest = self.span[index].tolist()
-        return Estimate(
+        estimate = Estimate(
             stream=self.stream,
             scheme=self.scheme,
             channels=self.channels,
@@ -102,6 +107,7 @@ class Series(Sequence[Estimate]):
                 for name in ("mean", "covariance", "standard_error", "counts")
             },
         )
+        return ComplexEstimate.of(estimate) if self.complex else estimate
 
     def local(self, seconds: float) -> datetime:
         """A time such as `start`, in the series' zone."""

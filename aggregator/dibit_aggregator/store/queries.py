@@ -18,6 +18,7 @@ from dibit_aggregator.fold.record import Record, Trouble
 from dibit_aggregator.store import backlog, buckets, traffic, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.schema import runs, totals
+from dibit_protocol.values import Floats
 
 # A series holds this many entries of covariance, in as many intervals at most. It then takes some 300 MB to
 # serve.
@@ -61,6 +62,12 @@ def _about_delivery(connection: Connection, stream: Stream, skipping: list[dict[
     repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
     shared_dither = bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id)))
     return cautions.about_delivery(skipping, failed.frames, failed.rows, shared_dither)
+
+
+def about_stream(connection: Connection, stream: Stream, span: tuple[float, float] | None) -> list[str]:
+    """What has gone wrong with the stream's rows, as far as it bears on those of `span`."""
+    troubles = cautions.about_troubles(_troubles(connection, stream), span)
+    return troubles + _about_delivery(connection, stream, [])
 
 
 def estimate(
@@ -112,14 +119,18 @@ def series(
     *,
     every: int,
     timezone: str | None = None,
+    edges: Floats | None = None,
 ) -> Series:
+    """`edges` stand in for those of `every`, and run from one end of the window to the other."""
     centred, width = _is_centred(stream, centred), len(stream.channels)
     of = windows.find_series(connection, stream, sensor)
     touching = buckets.listed(connection, of, window.since, window.until)
-    most = min(max(_SERIES_ENTRIES // width**2, 2), _SERIES_INTERVALS)
-    edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), most)
+    if edges is None:
+        most = min(max(_SERIES_ENTRIES // width**2, 2), _SERIES_INTERVALS)
+        edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), most)
     chosen, intervals = selection.by_interval(touching, edges, every)
     results, spans = undefined(len(edges[1:]), width), np.full((len(edges[1:]), 2), np.nan)
+    noise = np.full_like(results.mean, np.nan)
     notes: list[list[str]] = [[] for _ in spans]
     filled, labels = np.unique(intervals, return_inverse=True)
     if len(filled):
@@ -131,6 +142,8 @@ def series(
         done += len(places)
         for whole, part in zip(results, found, strict=True):
             whole[places] = part
+        full = moments.with_gaps()
+        noise[places] = np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1)
         # Most intervals need no word, and are spared being looked at one by one.
         suspect = cautions.is_drowned(found).any(axis=1) | bool(troubles) | (stream.scheme == "online")
         suspect |= (found.counts.min(axis=(1, 2)) < found.n) & bool(stream.layout)
@@ -139,10 +152,7 @@ def series(
             notes[place] = _about_rows(stream, one, found.at(index), centred, tuple(spans[place]), troubles)
 
     warnings = windows.about_selection(connection, of, window, chosen)
-    warnings += cautions.about_troubles(troubles, chosen.inside.span) + _about_delivery(
-        connection, stream, []
-    )
-    warnings += cautions.about_intervals(edges, notes)
+    warnings += about_stream(connection, stream, chosen.inside.span) + cautions.about_intervals(edges, notes)
     left_out = selection.left_out(chosen.cut, edges)
     for place in np.flatnonzero(left_out).tolist():
         notes[place].append(f"{cautions.LEFT_OUT.format(left_out[place])}.")
@@ -156,6 +166,8 @@ def series(
         start=edges[:-1],
         stop=edges[1:],
         span=spans,
+        noise=noise,
+        complex=stream.options.complex,
         left_out=left_out,
         interval_warnings=notes,
         warnings=warnings,
@@ -196,6 +208,7 @@ def history(
         {
             "span": inside.take(labels == label).span,
             "n": result.n,
+            "mean": result.mean,
             "variance": np.diag(result.covariance).copy(),
             "eigenvalues": linalg.eigenvalues(result.covariance)[:eigenvalues],
             "distance": linalg.distance(result.covariance, normal),

@@ -1,0 +1,88 @@
+"""The metrics of what streams measure: their watches, and the recent values of those that opt in."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from dibit_aggregator.answers.window import Window
+from dibit_aggregator.service import Service
+from dibit_aggregator.store import alerts, catalog, queries, watches
+from dibit_protocol.errors import DibitError
+
+
+def _gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"dibit_{name}", text, labels=labels)
+
+
+def of_watches(service: Service) -> list[Metric]:
+    with service.db.read() as connection:
+        described, unheard = watches.describe(connection), alerts.count_unheard(connection)
+    subject = "stream", "watch", "sensor"
+    score = _gauge("watch_score", "Of the newest interval, with 1 as the limit. Absent if unknown.", *subject)
+    state = _gauge("watch_state", "1 for the state that the watch is in.", *subject, "state")
+    until = _gauge(
+        "watch_judged_timestamp_seconds", "The end of the newest interval that is judged.", *subject
+    )
+    for watch in described:
+        for each in watch["subjects"]:
+            labels = [watch["stream"], watch["name"], each["sensor"] or ""]
+            for name in watches.STATES:
+                state.add_metric([*labels, name], each["state"] == name)
+            for gauge, value in ((score, each["score"]), (until, each["stop"])):
+                if value is not None:
+                    gauge.add_metric(labels, value)
+    waiting = _gauge("notifications_waiting", "Alerts that a receiver has yet to hear of.", "receiver", "key")
+    for receiver in service.watcher.receivers:
+        waiting.add_metric([receiver.name, receiver.key[:6]], unheard.get(receiver.key, 0))
+    return [score, state, until, waiting]
+
+
+def _wanted(stream: catalog.Stream) -> int:
+    return len(stream.channels) * (len(stream.channels) + 3) // 2
+
+
+def of_channels(service: Service) -> list[Metric]:
+    """Streams share --max-metrics evenly, and what a narrow one leaves goes to the wider ones."""
+    with service.db.connect() as connection:
+        chosen = sorted(
+            (each for each in catalog.find(connection).values() if each.options.metrics), key=_wanted
+        )
+    gauges = {
+        "mean": _gauge("channel_mean", "Over the stream's window for metrics.", "stream", "channel"),
+        "variance": _gauge("channel_variance", "Over the same window.", "stream", "channel"),
+        "correlation": _gauge("channel_correlation", "Over the same window.", "stream", "channel", "other"),
+    }
+    omitted, room = (
+        _gauge("channel_metrics_omitted", "Those beyond --max-metrics.", "stream"),
+        service.settings.max_metrics,
+    )
+    for index, stream in enumerate(chosen):
+        share = min(room // (len(chosen) - index), _wanted(stream))
+        room -= share
+        omitted.add_metric([stream.name], _wanted(stream) - share)
+        for kind, channels, value in itertools.islice(_values(service, stream), share):
+            if np.isfinite(value):
+                gauges[kind].add_metric([stream.name, *channels], value)
+    return [*gauges.values(), omitted]
+
+
+def _values(service: Service, stream: catalog.Stream) -> Iterator[tuple[str, list[str], float]]:
+    """Always in one order, with the correlations last, so that a bound leaves out the same ones each time."""
+    try:
+        with service.folded(stream.name) as (connection, found):
+            recent = queries.estimate(
+                connection, found, Window.parse(str(stream.options.metrics)), None, True
+            )
+    except DibitError as error:
+        service.complain(logging.ERROR, f'The metrics of "{stream.name}" are left out: {error}')
+        return
+    names, variances = recent.channels, np.diag(recent.covariance)
+    for name, mean, variance in zip(names, recent.mean, variances, strict=True):
+        yield from (("mean", [name], mean), ("variance", [name], np.maximum(variance, 0)))
+    deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+    correlation = np.clip(recent.covariance / deviations / deviations[:, None], -1, 1)
+    for i, j in itertools.combinations(range(len(names)), 2):
+        yield "correlation", [names[i], names[j]], correlation[i, j]
