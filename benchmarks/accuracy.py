@@ -26,7 +26,7 @@ def gaussian() -> None:
         ("online", None, 10**6, 10**6, 30, None),
         ("adaptive", None, 10**6, 10**6, 30, 1.6),
         ("adaptive", 2.1, 10**6, 1600, 1000, 1.15),
-        ("adaptive", 2.1, 10**6, 10**6, 30, 1.15),
+        ("adaptive", 2.1, 10**6, 10**6, 15, 1.15),
     ]
     with (
         temporary_aggregator() as aggregator,
