@@ -22,6 +22,7 @@ from dibit_protocol.errors import (
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
+    from dibit_aggregator.answers.changes import Change, Changes
     from dibit_aggregator.answers.delays import Delay
     from dibit_aggregator.answers.estimate import Estimate
     from dibit_aggregator.answers.hermitian import ComplexEstimate
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 __version__ = "1.0.0"
 __all__ = [
+    "Change",
+    "Changes",
     "Client",
     "ComplexEstimate",
     "Delay",
@@ -60,6 +63,8 @@ _HOMES = {
     "Sensor": "dibit_sensor.sensor",
     "Client": "dibit.client",
     "Estimate": "dibit_aggregator.answers.estimate",
+    "Change": "dibit_aggregator.answers.changes",
+    "Changes": "dibit_aggregator.answers.changes",
     "Series": "dibit_aggregator.answers.series",
     "Spectrum": "dibit_aggregator.answers.spectrum",
     "Track": "dibit_aggregator.answers.track",

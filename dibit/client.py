@@ -9,6 +9,7 @@ from typing import Any, Literal, Self, TypeAlias
 import httpx
 import numpy as np
 
+from dibit_aggregator.answers.changes import Changes
 from dibit_aggregator.answers.estimate import Estimate
 from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_aggregator.answers.series import Series
@@ -45,6 +46,21 @@ def _choice(
         "sensor": sensor,
         "centred": centred,
     }
+
+
+def _zone(timezone: str | tzinfo | None) -> str | None:
+    return None if timezone is None else str(timezone).removeprefix("UTC") or None
+
+
+def _against(
+    reference: tuple[Time, Time], every: Duration | None, timezone: str | tzinfo | None
+) -> dict[str, Any]:
+    if not isinstance(reference, tuple | list) or len(reference) != 2 or reference[1] is None:
+        raise InputError("reference is the healthy period as (since, until). Only since may be None.")
+    # As text, which NumPy's numbers become too.
+    since, until = (None if each is None else str(_time(each)) for each in reference)
+    width = None if every is None else f"{_seconds(every):f}"
+    return {"reference_since": since, "reference_until": until, "every": width, "timezone": _zone(timezone)}
 
 
 class Client:
@@ -110,10 +126,9 @@ class Client:
 
         With a `timezone`, a text such as "2026-01-31" that has no offset of its own is a local time too.
         """
-        zone = None if timezone is None else str(timezone).removeprefix("UTC") or None
         params = _choice(last, since, until, sensor, centred) | {
             "every": f"{_seconds(every):f}",
-            "timezone": zone,
+            "timezone": _zone(timezone),
         }
         return Series.from_content(
             self._connection.request("GET", stream_path(stream, "/series"), params=params)
@@ -185,6 +200,94 @@ class Client:
             "reference_until": _time(reference[1]),
         }
         return self._connection.request("GET", stream_path(stream, "/history"), params=params)
+
+    def changes(
+        self,
+        stream: str,
+        reference: tuple[Time, Time],
+        every: Duration | None = None,
+        *,
+        sensitivity: float = 1.0,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        timezone: str | tzinfo | None = None,
+        sensor: str | None = None,
+    ) -> Changes:
+        """Each interval after a healthy `reference`, or in a window, with its score and its causes."""
+        params = _choice(last, since, until, sensor, None) | _against(reference, every, timezone)
+        path = stream_path(stream, "/changes")
+        return Changes.from_content(
+            self._connection.request("GET", path, params=params | {"sensitivity": sensitivity})
+        )
+
+    def watch(
+        self,
+        stream: str,
+        reference: tuple[Time, Time],
+        every: Duration | None = None,
+        *,
+        name: str = "default",
+        consecutive: int = 2,
+        sensitivity: float = 1.0,
+        sensor: str | None = None,
+        each_sensor: bool = False,
+        silence: Duration | None = None,
+        timezone: str | tzinfo | None = None,
+    ) -> dict[str, Any]:
+        """Have the aggregator judge all that follows the `reference`, and raise alerts. Returns the watch.
+
+        Saying the same again changes nothing, and other terms replace the watch of that `name`. A sensor may
+        be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
+        """
+        terms = _against(reference, every, timezone) | {
+            "consecutive": consecutive,
+            "sensitivity": sensitivity,
+            "sensor": sensor,
+            "each_sensor": each_sensor,
+            "silence": None if silence is None else _seconds(silence),
+        }
+        return self._connection.request("PUT", stream_path(stream, f"/watches/{segment(name)}"), json=terms)
+
+    def watches(self, stream: str | None = None) -> list[dict[str, Any]]:
+        """Those of a stream or of all, each with its state, score and causes."""
+        path = "/v1/watches" if stream is None else stream_path(stream, "/watches")
+        return list(self._connection.request("GET", path)["watches"])
+
+    def unwatch(self, stream: str, name: str = "default") -> None:
+        """Delete a watch with its scores and its alerts."""
+        self._connection.request("DELETE", stream_path(stream, f"/watches/{segment(name)}"))
+
+    def scores(
+        self,
+        stream: str,
+        name: str = "default",
+        *,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+        sensor: str | None = None,
+    ) -> Changes:
+        """The intervals that a watch has judged."""
+        path, params = (
+            stream_path(stream, f"/watches/{segment(name)}/scores"),
+            _choice(last, since, until, sensor, None),
+        )
+        return Changes.from_content(self._connection.request("GET", path, params=params))
+
+    def alerts(
+        self,
+        stream: str | None = None,
+        *,
+        firing: bool = False,
+        last: Duration | None = None,
+        since: Time = None,
+        until: Time = None,
+    ) -> list[dict[str, Any]]:
+        """Those of a stream or of all, oldest first. `firing` leaves out those that are resolved."""
+        path = "/v1/alerts" if stream is None else stream_path(stream, "/alerts")
+        params = _choice(last, since, until, None, None) | {"firing": firing}
+        return list(self._connection.request("GET", path, params=params)["alerts"])
 
     def streams(self) -> list[dict[str, Any]]:
         return list(self._connection.request("GET", "/v1/streams")["streams"])

@@ -10,7 +10,20 @@ from typing import Annotated
 import typer
 
 import dibit
-from dibit.cli import compare, demo, manage, paper, read, send, series, serve, simulate, spectrum, spool
+from dibit.cli import (
+    changes,
+    compare,
+    demo,
+    manage,
+    paper,
+    read,
+    send,
+    series,
+    serve,
+    simulate,
+    spectrum,
+    spool,
+)
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
@@ -30,6 +43,9 @@ for command in (
     series.series,
     spectrum.spectrum,
     read.history,
+    changes.changes,
+    changes.watch,
+    changes.alerts,
     compare.compare,
     paper.paper,
     serve.backup,

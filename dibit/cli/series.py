@@ -1,6 +1,7 @@
 """`dibit series`."""
 
 import csv
+import dataclasses
 import io
 import math
 import sys
@@ -120,7 +121,7 @@ def _print_table(found: "Series", wanted: list[str]) -> None:
                 for at in pairs
             ),
         )
-        for each in found
+        for each in dataclasses.replace(found, complex=False)
     ]
     out.print(table([*headings, *(f"cov({names[i]},{names[j]})" for i, j in pairs)], lines))
     if not wanted and len(pairs) < len(everything):

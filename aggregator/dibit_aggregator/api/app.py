@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse
 
-from dibit_aggregator.api import page, reads, routes, shapes, spectra
+from dibit_aggregator.api import changes, page, reads, routes, shapes, spectra
 from dibit_aggregator.api.access import Doorkeeper, require
 from dibit_aggregator.api.gate import Gate, problem
 from dibit_aggregator.api.metrics import Metrics
@@ -20,7 +20,7 @@ from dibit_protocol.messages import explain
 
 def create_app(settings: Settings) -> FastAPI:
     service = Service(settings)
-    doorkeeper, metrics = Doorkeeper(service), Metrics(service.db, settings.workers)
+    doorkeeper, metrics = Doorkeeper(service), Metrics(service)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -43,6 +43,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.include_router(routes.router)
     app.include_router(reads.router)
     app.include_router(spectra.router)
+    app.include_router(changes.router)
     app.include_router(page.router)
 
     @app.exception_handler(RequestValidationError)

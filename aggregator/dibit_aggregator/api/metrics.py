@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from dibit_aggregator.api import gauges
+from dibit_aggregator.service import Service
 from dibit_aggregator.store import catalog, traffic
-from dibit_aggregator.store.database import Database
 from dibit_protocol.errors import StorageError
 
 _TRAFFIC = {
@@ -18,10 +19,10 @@ _TRAFFIC = {
 
 
 class Metrics:
-    def __init__(self, db: Database, workers: int) -> None:
-        self._db = db
+    def __init__(self, service: Service) -> None:
+        self._service = service
         # Workers share a port, and their counters would seem to jump if they shared a name too.
-        self._worker = str(os.getpid()) if workers > 1 else ""
+        self._worker = str(os.getpid()) if service.settings.workers > 1 else ""
         self._registry = CollectorRegistry()
         self._seconds = Histogram(
             "dibit_request_seconds",
@@ -44,10 +45,11 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         try:
-            with self._db.read() as connection:
+            with self._service.db.read() as connection:
                 ids = {name: stream.id for name, stream in catalog.find(connection).items()}
                 streams = traffic.describe_streams(connection)
                 pending, failed = traffic.backlogs(connection), traffic.backlogs(connection, failed=True)
+            measured = gauges.of_watches(self._service) + gauges.of_channels(self._service)
         except StorageError:
             yield GaugeMetricFamily("dibit_database_up", "Whether the database answers.", 0)
             return
@@ -56,7 +58,7 @@ class Metrics:
             key: CounterMetricFamily(f"dibit_{key}", text, labels=["stream"])
             for key, text in _TRAFFIC.items()
         }
-        sensors, contact, backlog, aside = gauges = [
+        sensors, contact, backlog, aside = levels = [
             GaugeMetricFamily(f"dibit_{name}", text, labels=["stream"])
             for name, text in (
                 ("sensors", "Sensors that have sent, or that an array expects."),
@@ -73,4 +75,4 @@ class Metrics:
             contact.add_metric(label, stream["last_contact"] or 0)
             backlog.add_metric(label, pending.get(key, traffic.Backlog()).cost)
             aside.add_metric(label, failed.get(key, traffic.Backlog()).frames)
-        yield from (*counters.values(), *gauges)
+        yield from (*counters.values(), *levels, *measured)

@@ -10,7 +10,7 @@ from starlette.routing import Route
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.common import enter, new_router, reply
 from dibit_aggregator.api.shapes import PathName
-from dibit_aggregator.store import catalog, declaring, tokens, traffic
+from dibit_aggregator.store import catalog, declaring, tokens, traffic, watches
 from dibit_aggregator.store.append import Submission
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import MEDIA_TYPE, VERSION, unpack_message
@@ -81,9 +81,8 @@ def list_streams(request: Request) -> Response:
     """The streams that the caller may read."""
     only = request.scope["grant"].stream
     with enter(request, "read", only).db.read() as connection:
-        return reply(
-            request, {"streams": traffic.describe_streams(connection, only and [only]), "now": time.time()}
-        )
+        streams = watches.with_states(connection, traffic.describe_streams(connection, only and [only]))
+    return reply(request, {"streams": streams, "now": time.time()})
 
 
 @router.get("/streams/{stream}", response_model=shapes.StreamInfo)

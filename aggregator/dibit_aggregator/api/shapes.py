@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, Field
 
 from dibit_aggregator.store.tokens import Access
+from dibit_aggregator.store.watches import State
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import check_stream_name
 
@@ -63,8 +64,14 @@ class StreamInfo(Traffic):
     created: float
 
 
+class ListedStream(StreamInfo):
+    state: State | None = Field(description="That of its gravest watch, or null if it has none.")
+    score: float | None
+    causes: list[str]
+
+
 class Streams(BaseModel):
-    streams: list[StreamInfo]
+    streams: list[ListedStream]
     now: float = Field(description="The aggregator's clock, which `last_contact` is by.")
 
 
@@ -142,6 +149,7 @@ class SeriesBody(BaseModel):
     standard_error: list[Matrix]
     counts: list[list[list[int]]]
     interval_warnings: list[list[str]]
+    complex: bool
     warnings: list[str]
 
 

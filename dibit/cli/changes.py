@@ -1,0 +1,208 @@
+"""`dibit changes`, `dibit watch` and `dibit alerts`."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from dibit.cli import options as o
+from dibit.cli.terminal import caution, out, say, table
+from dibit_protocol.errors import InputError
+
+_SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."
+ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
+Every = Annotated[
+    str | None,
+    typer.Option(help="The length of an interval, such as 30s.", show_default="to suit the reference"),
+]
+Sensitivity = Annotated[float, typer.Option(help="Multiplies the scores: 2 halves every limit.")]
+Timezone = Annotated[
+    str | None, typer.Option(help="Of times without an offset: Europe/Rome.", show_default="UTC")
+]
+AnyStream = Annotated[str | None, typer.Argument(metavar="[STREAM]", help="Without one, all streams.")]
+Json = Annotated[bool, typer.Option("--json", help="Print what the route gives.")]
+
+_SHOWN_CAUSES = 3
+
+
+def _print_json(content: dict[str, Any]) -> None:
+    from dibit_aggregator.answers.serialize import as_json
+
+    sys.stdout.buffer.write(as_json(content) + b"\n")
+
+
+def _when(seconds: float | None, timezone: str | None = None) -> str | None:
+    from datetime import datetime
+
+    from dibit_aggregator.answers.window import parse_zone
+
+    return (
+        None
+        if seconds is None
+        else f"{datetime.fromtimestamp(seconds, parse_zone(timezone)):%Y-%m-%d %H:%M:%S}"
+    )
+
+
+def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
+    """Each line ends with a score and its causes."""
+    rows = []
+    for *cells, score, causes in lines:
+        more = [f"and {len(causes) - _SHOWN_CAUSES} more"] * (len(causes) > _SHOWN_CAUSES)
+        shown = None if score is None or score != score else f"{score:.2f}"
+        rows.append([*cells, shown, "; ".join(causes[:_SHOWN_CAUSES] + more)])
+    out.print(table([*headings, "score", "causes"], rows, left=len(headings) + 2))
+
+
+def changes(
+    stream: o.Stream,
+    reference_until: Annotated[str, o.panel("Reference", _UNTIL)],
+    reference_since: ReferenceSince = None,
+    every: Every = None,
+    sensitivity: Sensitivity = 1.0,
+    alarms: Annotated[bool, typer.Option("--alarms", help="List only the intervals that alarm.")] = False,
+    json: Json = False,
+    timezone: Timezone = None,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    sensor: o.OneSensor = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Compare each interval with a healthy period, and say what changed."""
+    from dibit_aggregator.answers.window import show_duration
+
+    with o.connect(url, token, ca) as client:
+        found = client.changes(
+            stream,
+            (reference_since, reference_until),
+            every,
+            sensitivity=sensitivity,
+            last=last,
+            since=since,
+            until=until,
+            timezone=timezone,
+            sensor=sensor,
+        )
+    shown = [each for each in found if each.alarm or not alarms]
+    if json:
+        return _print_json(found.to_content() | {"intervals": [each.to_content() for each in shown]})
+    lines = ((_when(each.start, timezone), each.n, each.state, each.score, each.causes) for each in shown)
+    _print_table([f"start ({timezone or 'UTC'})", "n", "state"], lines)
+    states = [each.state for each in found]
+    counts = ", ".join(f"{states.count(state):,} {state}" for state in ("changed", "healthy", "unknown"))
+    say(f"Intervals of {show_duration(found.every)}: {counts}. A score above 1 is an alarm.", "dim")
+    for warning in found.warnings:
+        caution(warning)
+    return None
+
+
+def watch(
+    context: typer.Context,
+    stream: AnyStream = None,
+    reference_since: ReferenceSince = None,
+    reference_until: Annotated[str | None, o.panel("Reference", _UNTIL)] = None,
+    every: Every = None,
+    name: Annotated[str, typer.Option(help="A stream can have several watches.")] = "default",
+    consecutive: Annotated[
+        int, typer.Option(help="Intervals in a row that fire an alert, or resolve it.")
+    ] = 2,
+    sensitivity: Sensitivity = 1.0,
+    sensor: Annotated[str | None, typer.Option(help="Watch only this sensor of a pooled stream.")] = None,
+    each_sensor: Annotated[
+        bool, typer.Option("--each-sensor", help="Judge each against its own reference.")
+    ] = False,
+    silence: Annotated[
+        str | None,
+        typer.Option(
+            help="How long a sensor may be silent, or 0 for ever.", show_default="--consecutive intervals"
+        ),
+    ] = None,
+    delete: Annotated[bool, typer.Option("--delete", help="End the watch, and forget its alerts.")] = False,
+    json: Json = False,
+    timezone: Timezone = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
+    from dibit_aggregator.answers.window import show_duration
+
+    if (reference_until is not None or delete) and stream is None:
+        raise InputError("Name the stream.")
+    if reference_until is not None and delete:
+        raise InputError("--delete takes no reference.")
+    defaults = {each.name: each.default for each in context.command.params}
+    terms = "reference_since", "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
+    if reference_until is None and any(context.params[each] != defaults[each] for each in terms):
+        raise InputError("A watch needs a healthy period: pass --reference-until, with all its other terms.")
+    with o.connect(url, token, ca) as client:
+        if stream and delete:
+            client.unwatch(stream, name)
+            return say(f'Deleted the watch "{name}" of "{stream}".')
+        if stream and reference_until is not None:
+            made = client.watch(
+                stream,
+                (reference_since, reference_until),
+                every,
+                name=name,
+                consecutive=consecutive,
+                sensitivity=sensitivity,
+                sensor=sensor,
+                each_sensor=each_sensor,
+                silence=silence,
+                timezone=timezone,
+            )
+        found = client.watches(stream) if reference_until is None else [made]
+    if json:
+        return _print_json({"watches": found})
+    if not found:
+        return say("There are no watches. Start one with: dibit watch STREAM --reference-until TIME")
+    parts = [(each, part) for each in found for part in each["subjects"]]
+    _print_table(
+        ["stream", "watch", "sensor", "every", f"judged until ({timezone or 'UTC'})", "state"],
+        (
+            (
+                *(each["stream"], each["name"], part["sensor"], show_duration(each["every"])),
+                *(_when(part["stop"], timezone), part["state"], part["score"], part["causes"]),
+            )
+            for each, part in parts
+        ),
+    )
+    for _, part in parts if reference_until is not None else ():
+        for warning in part["warnings"]:
+            caution(f"{part['sensor']}: {warning}" if part["sensor"] else warning)
+    return None
+
+
+def alerts(
+    stream: AnyStream = None,
+    firing: Annotated[bool, typer.Option("--firing", help="Leave out those that are resolved.")] = False,
+    json: Json = False,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """List the alerts that watches have raised."""
+    with o.connect(url, token, ca) as client:
+        found = client.alerts(stream, firing=firing, last=last, since=since, until=until)
+    if json:
+        _print_json({"alerts": found})
+    elif not found:
+        say("There are no alerts.")
+    else:
+        _print_table(
+            ["stream", "watch", "sensor", "started (UTC)", "ended", "kind"],
+            (
+                (
+                    *(each["stream"], each["watch"], each["sensor"], _when(each["started"])),
+                    *(_when(each["ended"]) or "firing", each["kind"], each["score"], each["causes"]),
+                )
+                for each in found
+            ),
+        )
