@@ -67,6 +67,8 @@ class Simulation:
     """Changes drawn rows before they are sent; it is told the number of the first."""
     settings: dict[str, Any] = field(default_factory=dict)
     """Further arguments of each Sensor."""
+    declaration: dict[str, Any] = field(default_factory=dict)
+    """Further arguments of an array's declaration."""
 
     @property
     def channel_names(self) -> list[str]:
@@ -118,7 +120,7 @@ class Simulation:
         shares = [slice(start, stop) for start, stop in pairwise(edges)]
         with self._client() as client:
             owners = {name: channels[share] for name, share in zip(self.names, shares, strict=True)}
-            client.create_array(self.stream, owners, scheme=self.scheme)
+            client.create_array(self.stream, owners, scheme=self.scheme, **self.declaration)
         return shares
 
     def _line_up(self, sensors: list[Sensor]) -> None:

@@ -369,12 +369,12 @@ static int put_online(const job *work, uint8_t *bytes, size_t size) {
         for (size_t row = 0, at = column; row < work->count; row++, at += work->channels) {
             const int32_t value = entry(work, at);
             peak |= distance(value, 0);
-            int32_t draws = next_draw(&dither, 2 * row) - INT32_C(65535);
-            draws += next_draw(&dither, 2 * row + 1);
-            draws *= scale & 1023;
+            dither.word = row % 2 == 0 ? word(dither.key, row / 2) : dither.word >> 32;
+            const uint32_t pair = (uint32_t)dither.word;
+            const int32_t draws = ((int32_t)((pair & 65535) + (pair >> 16)) - 65535) * (scale & 1023);
             const int64_t dithered = (value * (INT64_C(1) << 30) >> (scale >> 10)) + draws;
             const int code = dithered < 0 ? dithered >= -limit : 2 + (dithered >= limit);
-            codes[at / 4] |= (uint8_t)(code << 2 * (at % 4));
+            codes[at / 4] = (uint8_t)(codes[at / 4] | code << 2 * (at % 4));
         }
         bytes[3 * column] = (uint8_t)scale;
         bytes[3 * column + 1] = (uint8_t)(scale >> 8);
@@ -387,12 +387,15 @@ static int put_online(const job *work, uint8_t *bytes, size_t size) {
 
 /* A CRC of 20 bits, which starts from the key and the layout. It takes the packet with its own bits 0. */
 static uint32_t check(const dibit_device *device, const uint8_t *packet, size_t size) {
+    /* What four shifts under the polynomial 0x96001 make of each nibble. */
+    static const uint32_t NIBBLES[16] = {0x00000, 0xEA401, 0xF8801, 0x12C00, 0xDD001, 0x37400,
+                                         0x25800, 0xCFC01, 0x96001, 0x7C400, 0x6E800, 0x84C01,
+                                         0x4B000, 0xA1401, 0xB3801, 0x59C00};
     uint32_t rest = (uint32_t)word(~device->key, (uint64_t)device->layout << 8 | device->channels) & 0xFFFFF;
     for (size_t at = 0; at < size; at++) {
         rest ^= packet[at];
-        for (uint8_t bit = 0; bit < 8; bit++) {
-            rest = rest >> 1 ^ (rest & 1 ? UINT32_C(0x96001) : 0);
-        }
+        rest = rest >> 4 ^ NIBBLES[rest & 15];
+        rest = rest >> 4 ^ NIBBLES[rest & 15];
     }
     return rest;
 }

@@ -1,12 +1,15 @@
 """Which of an array's rows are due: those that every sensor has sent or passed, or that waited too long."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.record import union
 from dibit_protocol.values import BLOCK
+
+# Folding between more holes than this would split the stream's record of folded rows beyond what it keeps.
+_MOST_AWAITED = 256
 
 
 class Waiting(NamedTuple):
@@ -31,12 +34,48 @@ def credible_end(runs: Sequence[Sequence[tuple[int, int]]], present: float) -> i
     return max(ends + [stop for start, stop in runs[-1] if stop - start > BLOCK])
 
 
+def overlap(these: Sequence[tuple[int, int]], those: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The rows that two unions of stretches share."""
+    shared = []
+    for start, stop in these:
+        at = bisect_right(those, start, key=lambda stretch: stretch[1])
+        while at < len(those) and those[at][0] < stop:
+            shared.append((max(start, those[at][0]), min(stop, those[at][1])))
+            at += 1
+    return shared
+
+
+def awaited(waiting: Sequence[Waiting], holes: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The waiting rows that lie in a device's holes. Its packets come in any order, so these may yet come."""
+    return overlap(union(holes), union((frame.start, frame.stop) for frame in waiting))
+
+
+def between(waiting: Sequence[Waiting], awaited: Sequence[tuple[int, int]], complete: int) -> list[Waiting]:
+    """The frames below `complete` that no chain of shared rows ties to an awaited one, by rising row."""
+    if len(awaited) > _MOST_AWAITED:
+        return []
+    chains: list[tuple[int, list[Waiting]]] = []
+    for frame in sorted(waiting, key=lambda frame: frame.start):
+        stop, chain = chains.pop() if chains and frame.start < chains[-1][0] else (0, [])
+        chain.append(frame)
+        chains.append((max(stop, frame.stop), chain))
+    return [
+        frame
+        for stop, chain in chains
+        if stop <= complete and not overlap([(chain[0].start, stop)], awaited)
+        for frame in chain
+    ]
+
+
 def due_rows(
-    layout: Layout, reached: Mapping[str, int], waiting: Sequence[Waiting], expiry: float, most_cost: int
+    layout: Layout, frontier: int, waiting: Sequence[Waiting], expiry: float, most_cost: int
 ) -> range:
-    """The row numbers to fold next, which may be none. Frames received before `expiry` wait no more."""
+    """The row numbers to fold next, which may be none.
+
+    No more is expected below the row `frontier`. Frames received before `expiry` wait no more.
+    """
     stretches = union((frame.start, frame.stop) for frame in waiting)
-    limit = min(reached.get(sensor, 0) for sensor in layout.sensors)
+    limit = frontier
     for frame in sorted(waiting, key=lambda frame: -frame.stop):
         if (most_cost := most_cost - frame.cost) < 0:
             limit = max(limit, frame.stop)

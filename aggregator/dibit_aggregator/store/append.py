@@ -4,7 +4,8 @@ Invariants:
 
 - A message is stored whole or not at all, and its refusal touches no other message.
 - A frame and its run's next row number are committed together. A frame below that number has been counted,
-  and is acknowledged without being stored. That is the whole of exactly-once.
+  and is acknowledged without being stored. That is the whole of exactly-once, but for packets, which
+  come in any order: see ledger.py.
 - In an array stream no two runs of a sensor hold the same row number, but for those of a clock that was
   unset.
 """
@@ -19,7 +20,8 @@ from typing import Any, NamedTuple
 import sqlalchemy as sql
 
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import admission, catalog, declaring, traffic
+from dibit_aggregator.store import admission, catalog, declaring, devices, ledger, traffic
+from dibit_aggregator.store.boots import Arrival, Progress
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, Lock, batches
 from dibit_aggregator.store.schema import frames, runs
@@ -41,7 +43,7 @@ _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("run_id"))
 
 class Submission(NamedTuple):
     stream: str
-    message: Message
+    message: Message | Arrival
     size: int
     """Bytes of the body."""
     overhead: int = 0
@@ -60,6 +62,7 @@ class _Run:
     header: bytes
     skips: str | None
     wire_count: int | None
+    progress: str | None
 
 
 class Appender:
@@ -71,7 +74,8 @@ class Appender:
         self.appended = 0
 
     def append(self, submissions: Sequence[Submission]) -> list[int | DibitError | None]:
-        """For each submission its run's next row number, durable on return, or why it was refused.
+        """For each message its run's next row number, and for each packet the rows that it added, all durable
+        on return; or why it was refused.
 
         None means that another process holds its stream. Waiting for that here would hold up all other
         streams.
@@ -85,12 +89,15 @@ class Appender:
             self._runs = self._load_runs(submissions)
             self._touched: dict[int, _Run] = {}
             self._frames: list[dict[str, Any]] = []
+            self._devices: dict[str, devices.Registered] = {}
             for submission in submissions:
                 try:
                     outcomes.append(self._accept(submission) if submission.stream in ours else None)
                 except (ProtocolError, RefusedError) as error:
                     outcomes.append(error)
             self._save()
+            for owner in self._devices.values():
+                owner.save_tally(connection)
         return outcomes
 
     def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], _Run]:
@@ -110,6 +117,8 @@ class Appender:
 
     def _accept(self, submission: Submission) -> int:
         name, message = submission[:2]
+        if isinstance(message, Arrival):
+            return self._accept_packet(message, submission)
         stream = self._streams.get(name)
         run = self._runs.get((stream.id, message.run)) if stream else None
         header = admission.header_for(name, message, run.header if run else None)
@@ -134,13 +143,7 @@ class Appender:
                 409,
             )
         if stream and fresh:
-            self._check_backlog(stream)
-            if stream.layout:
-                if any(
-                    other is not run and other.sensor == header.sensor for other in self._touched.values()
-                ):
-                    self._save()
-                admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
+            self._check_room(stream, run, header, fresh)
 
         # Nothing above has changed anything, and nothing below refuses once it has.
         if stream is None:
@@ -161,6 +164,64 @@ class Appender:
         self._record(stream, run, len(header.channels), fresh, submission)
         return run.next_row
 
+    def _accept_packet(self, arrival: Arrival, submission: Submission) -> int:
+        name = arrival.device.name
+        owner = self._devices.get(name) or devices.require(self._connection, name, submission.stream)
+        if owner.device.model_copy(update={"next_boot": arrival.device.next_boot}) != arrival.device:
+            raise RefusedError(f'The device "{name}" has just been registered anew. Try again.', 429)
+        self._devices[name] = owner
+        try:
+            rows = self._count(owner, arrival, submission)
+        except (ProtocolError, RefusedError) as error:
+            if not isinstance(error, RefusedError) or error.status != 429:
+                owner.tally.refused += 1
+                owner.tally.last_refusal = str(error)
+            raise
+        owner.tally.packets += rows > 0
+        owner.tally.repeats += rows == 0
+        return rows
+
+    def _count(self, owner: devices.Registered, arrival: Arrival, submission: Submission) -> int:
+        stream, device, key = self._streams[submission.stream], owner.device, arrival.run
+        header = device.run_header(complex=stream.options.complex)
+        boot, packet = device.read(arrival.packet)
+        check_frame(packet, header)
+        run = self._runs.get((stream.id, key))
+        progress = Progress.model_validate_json(run.progress or "{}") if run else Progress()
+        try:
+            place = (run.id, run.next_row) if run else (0, 0)
+            opening = ledger.find_opening(self._connection, owner, *place, progress, packet)
+        except RefusedError:
+            if run:
+                run.progress, self._touched[run.id] = progress.model_dump_json(), run
+            raise
+        if opening:
+            self._check_room(stream, run, header, [packet])
+
+        if run is None:
+            run = self._runs[stream.id, key] = self._open(stream, key, header, 0)
+            # What a radio link adds to a packet is unknown here.
+            run.wire_count = None
+            # A boot counts from 0, but a shared clock ran before the device did.
+            run.first_row = packet.row if device.shared_clock else 0
+            owner.tally.next_boot = max(owner.tally.next_boot, boot + 1)
+        fresh = []
+        if opening:
+            ledger.fill(self._connection, stream.id, owner, run.id, opening, packet)
+            interval, fresh = progress.interval, [progress.admit(packet, device, arrival.received)]
+            if progress.interval != interval:
+                self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "patience": progress.interval})
+            run.first_row, run.progress = min(run.first_row, packet.row), progress.model_dump_json()
+        self._record(stream, run, len(header.channels), fresh, submission)
+        return packet.rows if opening else 0
+
+    def _check_room(self, stream: Stream, run: _Run | None, header: Header, fresh: Sequence[Frame]) -> None:
+        self._check_backlog(stream)
+        if stream.layout:
+            if any(other is not run and other.sensor == header.sensor for other in self._touched.values()):
+                self._save()
+            admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
+
     def _open(self, stream: Stream, run: bytes, header: Header, row: int) -> _Run:
         packed = pack(header)
         values = {
@@ -175,7 +236,7 @@ class Appender:
         }
         key = catalog.insert(self._connection, runs, values)
         log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
-        return _Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0)
+        return _Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0, None)
 
     def _record(
         self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], submission: Submission
@@ -185,9 +246,9 @@ class Appender:
             body = pack(frame.stamped(self._now))
             cost = max(len(body), frame.weight(channels)) + _FRAME_COST
             added += cost
-            if stream.layout and frame.row > run.next_row:
+            if stream.layout and frame.row > run.next_row and not run.progress:
                 run.skips = admission.with_skip(run.skips, run.next_row, frame.row)
-            run.next_row = frame.end
+            run.next_row = max(run.next_row, frame.end)
             run.row_count += frame.rows
             run.entry_count += frame.rows * channels
             self._frames.append(
@@ -217,12 +278,14 @@ class Appender:
             changes = [
                 {
                     "run_id": run.id,
+                    "first_row": run.first_row,
                     "next_row": run.next_row,
                     "row_count": run.row_count,
                     "entry_count": run.entry_count,
                     "byte_count": run.byte_count,
                     "wire_count": run.wire_count,
                     "skips": run.skips,
+                    "progress": run.progress,
                     "last_contact": self._now,
                 }
                 for run in self._touched.values()

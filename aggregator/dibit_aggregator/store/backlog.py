@@ -11,9 +11,10 @@ from dibit_aggregator.fold.batch import most_groups
 from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.record import union
 from dibit_aggregator.fold.timeline import CLOCK_TOLERANCE
-from dibit_aggregator.store import admission, traffic
+from dibit_aggregator.store import admission, ledger, traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.schema import frames, runs
+from dibit_protocol.values import MAX_ROW
 
 # Enough to make a fold's fixed costs small, little enough for a read to wait for.
 _BATCH_FRAMES = 4096
@@ -49,11 +50,21 @@ def due_in_pool(connection: Connection, stream: Stream) -> Due:
 
 def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_cost: int, since: float) -> Due:
     """All frames with due rows, and a limit for one batch. Time before `since` doesn't count as waiting."""
-    # In this order: the frames behind these row numbers are then sure to be seen.
-    rows, held = _reached(connection, stream), _waiting(connection, stream)
+    # In this order: the frames behind these row numbers, and outside these holes, are then sure to be seen.
+    rows, floor = _reached(connection, stream), _lowest_waiting(connection, stream)
+    holes = ledger.holes_beyond(connection, stream.id, floor)
+    held = _waiting(connection, stream)
+    # A frame that has just come below the floor may face a hole that was not read.
+    if any(frame.start < floor for frame in held):
+        return due_in_array(connection, stream, layout, most_cost, since)
     pause = max(traffic.intervals(connection, [stream.id]).get(stream.id, {}).values(), default=0)
     expiry = time.time() - layout.wait - pause * (pause > _SLOW)
-    due = waiting.due_rows(layout, rows, held, expiry if expiry >= since else 0, most_cost)
+    awaited = waiting.awaited(held, [hole[:2] for hole in holes])
+    complete = min(rows.get(sensor, 0) for sensor in layout.sensors)
+    frontier = min(complete, awaited[0][0]) if awaited else complete
+    due = waiting.due_rows(layout, frontier, held, expiry if expiry >= since else 0, most_cost)
+    if not due and awaited and (held := waiting.between(held, awaited, complete)):
+        due = range(held[0].start, max(frame.stop for frame in held))
     ids = [frame.id for frame in held if due.start <= frame.start < due.stop]
     return Due(ids, waiting.fitting(held, due, len(stream.channels)).stop)
 
@@ -62,13 +73,22 @@ def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tupl
     """An array's rows that wait, and how many of them each sensor has yet to send."""
     stretches = union((frame.start, frame.stop) for frame in _waiting(connection, stream))
     reached = _reached(connection, stream)
+    unsent = {sensor: [(reached.get(sensor, 0), MAX_ROW)] for sensor in layout.sensors}
+    for start, stop, sensor in ledger.holes_beyond(
+        connection, stream.id, _lowest_waiting(connection, stream)
+    ):
+        unsent[sensor].append((start, stop))
+    owed = {sensor: _length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in layout.sensors}
+    return _length(stretches), {sensor: rows for sensor, rows in owed.items() if rows}
 
-    def rows_from(row: int) -> int:
-        return sum(max(stop - max(start, row), 0) for start, stop in stretches)
 
-    return rows_from(0), {
-        sensor: rows for sensor in layout.sensors if (rows := rows_from(reached.get(sensor, 0)))
-    }
+def _length(stretches: list[tuple[int, int]]) -> int:
+    return sum(stop - start for start, stop in stretches)
+
+
+def _lowest_waiting(connection: Connection, stream: Stream) -> int:
+    lowest = connection.scalar(pending(stream, sql.func.min(frames.c.start_row)))
+    return MAX_ROW if lowest is None else int(lowest)
 
 
 def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:

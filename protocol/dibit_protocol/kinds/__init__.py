@@ -5,5 +5,13 @@ from dibit_protocol.kinds.adaptive import Adaptive
 from dibit_protocol.kinds.budget import Budget
 from dibit_protocol.kinds.exact import Exact
 from dibit_protocol.kinds.online import Online
+from dibit_protocol.kinds.packet import BudgetPacket, OnlinePacket
 
-KINDS: dict[str, type[Frame]] = {"exact": Exact, "online": Online, "adaptive": Adaptive, "budget": Budget}
+KINDS: dict[str, type[Frame]] = {
+    "exact": Exact,
+    "online": Online,
+    "adaptive": Adaptive,
+    "budget": Budget,
+    "budget-packet": BudgetPacket,
+    "online-packet": OnlinePacket,
+}

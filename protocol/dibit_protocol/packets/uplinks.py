@@ -51,6 +51,7 @@ def _seconds(moment: Any) -> float | None:
     """A packet is worth having even without its time."""
     try:
         parsed = datetime.fromisoformat(moment)
-        return parsed.timestamp() if parsed.tzinfo else None
+        # A year before 2000 is an unset clock, or a zero that was written out.
+        return parsed.timestamp() if parsed.tzinfo and parsed.year >= 2000 else None
     except (TypeError, ValueError, OverflowError):
         return None

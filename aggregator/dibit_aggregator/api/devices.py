@@ -1,0 +1,154 @@
+"""The routes that register devices and take their packets."""
+
+import asyncio
+import logging
+import time
+from typing import Annotated, Any, Literal
+
+from fastapi import Query, Request, Response
+from pydantic import BaseModel, Field
+from starlette.requests import ClientDisconnect
+
+from dibit_aggregator.api import shapes
+from dibit_aggregator.api.common import enter, new_router, reply
+from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.service import Service
+from dibit_aggregator.store import devices
+from dibit_aggregator.store.append import Submission
+from dibit_aggregator.store.boots import Arrival
+from dibit_protocol.errors import InputError, ProtocolError, RefusedError
+from dibit_protocol.packets import uplinks
+from dibit_protocol.packets.device import Device, Kind
+from dibit_protocol.values import check_stream_name, printable
+
+router = new_router()
+
+
+class DeviceState(BaseModel):
+    name: str
+    stream: str
+    kind: Kind
+    channels: list[str]
+    units: list[float]
+    sample_rate: float
+    boots: int
+    rows: int
+    lost_rows: int = Field(description="Rows that later packets have shown to be missing.")
+    packets: int
+    repeats: int
+    refused: int
+    last_refusal: str | None
+    last_contact: float | None
+
+
+class Devices(BaseModel):
+    devices: list[DeviceState]
+
+
+class Counted(BaseModel):
+    rows: int = Field(description="The rows that are on disk through this request: 0 for a repeat.")
+
+
+class Handled(Counted):
+    refused: str | None = Field(default=None, description="Why the packet will never count.")
+
+
+def _body(media_type: str, schema: dict[str, str]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": {media_type: {"schema": schema}}}}
+
+
+def _enter_own(request: Request, need: Literal["write", "either"]) -> tuple[Service, str | None]:
+    """Also the stream that the caller is limited to, if any."""
+    only = request.scope["grant"].stream
+    return enter(request, need, only), only
+
+
+def _look_up(service: Service, name: str, stream: str | None) -> Device:
+    try:
+        check_stream_name(name)
+    except ValueError as error:
+        raise RefusedError(f"There is no such device: {error}.", 404) from None
+    with service.db.read() as connection:
+        found = devices.require(connection, name, stream)
+    return found.device.model_copy(update={"next_boot": found.tally.next_boot})
+
+
+async def _submit(service: Service, name: str, stream: str | None, packet: bytes, received: float) -> int:
+    device = await asyncio.to_thread(_look_up, service, name, stream)
+    return await service.submit(Submission(device.stream, Arrival(device, packet, received), len(packet)))
+
+
+async def _content(request: Request) -> bytes:
+    try:
+        return await request.body()
+    except ClientDisconnect:
+        raise InputError("The body was cut short.") from None
+
+
+@router.get("/devices", response_model=Devices)
+def list_devices(request: Request, stream: Annotated[PathName | None, Query()] = None) -> Response:
+    stream = stream or request.scope["grant"].stream
+    with enter(request, "either", stream).db.read() as connection:
+        return reply(request, {"devices": devices.describe(connection, stream)})
+
+
+@router.get("/devices/{device}", response_model=Device)
+def get_device(request: Request, device: PathName) -> Response:
+    """All that its firmware needs, with its key."""
+    service, only = _enter_own(request, "write")
+    return reply(request, _look_up(service, device, only).model_dump())
+
+
+@router.put("/devices/{device}", response_model=Device)
+def register_device(request: Request, device: PathName, wanted: devices.Registration) -> Response:
+    """Register a device. Registering the same again changes nothing."""
+    service = enter(request, "write", wanted.stream)
+    devices.register(service.db, service.settings, device, wanted)
+    return get_device(request, device)
+
+
+@router.delete("/devices/{device}", response_model=shapes.Deleted)
+def remove_device(request: Request, device: PathName) -> Response:
+    devices.remove(enter(request, "admin").db, device)
+    return reply(request, {"deleted": device})
+
+
+@router.post(
+    "/devices/{device}/packets",
+    response_model=Counted,
+    openapi_extra=_body("application/octet-stream", {"type": "string", "format": "binary"}),
+)
+async def post_packet(
+    request: Request,
+    device: PathName,
+    age: Annotated[float, Query(ge=0, le=1e9, description="Seconds since the packet was received.")] = 0,
+) -> Response:
+    """Store one packet, as docs/packets.md describes it. Repeating one is harmless."""
+    service, only = _enter_own(request, "write")
+    packet = await _content(request)
+    return reply(request, {"rows": await _submit(service, device, only, packet, time.time() - age)})
+
+
+@router.post("/uplinks", response_model=Handled, openapi_extra=_body("application/json", {"type": "object"}))
+async def post_uplink(
+    request: Request,
+    port: Annotated[int | None, Query(ge=1, le=255, description="Ignore other LoRaWAN ports.")] = None,
+) -> Response:
+    """The webhook for The Things Stack and ChirpStack.
+
+    A packet that will never count gets 200 too, or one bad device would make the whole webhook look broken.
+    """
+    service, only = _enter_own(request, "write")
+    if (event := uplinks.as_event(await _content(request))) is None:
+        raise ProtocolError("The body is not a JSON object. Set the webhook's format to JSON.")
+    if (uplink := uplinks.read_event(event, port)) is None:
+        return reply(request, {"rows": 0})
+    now = time.time()
+    received = min(uplink.received or now, now)
+    try:
+        return reply(request, {"rows": await _submit(service, uplink.device, only, uplink.packet, received)})
+    except (ProtocolError, RefusedError) as error:
+        if isinstance(error, RefusedError) and error.status == 429:
+            raise
+        service.complain(logging.WARNING, cause := printable(str(error)))
+        return reply(request, {"rows": 0, "refused": cause})

@@ -1,0 +1,19 @@
+/* What the example needs of a board. */
+#ifndef BOARD_H
+#define BOARD_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* A counter that survives a loss of power, and is 0 on a new board. */
+uint32_t board_load_boots(void);
+bool board_store_boots(uint32_t boots);
+
+/* Waits for the next row, and returns false if there will be none. Rows keep coming while a packet is made
+ * and sent, so a real board takes them from its sensor's FIFO, or from a queue that an interrupt fills. */
+bool board_read_row(int16_t *row, size_t channels);
+
+void board_transmit(const uint8_t *packet, size_t size);
+
+#endif
