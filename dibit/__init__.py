@@ -22,6 +22,7 @@ from dibit_protocol.errors import (
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
+    from dibit.packets import PacketEncoder
     from dibit_aggregator.answers.changes import Change, Changes
     from dibit_aggregator.answers.delays import Delay
     from dibit_aggregator.answers.estimate import Estimate
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from dibit_aggregator.answers.series import Series
     from dibit_aggregator.answers.spectrum import Spectrum
     from dibit_aggregator.answers.track import Track
+    from dibit_protocol.packets.device import Device
     from dibit_sensor.sensor import Sensor
 
 __version__ = "1.0.0"
@@ -39,11 +41,13 @@ __all__ = [
     "Client",
     "ComplexEstimate",
     "Delay",
+    "Device",
     "DibitError",
     "DibitWarning",
     "Estimate",
     "InputError",
     "LimitError",
+    "PacketEncoder",
     "Peak",
     "ProtocolError",
     "RecordingError",
@@ -62,6 +66,8 @@ __all__ = [
 _HOMES = {
     "Sensor": "dibit_sensor.sensor",
     "Client": "dibit.client",
+    "Device": "dibit_protocol.packets.device",
+    "PacketEncoder": "dibit.packets",
     "Estimate": "dibit_aggregator.answers.estimate",
     "Change": "dibit_aggregator.answers.changes",
     "Changes": "dibit_aggregator.answers.changes",

@@ -18,6 +18,7 @@ from dibit_aggregator.answers.track import Track
 from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError, ProtocolError
 from dibit_protocol.header import Scheme
+from dibit_protocol.packets.device import Device, Kind
 from dibit_sensor.connection import Connection, segment, stream_path
 
 Time: TypeAlias = str | float | datetime | None
@@ -28,6 +29,10 @@ _DURATIONS = ("resolution", "metrics")
 
 def _time(moment: Time) -> str | float | None:
     return moment.timestamp() if isinstance(moment, datetime) else moment
+
+
+def _device_path(name: str) -> str:
+    return f"/v1/devices/{segment(name)}"
 
 
 def _seconds(duration: Duration) -> float:
@@ -376,6 +381,58 @@ class Client:
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""
         self._connection.request("DELETE", stream_path(stream))
+
+    def add_device(
+        self,
+        stream: str,
+        name: str,
+        channels: Sequence[str],
+        *,
+        sample_rate: float,
+        units: float | Sequence[float] = 1,
+        kind: Kind | None = None,
+        key: int | str | None = None,
+        horizon: int | None = None,
+        c: float | None = None,
+    ) -> Device:
+        """Register a sensor that sends packets. Doing so again with the same terms gives the same device.
+
+        `units` is what one count is worth, for all channels or for each. `kind` follows the stream's scheme,
+        or else is "budget". `horizon` and `c` are the online kind's.
+        """
+        if isinstance(channels, str):
+            raise InputError(f'channels is a list of names, such as ["{channels}"].')
+        terms = {
+            "stream": stream,
+            "channels": list(channels),
+            "sample_rate": np.asarray(sample_rate).tolist(),
+            "units": (np.asarray(units) if np.ndim(units) else np.full(len(channels), units)).tolist(),
+            "kind": kind,
+            "key": f"{key:x}" if isinstance(key, int) else key,
+            "horizon": horizon,
+            "c": c,
+        }
+        given = {term: value for term, value in terms.items() if value is not None}
+        return Device.model_validate(self._connection.request("PUT", _device_path(name), json=given))
+
+    def device(self, name: str) -> Device:
+        return Device.model_validate(self._connection.request("GET", _device_path(name)))
+
+    def devices(self, stream: str | None = None) -> list[dict[str, Any]]:
+        """Each device with what has come from it: `rows`, `lost_rows`, `repeats`, `refused` and more."""
+        return list(self._connection.request("GET", "/v1/devices", params={"stream": stream})["devices"])
+
+    def remove_device(self, name: str) -> None:
+        """The rows that it has sent stay in its stream."""
+        self._connection.request("DELETE", _device_path(name))
+
+    def send_packet(self, name: str, packet: bytes, *, age: float = 0) -> int:
+        """Pass on a packet that came `age` seconds ago. Returns its rows, or 0 if it was counted before."""
+        if not isinstance(packet, bytes | bytearray | memoryview):
+            raise InputError(f"A packet is bytes, not {type(packet).__name__}.")
+        path, params = f"{_device_path(name)}/packets", {"age": round(age, 3) or None}
+        answer = self._connection.request("POST", path, params=params, body=bytes(packet), expect="rows")
+        return int(answer["rows"])
 
     def create_token(
         self, name: str, access: Literal["read", "write", "read-write"], stream: str | None = None

@@ -14,6 +14,7 @@ from dibit.cli import (
     changes,
     compare,
     demo,
+    devices,
     manage,
     paper,
     read,
@@ -39,6 +40,7 @@ for command in (
     serve.serve,
     simulate.simulate,
     send.send,
+    devices.mqtt,
     read.estimate,
     series.series,
     spectrum.spectrum,
@@ -53,6 +55,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(manage.streams, name="streams")
+app.add_typer(devices.devices, name="devices")
 app.add_typer(manage.tokens, name="tokens")
 app.add_typer(spool.spool, name="spool")
 

@@ -48,13 +48,30 @@ def simulate(
     spool: o.Spool = None,
     timeout: o.Timeout = 30.0,
     bits: o.Bits = None,
+    packets: Annotated[
+        int | None, o.panel("Radio", "Be devices that send packets of this many bytes.", metavar="BYTES")
+    ] = None,
+    loss: Annotated[
+        float, o.panel("Radio", "The share of packets lost; as many are repeated and delayed.", min=0, max=1)
+    ] = 0,
+    broker: Annotated[
+        str | None, o.panel("Radio", "Publish them to this MQTT broker, for `dibit mqtt` to pass on.")
+    ] = None,
 ) -> None:
     """Run simulated sensors against an aggregator, and print the estimate's error against the truth."""
+    from dibit.broker import Broker
+    from dibit.radio import RadioSimulation
     from dibit.scoring import operator_error
     from dibit.simulation import Simulation, choose_covariance
 
-    if rate != rate:
-        raise InputError("--rate must be a number.")
+    if rate != rate or loss != loss:
+        raise InputError("--rate and --loss must be numbers.")
+    if packets is None and (loss or broker):
+        raise InputError("--loss and --broker are for devices. Add --packets 222.")
+    if packets is not None and (
+        warmup or frame_rows or max_delay or (bits and scheme == o.SchemeName.online)
+    ):
+        raise InputError("Devices take no --warmup, --frame-rows or --max-delay, and online ones no --bits.")
     scheme = scheme or (o.SchemeName.online if bits is None else o.SchemeName.adaptive)
     truth = choose_covariance(dim, sigma, matrix)
     settings = {
@@ -62,7 +79,11 @@ def simulate(
         for key in ("token", "ca", "horizon", "warmup", "c", "frame_rows", "bits", "spool")
     }
     names = [f"{name}-{index + 1}" for index in range(sensors)]
-    simulation = Simulation(
+    radio: dict[str, Any] = {}
+    if packets is not None:
+        source = Broker(broker) if broker else None
+        radio = {"size": packets, "loss": loss, "sample_rate": rate or 100, "broker": source}
+    simulation = (RadioSimulation if radio else Simulation)(
         url,
         stream,
         truth,
@@ -72,16 +93,21 @@ def simulate(
         array,
         seed,
         settings=settings | {"close_timeout": timeout, "max_delay": o.max_delay(max_delay, bits)},
+        **radio,
     )
     with progress_bar() as progress:
         sent = simulation.run(samples or None, rate, progress)
     exact = sent.reference.result(centred=scheme == "adaptive")
     size = sum(sensor.bytes_sent for sensor in sent.sensors)
-    wire = sum(sensor.wire_bytes for sensor in sent.sensors)
+    if isinstance(simulation, RadioSimulation):
+        lost = sum(device.lost_rows for device in simulation.devices)
+        link = f"in packets of at most {packets} bytes. The link lost {lost:,} of the devices' rows"
+    else:
+        wire = sum(sensor.wire_bytes for sensor in sent.sensors)
+        link = f"or {8 * wire / exact.n / len(truth):.3f} on the wire with HTTP's headers and replies"
     say(
         f'Sent {exact.n:,} rows of {len(truth)} channels to "{stream}" at '
-        f"{8 * size / exact.n / len(truth):.3f} bits per entry, "
-        f"or {8 * wire / exact.n / len(truth):.3f} on the wire with HTTP's headers and replies."
+        f"{8 * size / exact.n / len(truth):.3f} bits per entry, {link}."
     )
     try:
         with o.connect(url, token, ca) as client:
