@@ -25,6 +25,7 @@ PLAIN = {
     ".": re.compile(rf"[-+]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|inf|infinity)", re.I | re.A),
     ",": re.compile(rf"[-+]?(?:\d+(?:,\d+)?{_EXPONENT}|inf|infinity)", re.I | re.A),
 }
+_SIMPLE = re.compile(r"-?\d+\.?\d*", re.A)
 GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’_])\d{3}(?:\1\d{3})*(?:\.\d+)?", re.A),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’_])\d{3}(?:\1\d{3})*(?:,\d+)?", re.A),
@@ -63,6 +64,8 @@ def any_number(text: str) -> float | None:
     """The value of a tidy cell under the first convention that makes it a number."""
     if not text or text[0] not in "0123456789+-.iI" or ":" in text:
         return None
+    if _SIMPLE.fullmatch(text):
+        return float(text)
     for decimal, thousands in ((".", None), (",", None), (".", ","), (",", ".")):
         if (value := to_number(text, decimal, thousands)) is not None:
             return value

@@ -48,7 +48,10 @@ class Replay(Generic[T]):
             count += 1
             if self._copy is not None:
                 try:
-                    pickle.dump(item, self._copy, pickle.HIGHEST_PROTOCOL)
+                    pickler = pickle.Pickler(self._copy, pickle.HIGHEST_PROTOCOL)
+                    # No item refers to itself, and noting each cell in case one did is slow.
+                    pickler.fast = True
+                    pickler.dump(item)
                     self._copy.flush()
                     full = self._copy.tell() > room
                 except OSError:

@@ -138,23 +138,28 @@ class Column:
 
     def _add_numbers(self, values: Floats) -> None:
         self.numbers += len(values)
-        if len(values) and not -1e300 < values.min() <= values.max() < 1e300:
+        low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
+        if low <= -1e300 or high >= 1e300:
             values = values[np.abs(values) < 1e300]
+            low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
         if not len(values):
             return
-        steps = np.diff(values, prepend=self.last)
+        steps = np.empty(len(values))
+        steps[0] = values[0] - self.last
+        np.subtract(values[1:], values[:-1], out=steps[1:])
         self.rises += int(np.count_nonzero(steps > 0))
         self.falls += int(np.count_nonzero(steps < 0))
         self.ones += int(np.count_nonzero(steps == 1))
         if math.isnan(self.step) and len(moves := np.sort(steps[np.abs(steps) > 0])):
             self.step = float(moves[len(moves) // 2])
-        self.even += int(np.count_nonzero(np.abs(steps - self.step) <= abs(self.step) / 4))
+        least, most = sorted((0.75 * self.step, 1.25 * self.step))
+        self.even += int(np.count_nonzero((steps >= least) & (steps <= most)))
         self.integral = self.integral and bool((values == np.floor(values)).all())
         if self.integral and len(self.labels) <= MAX_LABELS:
             self._add_labels(np.unique(values).tolist())
         if self.sexagesimal:
             self.sexagesimal = self.integral and bool(((values % 100 < 60) & (values % 10_000 < 6000)).all())
-        self.low, self.high = min(self.low, float(values.min())), max(self.high, float(values.max()))
+        self.low, self.high = min(self.low, low), max(self.high, high)
         self.first = float(values[0]) if math.isnan(self.first) else self.first
         self.last = float(values[-1])
 

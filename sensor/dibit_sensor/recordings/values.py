@@ -61,7 +61,7 @@ class Values:
                     values[values == marker] = np.nan
             self._table.points = self._notation.decimal != ","
             times = self._timing.read(block) if self._timing.columns else None
-            refused = unread | (np.abs(by_column) > MAX_VALUE)
+            refused = unread | (by_column > MAX_VALUE) | (by_column < -MAX_VALUE)
             faulty = refused.any(axis=0) if times is None else refused.any(axis=0) | np.isnan(times)
             batch = Batch(block, by_column.T, times)
             if not faulty.any():
