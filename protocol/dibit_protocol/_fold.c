@@ -9,8 +9,8 @@
 #include "_loops.h"
 
 /* An array's type as the struct module names it, and a letter for each axis. Axes with one letter are equally
- * long: b for blocks, c channels, s states (one or none), g groups, n rows, r runs, w columns, R a block's
- * rows and Q a quarter of those. */
+ * long: b for blocks, c channels, s states (one or none), g groups, h groups or none, n rows, m rows or none,
+ * r runs, w columns, R a block's rows and Q a quarter of those. */
 typedef struct {
     char type;
     const char *axes;
@@ -28,8 +28,9 @@ static const signature signatures[] = {
     [SUM_LEVELS] = {5, 8, {CODED, {'d', "bc"}, {'q', "b"}, {'d', "bc"}, {'d', "bc"}, {'d', "gcc"}}},
     [PUT_ROWS] = {10, 12, {CODED, {'d', "bc"}, {'d', "bc"}, {'d', "bc"}, {'q', "b"}, {'q', "bc"}, {'q', "b"},
                            {'q', "n"}, {'d', "nw"}, {'d', "rw"}}},
-    [SUM_RUNS] = {5, 10, {{'d', "nc"}, {'d', "rc"}, {'q', "r"}, {'q', "r"}, {'d', "gc"},
-                          {'d', "nc"}, {'d', "rc"}, {'d', "rc"}, {'d', "gc"}, {'d', "gc"}}},
+    [SUM_RUNS] = {5, 13, {{'d', "nc"}, {'d', "rc"}, {'q', "r"}, {'q', "r"}, {'d', "gc"},
+                          {'d', "rc"}, {'d', "rc"}, {'d', "rc"}, {'d', "gc"}, {'d', "gc"}, {'d', "gc"},
+                          {'d', "hcc"}, {'d', "mc"}}},
     [MULTIPLY_GROUPS] = {3, 4, {{'d', "nc"}, {'d', "nc"}, {'q', "g"}, {'d', "gcc"}}},
 };
 /* clang-format on */

@@ -6,7 +6,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-enum { BLOCK = 128, CACHE_LINE = 64, MOST_ARRAYS = 12 };
+enum { BLOCK = 128, CACHE_LINE = 64, MOST_ARRAYS = 13 };
 
 typedef enum { UNPACK_LEVELS, SUM_LEVELS, PUT_ROWS, SUM_RUNS, MULTIPLY_GROUPS } loop_name;
 typedef enum { BASELINE, AVX2, AVX512 } instruction_set;
@@ -21,7 +21,7 @@ typedef struct {
 size_t scratch_bytes(size_t channels);
 instruction_set best_instruction_set(void);
 
-/* False if an index points outside its array. Every instruction set gives the same bits. */
+/* False if an index points outside its array. Sums of products round differently from set to set. */
 bool run_loop(loop_name name, const loop_call *call, instruction_set set);
 
 #endif

@@ -49,17 +49,7 @@ def put_rows(
     /,
 ) -> None: ...
 def sum_runs(
-    values: Floats,
-    noise: Floats,
-    firsts: Indices,
-    owner: Indices,
-    centres: Floats,
-    centred: Floats,
-    sums: Floats,
-    squares: Floats,
-    group_sums: Floats,
-    group_noise: Floats,
-    /,
+    values: Floats, noise: Floats, lengths: Indices, owner: Indices, centres: Floats, /, *results: Floats
 ) -> None: ...
 def multiply_groups(a: Floats, b: Floats, starts: Indices, products: Floats, /) -> None: ...
 def instructions() -> int: ...

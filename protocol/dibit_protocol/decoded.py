@@ -28,7 +28,7 @@ _BELOW = np.arange(BLOCK) < np.arange(BLOCK + 1)[:, None]
 
 def rows_between(first: Indices, stop: Indices) -> Flags:
     """Flags shaped (blocks, BLOCK) that choose each block's rows from its `first` to its `stop`."""
-    return _BELOW.take(stop, axis=0) > _BELOW.take(first, axis=0)
+    return _BELOW.take(stop.astype(np.intp), axis=0) > _BELOW.take(first.astype(np.intp), axis=0)
 
 
 class Rows(NamedTuple):
@@ -48,7 +48,12 @@ class Rows(NamedTuple):
             changes |= absent[1:] != absent[:-1]
         begins = np.zeros(len(self.values), dtype=bool)
         begins[0] = begins[np.flatnonzero(changes) // changes.shape[1] + 1] = True
-        return Runs(self.values, np.flatnonzero(begins).astype(np.int64), self.noise[begins], self.kurtosis)
+        return Runs(
+            self.values,
+            np.flatnonzero(begins).astype(np.int64),
+            np.ascontiguousarray(self.noise[begins]),
+            self.kurtosis,
+        )
 
 
 class Runs(NamedTuple):

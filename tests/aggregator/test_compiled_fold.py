@@ -101,7 +101,7 @@ def assert_is_the_formula(found, values, noise, tolerance):
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "online"])
-@pytest.mark.parametrize("channels", [1, 10, 35])
+@pytest.mark.parametrize("channels", [1, 10, 35, 70])
 def test_a_pool_is_the_formula_in_every_bucket(variant, scheme, channels):
     frames = pooled(scheme, channels)
     batch = pooling.pool(frames, names(channels), Retention(room=1, resolution=60))
@@ -142,13 +142,13 @@ def test_the_loops_refuse_what_would_take_them_outside_an_array():
         put_rows: coded + floats(*[(2, 3)] * 3) + indices(2, (2, 3), 2, 128) + floats((128, 4), (1, 4)),
         sum_runs: floats((9, 3), (2, 3))
         + indices(2, 2)
-        + floats((1, 3), (9, 3), (2, 3), (2, 3), (1, 3), (1, 3)),
+        + floats((1, 3), *[(2, 3)] * 3, *[(1, 3)] * 3, (0, 3, 3), (9, 3)),
         multiply_groups: floats((9, 3), (9, 3)) + indices(2) + floats((2, 3, 3)),
     }
     for loop, arrays in calls.items():
         loop(*arrays)
         for at, array in enumerate(arrays):
-            faults = [array[:0], np.zeros(array.shape, np.int16), array[None]]
+            faults = [np.zeros(array.shape, np.int16), array[None], *[array[:0]] * bool(len(array))]
             if array.dtype == np.int64:
                 faults += [array - 1, array + 10]
             for fault in faults:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.fold.groups import group_starts, lengths_of, products, sums_of
+from dibit_aggregator.fold.groups import group_starts, is_narrow, lengths_of, products, sums_of
 from dibit_aggregator.fold.moments import Labelled, Moments, merge_labelled, ratio
 from dibit_protocol import native
 from dibit_protocol.decoded import Rows, Runs
@@ -22,23 +22,27 @@ if TYPE_CHECKING or native.COMPILED:
 # The rows of a group with gaps from which its centre is taken.
 _SAMPLE = 63
 # Taken at a time: little enough for the cache, and enough rows to outweigh the work per matrix.
-_CACHED_ENTRIES, _LEAST_ROWS = 2**18, 4096
+_CACHED_ENTRIES, _LEAST_ROWS = 2**19, 4096
 _FIRST = np.zeros(1, dtype=np.int64)
 
 
 class _Sums(NamedTuple):
     """With y a value less its group's centre, or 0 if it is missing, and v its noise."""
 
-    y: Floats
-    """(rows, channels)"""
     of_run: Floats
     """(runs, channels): Σ y."""
     squares: Floats
     """(runs, channels): Σ (y² − v/2)."""
+    weight: Floats
+    """(runs, channels): v over its group's Σ v."""
     of_group: Floats
     """(groups, channels): Σ y."""
     noise: Floats
     """(groups, channels): Σ v."""
+    own: Floats
+    """(groups, channels): Σ v·weight."""
+    gram: Floats
+    """(groups, channels, channels): Σ y·yᵀ."""
 
 
 def of_rows(rows: Rows) -> Moments:
@@ -73,27 +77,30 @@ def of_runs(runs: Runs, starts: Indices, labels: Indices) -> Iterator[Labelled]:
     for start, stop in pairwise([*cuts.tolist(), length]):
         some = slice(*np.searchsorted(firsts, [start, stop]))
         values = np.require(runs.values[start:stop], np.float64, ["C", "A"])
-        part = Runs(values, firsts[some] - start, runs.noise.take(noise[some], axis=0), runs.kurtosis)
+        source = noise[some]
+        unsplit = source[-1] - source[0] == len(source) - 1
+        own = runs.noise[source[0] : source[-1] + 1] if unsplit else runs.noise.take(source, axis=0)
+        part = Runs(values, firsts[some] - start, own, runs.kurtosis)
         low, high = group[some][[0, -1]]
         yield Labelled(_of_groups(part, group[some] - low), labels[low : high + 1])
 
 
 def _of_groups(runs: Runs, owner: Indices) -> Moments:
     """One moments for each group. `owner` gives each run's, counting 0, 1, …"""
-    values, firsts, noise, kurtosis = runs
+    values, firsts, _, kurtosis = runs
     starts, channels = group_starts(owner), values.shape[1]
     lengths = lengths_of(firsts[starts], len(values))
-    absent = np.isnan(values.take(firsts, axis=0))
+    absent = np.isnan(values[firsts])
     gaps = bool(absent.any())
     centre = (_medians_with_gaps if gaps else _medians_of_three)(values, firsts[starts], lengths)
     found = _sum_runs(runs, owner, centre)
-    comoment = products(found.y, found.y, firsts[starts])
+    comoment, weight = found.gram, found.weight
 
     count = lengths.astype(np.float64)[:, None, None]
-    length = lengths_of(firsts, len(values)).astype(np.float64)[:, None]
     if gaps:
         present = (~absent).astype(np.float64)
-        pairs, sums = products(length * present, present, starts), products(found.of_run, present, starts)
+        counted = lengths_of(firsts, len(values))[:, None] * present
+        pairs, sums = products(counted, present, starts), products(found.of_run, present, starts)
     else:
         pairs, sums = count.copy(), found.of_group[:, :, None]
     shift = ratio(sums, pairs)
@@ -102,13 +109,12 @@ def _of_groups(runs: Runs, owner: Indices) -> Moments:
 
     total = found.noise[:, None]
     if total.any():
-        weight = noise / np.where(found.noise > 0, found.noise, 1).take(owner, axis=0)
         offset, square = products(found.of_run, weight, starts), products(found.squares, weight, starts)
         if gaps:
-            share = products(length * present, weight, starts)
+            share = products(counted, weight, starts)
             total, offset, square = total * share, ratio(offset, share), ratio(square, share)
         each = np.arange(channels)
-        square[:, each, each] -= (3 - kurtosis) / 4 * sums_of(length * noise * weight, starts)
+        square[:, each, each] -= (3 - kurtosis) / 4 * found.own
         square -= shift * offset
         offset -= shift
         square -= shift * offset
@@ -149,12 +155,21 @@ def _medians(values: Floats) -> tuple[Floats, Indices]:
 
 def _sum_runs(runs: Runs, owner: Indices, centre: Floats) -> _Sums:
     values, firsts, noise, _ = runs
+    lengths, starts, (groups, channels) = lengths_of(firsts, len(values)), group_starts(owner), centre.shape
     if native.COMPILED:
-        found = _Sums(np.empty(values.shape), *np.empty((2, *noise.shape)), *np.zeros((2, *centre.shape)))
-        _native.sum_runs(values, noise, firsts, owner, centre, *found)
-        return found
-    y = values - (centre[owner[runs.numbers()]] if len(centre) > 1 else centre)
+        narrow = is_narrow(channels)
+        gram, y = (
+            np.zeros((groups * narrow, channels, channels)),
+            np.empty((0 if narrow else len(values), channels)),
+        )
+        found = _Sums._make([*np.empty((3, *noise.shape)), *np.zeros((3, *centre.shape)), gram])
+        _native.sum_runs(values, noise, lengths, owner, centre, *found, y)
+        return found if narrow else found._replace(gram=products(y, y, firsts[starts]))
+    firsts = firsts.astype(np.intp)
+    y = values - (centre[owner[runs.numbers()]] if groups > 1 else centre)
     y[np.isnan(y)] = 0
-    sums, weighed = np.add.reduceat(y, firsts), lengths_of(firsts, len(y))[:, None] * noise
-    starts, squares = group_starts(owner), np.add.reduceat(y * y, firsts) - weighed / 2
-    return _Sums(y, sums, squares, sums_of(sums, starts), sums_of(weighed, starts))
+    sums, weighed = np.add.reduceat(y, firsts), lengths[:, None] * noise
+    squares, total = np.add.reduceat(y * y, firsts) - weighed / 2, sums_of(weighed, starts)
+    weight = ratio(noise, total[owner])
+    own, gram = sums_of(weighed * weight, starts), products(y, y, firsts[starts])
+    return _Sums(sums, squares, weight, sums_of(sums, starts), total, own, gram)

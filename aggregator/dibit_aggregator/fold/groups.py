@@ -48,7 +48,7 @@ def products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
     small = lengths * a.shape[1] < _SMALL if a.shape[1] ** 2 < _SMALL else np.zeros(len(starts), dtype=bool)
     for length in np.unique(lengths[small]).tolist():
         at = starts[lengths == length, None] + np.arange(length)
-        found[lengths == length] = a.take(at, axis=0).mT @ b.take(at, axis=0)
+        found[lengths == length] = a[at].mT @ b[at]
     for group in np.flatnonzero(~small).tolist():
         rows = slice(starts[group], starts[group] + lengths[group])
         np.matmul(a[rows].T, b[rows], out=found[group])
