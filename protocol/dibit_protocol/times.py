@@ -23,6 +23,9 @@ LAST_MOMENT = 0.999
 _MICRO = 1_000_000
 # Six bytes of seven bits hold any step between two dates.
 _DIGITS = 6
+# Seeking where a second begins costs as much as timing this many rows, and a frame taken alone as much as
+# seeking this many seconds.
+_ROWS_PER_SOUGHT_SECOND, _SECONDS_PER_CALL = 8, 256
 
 
 class Form(IntFlag):
@@ -137,17 +140,20 @@ def stretches_of(frames: Sequence[Timed]) -> tuple[Indices, Indices, Stretches]:
     source, number = _numbered(count)
     plain, even = form[source] < 0, (form >= 0) & (form & Form.EVEN > 0)
     found = [(source[plain], (number * piece[source])[plain], *spans[plain].T)]
+    heads = (np.cumsum(count) - count).astype(np.intp)
+    first, last = np.minimum.reduceat(spans[:, 0], heads), np.maximum.reduceat(spans[:, 1], heads)
+    even &= last - first < rows / _ROWS_PER_SOUGHT_SECOND + _SECONDS_PER_CALL
     if even.any():
-        heads = np.cumsum(count) - count
-        first, last = np.minimum.reduceat(spans[:, 0], heads), np.maximum.reduceat(spans[:, 1], heads)
         which, cuts = _even_stretches(first[even], last[even], rows[even])
         found.append((np.flatnonzero(even)[which], *cuts))
     for index in np.flatnonzero((form >= 0) & ~even).tolist():
         cuts = _stretches(frames[index])
         found.append((np.full(len(cuts.starts), index), *cuts))
     fields = [np.concatenate(field) for field in zip(*found, strict=True)]
-    order = np.argsort(fields[0], kind="stable")
-    source, starts, earliest, latest = (field[order] for field in fields)
+    if (fields[0][1:] < fields[0][:-1]).any():
+        order = np.argsort(fields[0], kind="stable")
+        fields = [field[order] for field in fields]
+    source, starts, earliest, latest = fields
     return source, _stops(starts, rows[source]) - starts, Stretches(starts, earliest, latest)
 
 

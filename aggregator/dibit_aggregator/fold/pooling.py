@@ -20,14 +20,15 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
     """Moments with the channels in the stream's order. Rows that would make too many are left for later."""
     frames = sorted(frames, key=lambda stored: (stored.header.channels, stored.frame.kind, stored.run))
     source, rows, (starts, earliest, latest) = times.stretches_of([stored.frame for stored in frames])
-    folded = np.array([stored.start - stored.frame.row for stored in frames], dtype=np.int64)[source]
-    due = starts + rows > folded
-    source, starts, earliest, latest = (
-        source[due],
-        np.maximum(starts, folded)[due],
-        earliest[due],
-        latest[due],
-    )
+    if any(folded := [stored.start - stored.frame.row for stored in frames]):
+        first = np.array(folded, dtype=np.int64)[source]
+        due = starts + rows > first
+        source, starts, earliest, latest = (
+            source[due],
+            np.maximum(starts, first)[due],
+            earliest[due],
+            latest[due],
+        )
     spans = retention.coarsen(Spans.finest(earliest, latest))
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
     labels = label_alike(runs[source], spans.width, spans.cells())

@@ -130,29 +130,31 @@ def encode(values: Floats, key: int, *, row: int = 0) -> list[Adaptive]:
         blocks = np.ascontiguousarray(values)
     blocks = blocks.reshape(-1, BLOCK, channels)
     low, high, spikes = choose_ranges(blocks)
-    edges = np.array(choose_frames(low, high, _GRID), dtype=np.int64)
-    shares = np.split(spikes, np.searchsorted(spikes, edges[1:-1] * BLOCK * channels))
+    edges = choose_frames(low, high, _GRID)
+    cuts = spikes.searchsorted([edge * BLOCK * channels for edge in edges]).tolist()
     return [
         _encode(
             blocks[a:b],
             min(b * BLOCK, rows) - a * BLOCK,
-            Ranges(low[a:b], high[a:b], share - a * BLOCK * channels),
+            Ranges(low[a:b], high[a:b], spikes[first:stop] - a * BLOCK * channels),
             key,
             row + a * BLOCK,
         )
-        for (a, b), share in zip(pairwise(edges.tolist()), shares, strict=True)
+        for (a, b), (first, stop) in zip(pairwise(edges), pairwise(cuts), strict=True)
     ]
 
 
 def _encode(blocks: Floats, rows: int, ranges: Ranges, key: int, row: int) -> Adaptive:
     (low, high, spikes), channels = ranges, blocks.shape[2]
-    origin = np.nan_to_num(np.fmin.reduce(low))
-    span = np.nan_to_num(np.fmax.reduce(high)) - origin
+    # The bounds are NaN where a block has no values, and `fmax` with 0 turns that into 0.
+    origin = np.fmin.reduce(low)
+    origin[np.isnan(origin)] = 0
+    span = np.fmax(np.fmax.reduce(high) - origin, 0)
     # All rounded outward, so that no value falls outside its range.
     units = (((span / _GRID).view(np.uint64) >> np.uint64(48)) + (span > 0)).astype("<u2")
     unit = np.where(span > 0, _widen(units), 1)
-    bottom = np.floor(np.nan_to_num((low - origin) / unit))
-    top = np.minimum(np.ceil(np.nan_to_num((high - origin) / unit)), _GRID)
+    bottom = np.floor(np.fmax((low - origin) / unit, 0))
+    top = np.minimum(np.ceil(np.fmax((high - origin) / unit, 0)), _GRID)
 
     missing = np.isnan(blocks.reshape(-1, channels)[:rows])
     place = blocks - origin
