@@ -79,7 +79,7 @@ class Bridge:
         if not session:
             raise InputError("--client-id names the session that the broker keeps, so it can't be empty.")
         self._client, self._url, self._topics, self._port, self._say = client, broker.url, topics, port, say
-        self._queue: queue.SimpleQueue[_Received | DibitError] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[_Received | DibitError | None] = queue.SimpleQueue()
         self._lock, self._waiting = threading.Lock(), 0
         self._reported: dict[str, float] = {}
         self.counts = Counter(dict.fromkeys(["counted", "repeated", "refused", "ignored", "dropped"], 0))
@@ -89,7 +89,7 @@ class Bridge:
         self._connection = object()
 
     def run(self) -> None:
-        """Until it is interrupted, or raises what no message could get past."""
+        """Until it is stopped or interrupted, or raises what no message could get past."""
         self._mqtt.loop_start()
         said, due = self.summary(), time.monotonic() + _REPORT_SECONDS
         try:
@@ -103,6 +103,8 @@ class Bridge:
                 else:
                     if isinstance(item, DibitError):
                         raise item
+                    if item is None:
+                        return
                     self._handle(item)
                 if time.monotonic() >= due:
                     if said != (said := self.summary()):
@@ -111,6 +113,10 @@ class Bridge:
         finally:
             self._mqtt.disconnect()
             self._mqtt.loop_stop()
+
+    def stop(self) -> None:
+        """From another thread. `run` returns once it has passed on what it holds."""
+        self._queue.put(None)
 
     def summary(self) -> str:
         return f"Messages so far: {', '.join(f'{count:,} {fate}' for fate, count in self.counts.items())}."

@@ -8,8 +8,9 @@ from pydantic import BaseModel
 
 from dibit_protocol.values import Indices
 
-# Beyond this many, the oldest stretches are joined. A backfill between those then counts as late.
-_MOST_STRETCHES = 1024
+# Beyond this many, the oldest stretches are joined. A backfill between those then counts as late. It is as
+# many as a device may have holes, since its packets come in any order.
+_MOST_STRETCHES = 16384
 # Troubles of one sort are joined when they lie within this many seconds, and the nearest beyond this many.
 _SAME_TROUBLE, _MOST_TROUBLES = 10, 16
 

@@ -8,8 +8,8 @@ from dibit_aggregator.fold.layout import Layout
 from dibit_aggregator.fold.record import union
 from dibit_protocol.values import BLOCK
 
-# Folding between more holes than this would split the stream's record of folded rows beyond what it keeps.
-_MOST_AWAITED = 256
+# Folding between more holes than this could split the stream's record of folded rows beyond what it keeps.
+_MOST_AWAITED = 4096
 
 
 class Waiting(NamedTuple):
