@@ -87,6 +87,10 @@ def choose_frames(low: Floats, high: Floats, grid: int) -> list[int]:
     width = np.where(high > low, high - low, np.where(low > floor, step / 4, np.inf))
     if not (step > _DROWNED * width).any():
         return [0, blocks]
+    # A few blocks that barely move, like a lull in the wind, are no measure of their channel's quiet.
+    ordered = np.sort(np.where(high > low, width, np.inf), axis=0)
+    quiet = ordered[np.count_nonzero(high > low, axis=0) // 10, np.arange(channels)]
+    width = np.where(high > low, np.maximum(width, quiet), width)
     edges = _cut_where_drowned(low, high, width * (_DROWNED * grid))
     if (len(edges) - 2) * 8 * (_FRAME_BYTES + 10 * channels) <= _CHEAP_BITS * low.size * BLOCK:
         return edges
