@@ -10,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from support.tools import program
 
 HOSTILE = "<img src=x onerror=alert(1)>"
+LAPTOP = {"viewport": {"width": 1366, "height": 768}}
 PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
 
 _PATIENCE_MS = 60_000
@@ -36,7 +37,7 @@ def browser_fixture():
 @contextmanager
 def visit(browser, url, fragment="", *, failures=None, prepare=None, **options):
     """`failures` is a pattern for the failed requests that the test brings about, which Chromium logs."""
-    context = browser.new_context(**{"viewport": {"width": 1280, "height": 1000}} | options)
+    context = browser.new_context(**LAPTOP | options)
     context.set_default_timeout(_PATIENCE_MS)
     page, faults = context.new_page(), []
     page.asked = []
@@ -65,6 +66,16 @@ def shows_rows(page, rows):
     expect(page.locator("#rows")).to_have_text(f"{rows:,}")
 
 
+def an_hour_on(page):
+    """Make the aggregator's clock, as the page learns it, an hour later."""
+
+    def later(route):
+        content = route.fetch().json()
+        route.fulfill(json=content | {"now": content["now"] + 3600})
+
+    page.route(re.compile("/(streams|sensors)$"), later)
+
+
 def until(page, condition):
     """As `eventually`, but letting the browser's events in while it waits."""
     for _ in range(_PATIENCE_MS // 20):
@@ -74,8 +85,8 @@ def until(page, condition):
     pytest.fail("the condition never held")
 
 
-def cell_position(page, row, column, shown):
-    size = page.locator("#cells").bounding_box()["width"] / shown
+def cell_position(page, row, column, shown, canvas="#cells"):
+    size = page.locator(canvas).bounding_box()["width"] / shown
     return {"x": (column + 0.5) * size, "y": (row + 0.5) * size}
 
 
@@ -96,6 +107,12 @@ def assert_reads(text, *values):
         shown = Decimal(part)
         assert abs(float(shown) - value) <= 0.5001 * 10.0 ** shown.as_tuple().exponent, (text, values)
         assert abs(float(shown) - value) <= 0.051 * abs(values[-1]), (text, values)
+
+
+def assert_rounds(text, value):
+    """The text's first number is the value, rounded to the digits shown."""
+    shown = Decimal(re.search(r"-?[\d.]+(e-?\d+)?", text.replace("−", "-"))[0])
+    assert abs(float(shown) - value) <= 0.5001 * 10.0 ** shown.as_tuple().exponent, (text, value)
 
 
 def assert_cell(page, estimate, row, column):

@@ -11,6 +11,7 @@ import pytest
 from browsing import (
     HOSTILE,
     PHONE,
+    an_hour_on,
     assert_cell,
     assert_reads,
     browser_fixture,  # noqa: F401
@@ -22,7 +23,7 @@ from browsing import (
 from playwright.sync_api import expect
 
 from dibit.cli.views import View
-from support.tools import gaussian, send
+from support.tools import gaussian, run, send
 
 
 def test_cells_by_mouse_and_keyboard_in_wildly_different_units(browser, url, client, stream):
@@ -62,20 +63,26 @@ def test_cells_by_mouse_and_keyboard_in_wildly_different_units(browser, url, cli
         assert page.locator("img").count() == 1
 
 
-def test_spectrum_history_and_traffic(browser, url, client, stream):
+def test_eigenvalues_history_and_traffic(browser, url, client, stream):
     send(url, stream, gaussian(3000, 4) * [1, 2, 3, 4], times=np.arange(3000) / 100)
-    estimate, points = client.estimate(stream), client.history(stream)["points"]
+    estimate, points = client.estimate(stream), client.history(stream, points=120)["points"]
     (sensor,) = client.sensors(stream)
     with visit(browser, url, f"stream={stream}") as page:
         for view in ("correlation", "covariance"):
             page.click(f"#view [value={view}]")
-            expect(page.locator("#spectrum-title")).to_have_text(f"Eigenvalues of the {view}")
-            page.press("#spectrum", "End")
+            expect(page.locator("#eigenvalues-title")).to_have_text(f"Eigenvalues of the {view}")
+            page.press("#eigenvalues", "End")
             variances = estimate.components(standardize=view == "correlation").variances
             assert_reads(page.inner_text("#eigenvalue"), variances[-1])
         assert_reads(page.inner_text("#rank"), estimate.effective_rank)
 
-        expect(page.locator("#history .trace")).to_have_count(3)
+        expect(page.locator("#history .name")).to_have_text(estimate.channels)
+        page.press("#history", "Home")
+        lanes = page.locator("#history .value").all_text_contents()
+        for text, mean, variance in zip(lanes, points[0]["mean"], points[0]["variance"], strict=True):
+            assert_reads(text, mean, variance**0.5)
+
+        page.select_option("#series", "eigenvalues")
         page.press("#history", "End")
         values = page.locator("#history-readout b")
         for text, value in zip(values.all_inner_texts(), points[-1]["eigenvalues"], strict=True):
@@ -113,7 +120,7 @@ def test_undefined_differs_from_zero_on_screen_and_in_downloads(browser, url, cl
         page.hover("#cells", position=cell_position(page, 2, 3, 4))
         expect(page.locator("#cell-covariance")).to_have_text("0 ± 0")
         expect(page.locator("#notices")).to_contain_text("No components")
-        expect(page.locator("#spectrum")).to_have_text("Undefined for these rows")
+        expect(page.locator("#eigenvalues")).to_have_text("Undefined for these rows")
 
         def save(button):
             with page.expect_download() as saving:
@@ -144,19 +151,19 @@ def test_windows_and_one_sensor_of_an_old_recording(browser, url, client, stream
         expect(page.locator("#until")).to_have_value(re.compile("1970-01-01T00:01"))
         page.fill("#since", "1970-01-01T00:00:12")
         page.click("#range button")
-        shows_rows(page, 4500)
-        expect(page.locator("#span-note")).to_have_text("1970-01-01 00:00:15 to 00:00:59 UTC")
+        shows_rows(page, 4800)
+        expect(page.locator("#span-note")).to_have_text("1970-01-01 00:00:12 to 00:00:59 UTC")
         page.select_option("#sensor", "b")
-        shows_rows(page, 2250)
+        shows_rows(page, 2400)
         page.click("#cells", position=cell_position(page, 0, 1, 3))
         assert_cell(page, client.estimate(stream, since=12, sensor="b"), 0, 1)
 
         expect(page.locator("#history .trace")).to_have_count(3)
         page.press("#history", "End")
         page.click("#narrow")
-        shows_rows(page, 250)
+        shows_rows(page, 50)
         page.go_back()
-        shows_rows(page, 2250)
+        shows_rows(page, 2400)
 
         page.select_option("#window", "10s")
         shows_rows(page, 0)
@@ -183,8 +190,29 @@ def test_an_array_says_whom_it_waits_for(browser, url, client, stream):
         expect(page.locator("#sensor")).to_be_hidden()
         send(url, stream, rows[:, 1:], HOSTILE, channels=["s"])
         shows_rows(page, 1500)
-        expect(waiting).to_have_text("No rows are waiting for a sensor.")
-        expect(page.locator("#notices")).not_to_contain_text("never heard")
+        expect(page.locator("#notices")).to_be_empty()
+
+        # One sensor a moment ahead of the other is how a healthy array looks.
+        send(url, stream, rows[:10, :1], "north", channels=["n"], first_row=1500, seed=2)
+        expect(page.locator("#rows-note")).to_contain_text("10 waiting")
+        expect(page.locator("#notices")).to_be_empty()
+        an_hour_on(page)
+        expect(waiting).to_have_text(f"10 rows are waiting for {HOSTILE} (10).")
+        page.unroute_all(behavior="ignoreErrors")
+
+
+def test_a_finished_upload_is_idle_and_an_overdue_sensor_is_silent(browser, url, client, stream, tmp_path):
+    np.save(tmp_path / "upload.npy", gaussian(300, 2))
+    run("send", tmp_path / "upload.npy", "--url", url, "--stream", stream, "--sensor", "upload")
+    channels = client.estimate(stream).channels
+    with visit(browser, url, f"stream={stream}", prepare=an_hour_on) as page:
+        expect(page.locator("#sensors small")).to_have_text(["idle"])
+        expect(page.locator("nav [aria-current=true]")).to_have_attribute("data-state", "idle")
+        expect(page.locator("#notices")).to_be_empty()
+        send(url, stream, gaussian(300, 2), "logger", channels=channels, max_delay=2)
+        expect(page.locator("#sensors small")).to_have_text(["silent", "idle"])
+        expect(page.locator("#notices")).to_contain_text("1 of 2 sensors is silent: logger")
+        page.unroute_all(behavior="ignoreErrors")
 
 
 def test_silence_in_a_large_fleet_goes_by_the_aggregators_clock(browser, url, client, stream):
@@ -193,7 +221,8 @@ def test_silence_in_a_large_fleet_goes_by_the_aggregators_clock(browser, url, cl
     # A year behind the browser, by whose clock every sensor would be silent.
     now = time.time() - 365 * 86400
     sensors = [
-        real | {"sensor": f"s{index}", "last_contact": now - (600 if index in (70, 900) else 1)}
+        real
+        | {"sensor": f"s{index}", "interval": 2, "last_contact": now - (600 if index in (70, 900) else 1)}
         for index in range(1000)
     ]
 

@@ -2,7 +2,7 @@
 
 import { hasToken, setToken } from "./api.js";
 import { byId, setText, showText } from "./dom.js";
-import { isoTime } from "./format.js";
+import { moment } from "./format.js";
 
 const field = byId("token");
 
@@ -46,7 +46,7 @@ export function showConnection({ locked, outage, heard }) {
   const parts = [
     "The aggregator is unreachable.",
     outage?.message,
-    heard && `What is shown is stale, from ${isoTime(heard).replace("T", " ")} UTC.`,
+    heard && `What is shown is stale, from ${moment(heard)}.`,
     "This page keeps trying.",
   ];
   showText(byId("outage"), outage && parts.filter(Boolean).join(" "));

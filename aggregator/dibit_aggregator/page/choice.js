@@ -2,18 +2,31 @@
 
 const DEFAULTS = {
   stream: "",
+  tab: "overview",
   view: "correlation",
   sensor: "",
   last: "",
   since: "",
   until: "",
-  series: "eigenvalues",
+  reference_since: "",
+  reference_until: "",
+  series: "channels",
   channel: "",
+  mode: "",
+  units: "",
+  a: "",
+  b: "",
   log: "",
 };
-const ALLOWED = { view: ["correlation", "covariance"], series: ["eigenvalues", "distance", "variance", "rows"] };
+const ALLOWED = {
+  tab: ["overview", "spectrum"],
+  view: ["correlation", "covariance"],
+  series: ["channels", "eigenvalues", "distance", "variance", "rows"],
+  units: ["shape", "standardized"],
+};
 
 export const ALL_TIME = { last: "", since: "", until: "" };
+export const NO_REFERENCE = { reference_since: "", reference_until: "" };
 
 function read() {
   const given = new URLSearchParams(location.hash.slice(1));
@@ -36,7 +49,13 @@ addEventListener("hashchange", changed);
 
 export const onChoice = (listener) => listeners.push(listener);
 
-export function link(changes) {
+/** Sensors, channels, modes and dates belong to one stream; a window such as the last hour suits any. */
+export function linkToStream(stream) {
+  const own = ["sensor", "since", "until", "channel", "mode", "units", "a", "b", ...Object.keys(NO_REFERENCE)];
+  return link({ stream, ...Object.fromEntries(own.map((name) => [name, ""])) });
+}
+
+function link(changes) {
   const entries = Object.entries({ ...choice, ...changes }).filter(([name, value]) => value !== DEFAULTS[name]);
   return `#${new URLSearchParams(entries)}`;
 }

@@ -25,20 +25,23 @@ export const palette = () => palettes[darkTheme.matches ? "dark" : "light"];
 
 export const inkOn = ([red, green, blue]) => (0.3 * red + 0.59 * green + 0.11 * blue > 132 ? "#10141a" : "#fff");
 
-/** Maps a matrix's values to shades, and places from −1 to 1 on the legend back to values. */
-export function colourScale(matrix, { limit, log }) {
+/** Maps the values of some matrices to shades, and places from −1 to 1 on the legend back to values. */
+export function colourScale(matrices, { limit, log, knee }) {
   let largest = limit ?? 0;
   let leastVariance = Infinity;
-  matrix.forEach((row, index) => {
-    if (row[index] > 0) leastVariance = Math.min(leastVariance, row[index]);
-    for (const value of row) largest = Math.max(largest, Math.abs(value));
-  });
+  for (const matrix of matrices) {
+    matrix.forEach((row, index) => {
+      if (row[index] > 0) leastVariance = Math.min(leastVariance, row[index]);
+      for (const value of row) largest = Math.max(largest, Math.abs(value));
+    });
+  }
   largest ||= 1;
   // Linear below this, so that the logarithmic scale passes through zero and still shows the least channel.
-  const knee = Math.min(leastVariance, largest) / 10;
+  knee ??= Math.min(leastVariance, largest) / 10;
   const reach = Math.asinh(largest / knee);
   const place = (value) => (log ? Math.asinh(value / knee) / reach : value / largest);
   return {
+    knee,
     shade: (value) => Math.round((((place(value) || 0) + 1) / 2) * (SHADES - 1)),
     valueAt: (at) => (log ? knee * Math.sinh(at * reach) : at * largest),
   };

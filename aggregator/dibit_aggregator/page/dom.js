@@ -14,6 +14,16 @@ export const html = (tag, attributes = {}, ...children) =>
 export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+/** An entry of a plot's key: a swatch of that class, a name, and the value pointed at, if any. */
+export const keyItem = (kind, name, value) =>
+  html(
+    "span",
+    { class: "item" },
+    html("i", { class: `swatch ${kind}` }),
+    html("bdi", {}, name),
+    ...(value ? [" ", html("b", {}, value)] : []),
+  );
+
 /** Text that hasn't changed is left alone, so that a selection in it survives a poll. */
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
@@ -47,7 +57,8 @@ export function reconcile(parent, items, keyOf, create, update = () => {}) {
 
 /** Fill a select from [value, label] pairs. */
 export function setOptions(select, options, chosen) {
-  reconcile(select, options, ([value]) => value, ([value, label]) => html("option", { value }, label));
+  const create = ([value]) => html("option", { value });
+  reconcile(select, options, ([value]) => value, create, (option, [, label]) => setText(option, label));
   if (select.value !== chosen) select.value = chosen;
 }
 

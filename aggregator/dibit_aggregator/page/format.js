@@ -30,6 +30,17 @@ export function withError(value, error) {
   return tidy(`${value.toExponential(digits)} ± ${error.toExponential(1)}`);
 }
 
+/** Two values with three digits, or as many more as tell them apart. */
+export function apart(low, high) {
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const digits = high > low ? Math.min(Math.max(exponent(size) - exponent(high - low) + 2, 3), 12) : 3;
+  return [low, high].map((value) => number(value, digits));
+}
+
+export const meanAndSpread = (mean, spread) => (mean === null ? "no rows" : withError(mean, spread));
+
+export const degrees = (radians) => `${fixed((180 * radians) / Math.PI, 0)}°`;
+
 export function bytes(size) {
   const units = ["B", "kB", "MB", "GB", "TB", "PB"];
   const rounded = Number(size.toPrecision(3));
@@ -49,11 +60,19 @@ export const ago = (seconds) => (seconds < 2 ? "just now" : `${duration(Math.rou
 /** Such as 2026-01-31T14:00:00, which is also what a datetime-local field holds. */
 export const isoTime = (seconds) => new Date(Math.floor(seconds) * 1000).toISOString().slice(0, -5);
 
+export const moment = (seconds) => `${isoTime(seconds).replace("T", " ")} UTC`;
+
 export function span([earliest, latest]) {
   const [[firstDay, first], [lastDay, last]] = [earliest, latest].map((time) => isoTime(time).split("T"));
   if (firstDay !== lastDay) return `${firstDay} ${first} to ${lastDay} ${last} UTC`;
   return `${firstDay} ${first}${first === last ? "" : ` to ${last}`} UTC`;
 }
+
+/** Quoted if it holds anything that a shell would act on. */
+export const shellWord = (text) => (/^[\w:/.%-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+
+/** The strongest of an interval's causes. They end in numbers, so the count of the others is set apart. */
+export const firstCause = (causes) => causes[0] + (causes.length > 1 ? ` (and ${count(causes.length - 1)} more)` : "");
 
 export function listing(names, most = 5) {
   const shown = names.slice(0, most).join(", ");

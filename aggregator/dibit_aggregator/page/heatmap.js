@@ -2,26 +2,28 @@
 
 import { describeCell } from "./cell.js";
 import { bindLog, choice, isLog } from "./choice.js";
-import { SHADES, colourScale, darkTheme, inkOn, palette } from "./colours.js";
+import { colourScale, darkTheme } from "./colours.js";
 import { byId, html, onResize, svg } from "./dom.js";
-import { fixed, number } from "./format.js";
 import { arrange, drawLabels } from "./labels.js";
 import { Pointer, clamp } from "./pointer.js";
+import { drawLegend, drawTiles, picture, placeCursor } from "./tiles.js";
 
 // Zooming stops here, where even a phone has room for the values.
 const FEWEST_SHOWN = 6;
 // A press that moves fewer pixels than this is a click.
 const DRAG = 5;
-const HINT = "Point at a cell, tap it or use the arrow keys for its value ± the error that quantization adds.";
+// Pixels. On a screen too low for this, scrolling is better than a smaller map.
+const LEAST_HEIGHT = 260;
+const HINT = "Point at a cell for its value ± the error that quantization adds.";
 
 const [map, canvas, cursor, readout, labels] = ["map", "cells", "cursor", "cell", "map-labels"].map(byId);
-/** The whole matrix at one pixel a cell. */
-const picture = document.createElement("canvas");
 
 let estimate = null;
 let blank = "";
 let channels = [];
-let scale, layout;
+let painted, layout;
+/** What `painted` was made from. */
+let sources = [];
 /** The part in view: its first [row, column], and how many cells a side. */
 let corner = [0, 0];
 let shown = 0;
@@ -49,87 +51,45 @@ function zoom(factor) {
 }
 
 function paint() {
+  const wanted = [estimate, choice.view, isLog("map"), darkTheme.matches];
+  if (wanted.every((each, index) => each === sources[index])) return;
+  sources = wanted;
   const matrix = estimate[choice.view];
-  const colours = palette();
-  scale = colourScale(matrix, choice.view === "correlation" ? { limit: 1 } : { log: isLog("map") });
-  const image = new ImageData(channels.length, channels.length);
-  matrix.forEach((values, row) =>
-    values.forEach((value, column) => {
-      if (value !== null) image.data.set(colours[scale.shade(value)], 4 * (row * channels.length + column));
-    }),
-  );
-  picture.width = picture.height = channels.length;
-  picture.getContext("2d").putImageData(image, 0, 0);
-
-  const ramp = new ImageData(SHADES, 1);
-  colours.forEach((colour, shade) => ramp.data.set(colour, 4 * shade));
-  byId("ramp").width = SHADES;
-  byId("ramp").getContext("2d").putImageData(ramp, 0, 0);
-  const ticks = [-1, -0.5, 0, 0.5, 1].map((at) => html("span", {}, number(scale.valueAt(at), 2)));
-  byId("ramp-ticks").replaceChildren(...ticks);
+  const scale = colourScale([matrix], choice.view === "correlation" ? { limit: 1 } : { log: isLog("map") });
+  painted = picture(matrix, scale);
+  drawLegend(byId("legend"), scale);
 }
 
-function drawCells() {
-  const { side, cell, left } = layout;
-  canvas.width = canvas.height = Math.round(side * devicePixelRatio);
-  Object.assign(canvas.style, { left: `${left}px`, width: `${side}px`, height: `${side}px` });
-  const context = canvas.getContext("2d");
-  // With less than a pixel for each cell, blending keeps whole channels from vanishing.
-  context.imageSmoothingEnabled = canvas.width < shown;
-  context.imageSmoothingQuality = "high";
-  context.drawImage(picture, corner[1], corner[0], shown, shown, 0, 0, canvas.width, canvas.width);
-  if (cell < 16) return;
-  context.fillStyle = getComputedStyle(canvas).getPropertyValue("--card");
-  const line = Math.round(devicePixelRatio);
-  for (let step = 1; step < shown; step++) {
-    const at = Math.round((step * canvas.width) / shown - line / 2);
-    context.fillRect(at, 0, line, canvas.width);
-    context.fillRect(0, at, canvas.width, line);
-  }
-  if (cell >= (choice.view === "correlation" ? 34 : 50)) drawValues(context);
-}
-
-function drawValues(context) {
-  const { cell } = layout;
-  context.scale(canvas.width / layout.side, canvas.width / layout.side);
-  context.font = `${clamp(cell / 5, 11, 16)}px ${getComputedStyle(canvas).fontFamily}`;
-  context.textAlign = "center";
-  context.textBaseline = "middle";
-  for (let row = 0; row < shown; row++) {
-    for (let column = 0; column < shown; column++) {
-      const value = estimate[choice.view][corner[0] + row][corner[1] + column];
-      if (value === null) continue;
-      const text = choice.view === "correlation" ? fixed(value, 2) : number(value, cell < 90 ? 2 : 3);
-      context.fillStyle = inkOn(palette()[scale.shade(value)]);
-      context.fillText(text, (column + 0.5) * cell, (row + 0.5) * cell + 1, cell - 4);
-    }
-  }
+/** The height at which the whole card is on the first screen, or, below the history, on one screen. */
+function heightAllowed() {
+  const [card, history] = ["matrix", "timeline"].map((id) => byId(id).getBoundingClientRect());
+  const others = [...byId("matrix").children].filter((child) => child !== map);
+  const { rowGap, paddingTop } = getComputedStyle(byId("matrix"));
+  const taken = others.reduce((sum, child) => sum + child.offsetHeight + parseFloat(rowGap), 0);
+  const above = card.top === history.top ? card.top + scrollY : 0;
+  return Math.max(innerHeight - above - taken - 3 * parseFloat(paddingTop), LEAST_HEIGHT);
 }
 
 function drawPointed() {
   const place = pointer.place;
   if (place) readout.replaceChildren(...describeCell(estimate, place, choice.view));
   else readout.replaceChildren(html("span", { class: "muted" }, HINT));
-  cursor.hidden = !place?.every((at, axis) => at >= corner[axis] && at < corner[axis] + shown);
-  if (cursor.hidden) return;
-  const size = Math.max(layout.cell + 2, 10);
-  const [top, left] = place.map((at, axis) => (at - corner[axis] + 0.5) * layout.cell - size / 2);
-  const box = { top, left: layout.left + left, width: size, height: size };
-  for (const [name, pixels] of Object.entries(box)) cursor.style[name] = `${pixels}px`;
+  const inView = place?.map((at, axis) => at - corner[axis]);
+  placeCursor(cursor, inView?.every((at) => at >= 0 && at < shown) ? inView : null, layout);
 }
 
 function draw() {
   if (!map.clientWidth) return;
   canvas.hidden = readout.hidden = byId("map-foot").hidden = !estimate;
   if (estimate) {
-    layout = arrange(channels, shown, map.clientWidth);
-    map.style.height = `${layout.height}px`;
     canvas.classList.toggle("zoomed", shown < channels.length);
     byId("zoom").hidden = channels.length <= FEWEST_SHOWN;
     byId("zoom-in").disabled = shown <= FEWEST_SHOWN;
     byId("zoom-out").disabled = shown === channels.length;
+    layout = arrange(channels, shown, map.clientWidth, heightAllowed());
+    map.style.height = `${layout.height}px`;
     drawLabels(labels, channels, corner, shown, layout);
-    drawCells();
+    drawTiles(canvas, painted, layout, { view: choice.view, corner, shown });
   } else {
     map.style.height = "200px";
     labels.replaceChildren(svg("text", { class: "blank", x: "50%", y: "50%", "text-anchor": "middle" }, blank));
@@ -171,3 +131,5 @@ byId("zoom-out").addEventListener("click", () => zoom(0.5));
 darkTheme.addEventListener("change", () => showMatrix(estimate, blank));
 bindLog(byId("map-log"), "map");
 onResize(map, draw);
+onResize(byId("lead"), draw);
+addEventListener("resize", draw);

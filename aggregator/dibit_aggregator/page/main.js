@@ -1,56 +1,67 @@
 // Fetches what was chosen and hands it to the parts of the page.
 //
 // - The overview (streams and sensors) is cheap, and tells whether the aggregator answers.
-// - The analysis (estimate and history) can take seconds, so it has a pace of its own.
-// - A change of choice aborts the requests made for the one before, whose answers are never shown.
+// - The analysis of the chosen stream can take seconds, so its feed has a pace of its own.
 
 import { askForToken, onToken, showConnection } from "./access.js";
 import { Refused, Unreachable, get, streamPath } from "./api.js";
-import { choice, choose, onChoice, rowQuery } from "./choice.js";
+import { choice, choose, onChoice } from "./choice.js";
+import { showComparison } from "./comparison.js";
 import { byId } from "./dom.js";
 import { download } from "./downloads.js";
+import { showEigenvalues } from "./eigenvalues.js";
+import { Feed, chosenRows } from "./feed.js";
 import { showMatrix } from "./heatmap.js";
-import { showHistory } from "./history.js";
+import { onPin, pinnedSpan, showHistory } from "./history.js";
+import { showMode } from "./mode.js";
 import { showNotices } from "./notices.js";
+import { showPair } from "./pair.js";
 import { showPicker } from "./picker.js";
 import { Poller } from "./poller.js";
+import { chosenWatch, ownReference, questions, tabOf } from "./questions.js";
 import { showSensors } from "./sensors.js";
 import { showSpectrum } from "./spectrum.js";
+import { showState } from "./state.js";
 import { showStreams } from "./streams.js";
 import { showSummary } from "./summary.js";
-
-// Seconds, as long as dibit.Client waits.
-const PATIENCE = 150;
-const EXTRAS = [["include", "correlation"], ["include", "components"], ["components", 0]];
+import { showTrack } from "./track.js";
 
 const overviewPoller = new Poller(pollOverview, 10_000);
-const analysisPoller = new Poller(pollAnalysis, 120_000);
+const feed = new Feed(asked, (problem) => (isDenial(problem) ? lock(problem) : showAnalysis()));
 
 let locked = false;
-/** Why the overview, and why the analysis, last failed. */
+/** Why the overview last failed. */
 let outage = null;
-let problem = null;
-/** The routes' answers. `analysis` also records what was asked, and the stream's traffic at the time. */
+/** The overview's answers. */
 let listing = null;
 let fleet = null;
-let analysis = null;
-/** What is being polled for. */
+/** The stream that the feed is about. */
 let followed = null;
-let asked = null;
 
 const current = () => listing?.streams.find(({ stream }) => stream === choice.stream);
-const chosenRows = () => JSON.stringify(rowQuery());
-const question = () => choice.view + chosenRows();
 const isDenial = (error) => error instanceof Refused && [401, 403].includes(error.status);
+
+function asked() {
+  return current() ? questions(current(), feed, pinnedSpan()) : {};
+}
+
+/** The {answer, problem} of a question as it stands, or nothing while it is on its way. */
+const exact = (name) => feed.exact(name, asked()[name]);
+/** The same of the chosen rows, though it may be a step behind in other ways. */
+const recent = (name) => (feed.latest(name).rows === chosenRows() ? feed.latest(name) : {});
+const whyBlank = ({ answer, problem }, empty) => (answer ? empty : problem ? "No estimate" : "Loading…");
 
 async function pollOverview(signal) {
   try {
+    const state = current()?.state;
     listing = await get("streams", { signal });
     const recovered = outage;
     outage = null;
     if (!choice.stream && listing.streams.length) choose({ stream: listing.streams[0].stream }, { replace: true });
-    follow();
-    if (recovered && problem) analysisPoller.restart();
+    if (!follow() && (recovered || state !== current()?.state)) {
+      feed.hurry();
+      showAnalysis();
+    }
     const stream = followed;
     const sensors = current() && (await get(streamPath(choice.stream, "sensors"), { signal }).catch(unlessDeleted));
     if (stream === followed) fleet = sensors ?? null;
@@ -66,45 +77,16 @@ function unlessDeleted(error) {
   if (error.status !== 404) throw error;
 }
 
-async function pollAnalysis(signal) {
-  const stream = current();
-  if (!stream) return;
-  const traffic = JSON.stringify([stream.bytes, stream.last_contact]);
-  // With nothing new, only a moving window or an array's wait can change the estimate.
-  const moving = (choice.last && !choice.until) || analysis?.estimate.waiting_rows;
-  if (!problem && !moving && analysis?.asked === asked && analysis.traffic === traffic) return;
-
-  const [rows, standardized] = [chosenRows(), choice.view === "correlation"];
-  const extras = [...EXTRAS, ["standardize", standardized]];
-  const fetchPart = (part, query) => get(streamPath(stream.stream, part), { query, signal, patience: PATIENCE });
-  try {
-    const estimate = await fetchPart("estimate", [...rowQuery(), ...extras]);
-    // The matrix is drawn without waiting for its history, which at many channels is as slow again.
-    analysis = { asked, rows, standardized, estimate, history: analysis?.rows === rows ? analysis.history : null };
-    problem = null;
-    showAnalysis();
-    const history = await fetchPart("history", rowQuery());
-    analysis = { ...analysis, history, traffic };
-  } catch (error) {
-    if (isDenial(error)) return lock(error);
-    if (!(error instanceof Refused || error instanceof Unreachable)) throw error;
-    problem = error;
-    // Stale numbers may stay, but not those of other rows.
-    if (error instanceof Refused || analysis?.rows !== rows) analysis = null;
-  }
-  showAnalysis();
-}
-
-/** Bring the polling in line with the choice. */
+/** Turn the feed to the chosen stream. Returns whether that was another. */
 function follow() {
   const stream = current();
   // A stream that was deleted and made again is another stream.
   const identity = stream ? JSON.stringify([stream.stream, stream.created]) : null;
-  if (identity === followed && question() === asked) return;
-  if (identity !== followed) fleet = analysis = null;
-  [followed, asked, problem] = [identity, question(), null];
-  analysisPoller.restart();
+  if (identity === followed) return false;
+  [followed, fleet] = [identity, null];
+  feed.turnTo(stream?.stream ?? null);
   showAnalysis();
+  return true;
 }
 
 function forgetAll() {
@@ -116,13 +98,33 @@ function lock(refusal) {
   locked = true;
   forgetAll();
   overviewPoller.stop();
-  analysisPoller.stop();
   askForToken(refusal);
   showOverview();
 }
 
+/** The reference in force, and how the window's intervals compare with it. */
+function judgement(stream) {
+  const own = ownReference();
+  const watched = chosenWatch(stream, feed.latest("watches").answer);
+  const { answer: scores, problem } = exact("scores");
+  const alerts = exact("alerts").answer?.alerts ?? [];
+  return {
+    own: Boolean(own),
+    reference: own ?? watched?.watch.reference,
+    watched,
+    scores,
+    problem,
+    // A reference is bound to resemble itself.
+    intervals: (scores?.intervals ?? []).filter(({ start, stop }) => !own || stop <= own[0] || start >= own[1]),
+    alerts: alerts.filter(({ sensor }) => !choice.sensor || !sensor || sensor === choice.sensor),
+  };
+}
+
 function showOverview() {
   const stream = current();
+  const tab = tabOf(stream);
+  const parts = ["estimate", tab === "spectrum" ? "peaks" : "history"].map(recent);
+  const problem = parts.find((part) => part.problem)?.problem;
   showConnection({ locked, outage, heard: listing?.now });
   document.title = stream ? `${stream.stream} · dibit` : "dibit";
   document.body.classList.toggle("stale", Boolean(outage) || problem instanceof Unreachable);
@@ -133,31 +135,58 @@ function showOverview() {
   showStreams(listing);
   showSensors(fleet);
   if (!stream) return;
-  const { estimate, history } = analysis ?? {};
+  const estimate = feed.latest("estimate").answer;
+  const judged = judgement(stream);
+  const answers = [...parts.map(({ answer }) => answer), judged.scores];
+  const warnings = answers.flatMap((answer) => answer?.warnings ?? []);
+  byId("tabs").hidden = !stream.segment;
+  byId("stream").dataset.tab = tab;
+  for (const button of byId("tabs").children) button.setAttribute("aria-pressed", button.value === tab);
   showSummary(stream, fleet?.sensors, estimate);
+  showState(stream, judged, tab);
   showPicker(stream, fleet?.sensors, estimate?.span);
   // During an outage, its banner says all there is to say.
-  showNotices({ stream, fleet, estimate, history, problem: outage ? null : problem });
+  showNotices({ stream, tab, fleet, estimate, warnings, problem: outage ? null : problem });
+}
+
+function showSpectra() {
+  const peaks = feed.latest("peaks");
+  const spectrum = peaks.answer?.n && !recent("estimate").problem ? peaks.answer : null;
+  const blank = whyBlank(recent("estimate").problem ? recent("estimate") : peaks, "No whole segment");
+  showSpectrum(spectrum, blank);
+  showMode(spectrum, blank);
+  showTrack(spectrum, recent("track"), blank);
+  showPair(spectrum, exact("pair"), blank);
 }
 
 function showAnalysis() {
   showOverview();
-  const estimate = analysis?.estimate.n ? analysis.estimate : null;
-  const blank = analysis ? "No rows" : problem ? "No estimate" : "Loading…";
-  const busy = !problem && analysis?.rows !== chosenRows();
+  const stream = current();
+  const held = feed.latest("estimate");
+  const estimate = held.answer?.n ? held.answer : null;
+  const blank = whyBlank(held, "No rows");
+  const busy = held.rows !== chosenRows();
+  const history = estimate ? (busy ? feed.latest("history") : recent("history")) : held;
+  const judged = stream ? judgement(stream) : { intervals: [], alerts: [] };
   byId("stream").setAttribute("aria-busy", busy);
   for (const button of byId("view").children) button.setAttribute("aria-pressed", button.value === choice.view);
   byId("csv").disabled = byId("npy").disabled = busy || !estimate;
   showMatrix(estimate, blank);
-  showSpectrum(estimate, analysis?.standardized, blank);
-  showHistory(estimate && analysis.history, estimate, estimate && !analysis.history ? "Loading…" : blank);
+  showEigenvalues(estimate, held.question?.standardized, blank);
+  showHistory(estimate && history.answer, estimate, judged, whyBlank(history, "No rows"));
+  showComparison(estimate && judged.reference, exact("reference"), exact("compared"));
+  showSpectra();
 }
 
 onChoice(() => {
-  const before = followed;
-  follow();
+  if (!follow()) feed.hurry();
+  else if (!locked) overviewPoller.restart();
   showAnalysis();
-  if (followed !== before && !locked) overviewPoller.restart();
+});
+onPin(() => {
+  if (!asked().compared) return;
+  feed.hurry();
+  showAnalysis();
 });
 onToken(() => {
   locked = false;
@@ -165,8 +194,10 @@ onToken(() => {
   showOverview();
   overviewPoller.restart();
 });
-for (const button of byId("view").children) button.addEventListener("click", () => choose({ view: button.value }));
+for (const [group, name] of [["view", "view"], ["tabs", "tab"]]) {
+  for (const button of byId(group).children) button.addEventListener("click", () => choose({ [name]: button.value }));
+}
 for (const format of ["csv", "npy"]) {
-  byId(format).addEventListener("click", () => download(analysis.estimate, choice.view, format));
+  byId(format).addEventListener("click", () => download(feed.latest("estimate").answer, choice.view, format));
 }
 overviewPoller.restart();

@@ -4,8 +4,14 @@ import { Refused, Unreachable, get, streamPath } from "./api.js";
 import { ALL_TIME, choice, choose } from "./choice.js";
 import { byId, html, reconcile, setText } from "./dom.js";
 import { ago, count, counted, listing } from "./format.js";
-import { isSilent } from "./sensors.js";
+import { SILENCE, isSilent, presence } from "./sensors.js";
 
+const COMPLEX = {
+  overview:
+    "The channels are complex. Shown here are their real and imaginary parts, each as a channel (.re and .im). " +
+    "For the Hermitian covariance, use dibit estimate.",
+  spectrum: "The channels are complex, so the spectrum is two-sided: a negative frequency turns the other way.",
+};
 const SHOW_ALL = ["Show all rows", () => choose({ ...ALL_TIME, sensor: "" })];
 const SHOW_LATEST = ["End the window at the last row", endAtLastRow];
 
@@ -32,14 +38,17 @@ function aboutSilence({ sensors, now }) {
   return { key: "silent", text: `${sensors.length === 1 ? "The sensor is" : share} silent: ${listing(names, 3)}.` };
 }
 
-function aboutWaiting({ waiting_rows: rows, waiting_for: whom }) {
-  const names = Object.entries(whom)
-    .sort(([, a], [, b]) => b - a)
-    .map(([sensor, lacking]) => `${sensor} (${count(lacking)})`);
-  const text = rows
-    ? `${counted(rows, "row")} ${rows === 1 ? "is" : "are"} waiting for ${listing(names) || "folding"}.`
-    : "No rows are waiting for a sensor.";
-  return { key: "waiting", kind: "calm", text };
+/** A healthy array's rows wait for a moment all the time, so only a sensor that holds them up is named. */
+function aboutWaiting(stream, { n, span, waiting_rows: rows, waiting_for: whom }, { sensors, now }) {
+  const rate = stream.sample_rate ?? (span && span[1] > span[0] ? n / (span[1] - span[0]) : Infinity);
+  const holdsUp = (sensor) =>
+    presence(sensor, now) !== "live" || whom[sensor.sensor] > rate * (SILENCE + (stream.interval ?? 0));
+  const names = sensors
+    .filter((sensor) => Object.hasOwn(whom, sensor.sensor) && holdsUp(sensor))
+    .sort((a, b) => whom[b.sensor] - whom[a.sensor])
+    .map(({ sensor }) => `${sensor} (${count(whom[sensor])})`);
+  const text = `${counted(rows, "row")} ${rows === 1 ? "is" : "are"} waiting for ${listing(names)}.`;
+  return names.length ? { key: "waiting", kind: "calm", text } : null;
 }
 
 function createNotice({ key, kind = "", actions = [] }) {
@@ -52,8 +61,7 @@ function createNotice({ key, kind = "", actions = [] }) {
   return html("li", { class: `notice ${kind}`, "data-about": key.split(" ")[0] }, html("span"), ...tools);
 }
 
-export function showNotices({ stream, fleet, estimate, history, problem }) {
-  const warnings = new Set([...(estimate?.warnings ?? []), ...(history?.warnings ?? [])]);
+export function showNotices({ stream, tab, fleet, estimate, warnings, problem }) {
   const missed = estimate?.n === 0 && stream.rows > 0 && (choice.last || choice.since || choice.until);
   const actions = choice.last && !choice.until ? [SHOW_LATEST, SHOW_ALL] : [SHOW_ALL];
   const notices = [
@@ -65,9 +73,9 @@ export function showNotices({ stream, fleet, estimate, history, problem }) {
     },
     missed && { key: `missed ${actions.length}`, kind: "calm", text: "This window is empty.", actions },
     fleet && aboutSilence(fleet),
-    ...[...warnings].map((text, index) => ({ key: `warning ${index}`, text })),
-    // Shown at zero too: a healthy array's rows wait now and then, and the page would jump each time.
-    estimate && stream.kind === "array" && aboutWaiting(estimate),
+    ...[...new Set(warnings)].map((text, index) => ({ key: `warning ${index}`, text })),
+    estimate && fleet && aboutWaiting(stream, estimate, fleet),
+    stream.complex && { key: "complex", kind: "calm", text: COMPLEX[tab] },
   ];
   reconcile(byId("notices"), notices.filter(Boolean), ({ key }) => key, createNotice, (item, { text }) =>
     setText(item.firstChild, text),

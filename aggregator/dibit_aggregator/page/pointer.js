@@ -24,9 +24,14 @@ export class Pointer {
   /**
    * `size()` gives the grid's [rows, columns], `locate(x, y)` the place at a position in the node or null,
    * and `changed(byKey)` redraws. After a key, `readout` is read out to those who use a screen reader.
+   * Several nodes that show the same grid share one place.
    */
-  constructor(node, { size, locate, changed, readout }) {
-    this.size = size;
+  constructor(nodes, options) {
+    this.size = options.size;
+    for (const node of [nodes].flat()) this.#listen(node, options);
+  }
+
+  #listen(node, { size, locate, changed, readout }) {
     const placeOf = (event) => {
       const box = node.getBoundingClientRect();
       return size()[1] ? locate(event.clientX - box.left, event.clientY - box.top) : null;

@@ -4,7 +4,7 @@ import { byId, html, reconcile, setText } from "./dom.js";
 import { ago, bytes, count, counted, fixed, listing } from "./format.js";
 
 // Seconds beyond the pause that a sensor has announced, so that a few retries don't count.
-const SILENCE = 60;
+export const SILENCE = 60;
 const FIRST_ROWS = 12;
 
 const [filter, more] = ["sensor-filter", "more-sensors"].map(byId);
@@ -13,9 +13,17 @@ const collator = new Intl.Collator("en", { numeric: true });
 let fleet = null;
 let showsAll = false;
 
-/** `now` is the aggregator's, as the browser's clock may be anywhere. */
-export const isSilent = ({ last_contact: contact, interval }, now) =>
-  contact === null || now - contact > SILENCE + (interval ?? 0);
+/**
+ * "live", or "silent" if it is overdue, or "idle" if it has stopped without having said that more would come,
+ * as the upload of a file does. `now` is the aggregator's, as the browser's clock may be anywhere.
+ */
+export function presence({ last_contact: contact, interval }, now) {
+  if (contact === null) return "silent";
+  if (now - contact <= SILENCE + (interval ?? 0)) return "live";
+  return interval === null ? "idle" : "silent";
+}
+
+export const isSilent = (sensor, now) => presence(sensor, now) === "silent";
 
 function createRow({ sensor }) {
   const name = html("th", { scope: "row" }, html("i", { class: "dot" }), html("bdi", {}, sensor), html("small"));
@@ -23,10 +31,10 @@ function createRow({ sensor }) {
 }
 
 function updateRow(row, sensor) {
-  const silent = isSilent(sensor, fleet.now);
-  row.classList.toggle("silent", silent);
+  const state = presence(sensor, fleet.now);
+  row.dataset.state = state;
   const notes = [
-    silent && "silent",
+    state !== "live" && state,
     sensor.skipped_rows && `${counted(sensor.skipped_rows, "row")} skipped`,
     sensor.channels && listing(sensor.channels, 4),
   ];

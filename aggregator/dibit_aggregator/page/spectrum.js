@@ -1,82 +1,121 @@
-// The eigenvalues, largest first.
+// The singular values of the cross-spectral matrix, with the noise floor and the peaks.
 
-import { covarianceName } from "./cell.js";
-import { bindLog, isLog } from "./choice.js";
-import { byId, html, onResize, setText, svg } from "./dom.js";
-import { number, percent } from "./format.js";
-import { drawAxes, drawBlank, multiples, roundStep } from "./plot.js";
-import { Pointer } from "./pointer.js";
+import { bindLog, choose } from "./choice.js";
+import { byId, html, keyItem, onResize, svg } from "./dom.js";
+import { counted, fixed } from "./format.js";
+import { bare, frequencyAxis, frequencyText, unitOf } from "./frequency.js";
+import { widthOf } from "./names.js";
+import { drawAxes, drawBlank, extent, linePath, markAt, nearest } from "./plot.js";
+import { Pointer, clamp } from "./pointer.js";
+import { chosenPeak } from "./questions.js";
 
-// Beyond this many, the axis is logarithmic, or the few that matter would be squeezed into its first pixels.
-const MOST_EVENLY_SPACED = 64;
+// Decibels shown below the noise floor. Further down is only what chance left when the noise was taken off.
+const BELOW_FLOOR = 10;
+// Decibels shown in all, for rows that were sent with next to no noise.
+const DEEPEST = 100;
+const LABEL_HEIGHT = 13;
 
 const [node, readout] = ["spectrum", "spectrum-readout"].map(byId);
 
-let components = null;
+let spectrum = null;
 let blank = "";
-let axes;
-
-const size = () => components?.variances.length ?? 0;
-const isEven = () => size() <= MOST_EVENLY_SPACED;
-/** Where a component's column begins on the horizontal axis. */
-const edge = (index) => (isEven() ? index : Math.log(index + 1));
-const centre = (index) => (edge(index) + edge(index + 1)) / 2;
+let axes, axis;
 
 const pointer = new Pointer(node, {
   readout,
-  size: () => [1, size()],
-  locate: (x) => [0, Math.max(components.variances.findLastIndex((_, index) => axes.x(edge(index)) <= x), 0)],
+  size: () => [1, spectrum?.frequencies.length ?? 0],
+  locate: (x) => [0, axis.binAt(axes, x)],
   changed: draw,
 });
 
-function describe(index) {
-  const { variances, explained, effective_rank: rank } = components;
-  return [
-    html("span", { class: "item" }, "Effective rank ", html("b", { id: "rank" }, number(rank, 3)), ` of ${size()}`),
-    html("br"),
-    `Eigenvalue ${index + 1} is `,
-    html("b", { id: "eigenvalue" }, number(variances[index])),
-    explained[index] === null ? "" : `, ${percent(explained[index])} of the variance`,
-  ];
+export const choosePeak = (peak) => choose({ mode: peak.frequency.toPrecision(6) }, { replace: true });
+
+function pickNear(x) {
+  if (!spectrum?.peaks.length) return;
+  choosePeak(spectrum.peaks[nearest(spectrum.peaks, (peak) => axes.x(axis.place(peak.frequency)) - x)]);
 }
 
-function ticks(width) {
-  const step = roundStep(Math.max((size() * 28) / width, 1));
-  const places = isEven()
-    ? [...(step > 2 ? [1] : []), ...multiples(step, 1, size())]
-    : [1, 3, 10, 30, 100, 300, 1000, 3000, 10000].filter((place) => place <= size());
-  return places.map((place) => [centre(place - 1), String(place)]);
+/** Labels go to the picked peak and then to the most prominent, each a line higher if its place is taken. */
+function drawPeaks(y) {
+  const picked = chosenPeak(spectrum);
+  const taken = [];
+  const rank = (peak) => (peak === picked ? Infinity : peak.prominence);
+  for (const peak of spectrum.peaks.toSorted((a, b) => rank(b) - rank(a))) {
+    const [cx, cy] = [axes.x(axis.place(peak.frequency)), y(peak.level) ?? axes.bottom];
+    const text = bare(spectrum, peak.frequency);
+    const half = widthOf(text, 11) / 2 + 3;
+    const x = clamp(cx, axes.left + half, axes.right - half);
+    const isFree = (at) =>
+      at > 8 && taken.every((other) => Math.abs(other.x - x) > other.half + half || Math.abs(other.at - at) >= 12);
+    const at = [0, 1, 2].map((lines) => cy - 9 - lines * LABEL_HEIGHT).find(isFree);
+    if (at) taken.push({ x, half, at });
+    node.append(
+      svg(
+        "g",
+        { class: `peak${peak === picked ? " picked" : ""}` },
+        svg("circle", { cx, cy, r: peak === picked ? 5 : 3.5 }),
+        ...(at ? [svg("text", { x, y: at, "text-anchor": "middle" }, text)] : []),
+      ),
+    );
+  }
 }
 
 function draw() {
   if (!node.getBoundingClientRect().width) return;
-  if (!size()) {
+  const { singular_values: curves = [], noise_floor: floor } = spectrum ?? {};
+  const range = extent(curves[0] ?? []);
+  axis = spectrum && frequencyAxis(spectrum);
+  if (!range) {
     readout.replaceChildren();
-    drawBlank(node, blank);
+    drawBlank(node, spectrum ? "No channel varies" : blank);
+    spectrum = null;
     return;
   }
-  const values = components.variances;
-  axes = drawAxes(node, { from: edge(0), to: edge(size()), ticks, values, log: isLog("spectrum") });
-  const columns = values.map((value, index) => {
-    const [left, right, top] = [axes.x(edge(index)), axes.x(edge(index + 1)), axes.y(value)];
-    // Thin columns touch, as gaps of less than a pixel would show as stripes.
-    const width = right - left < 4 ? right - left : Math.min(0.75 * (right - left), 56);
-    return top === null ? "" : `M${(left + right - width) / 2},${axes.bottom}V${top}h${width}V${axes.bottom}z`;
-  });
-  node.append(svg("path", { class: "column series-0", d: columns.join("") }));
-  if (pointer.place) axes.mark(centre(pointer.place[1]));
-  readout.replaceChildren(html("span", {}, ...describe(pointer.place?.[1] ?? 0)));
+  const [quietest, loudest] = extent(floor) ?? [-Infinity, -Infinity];
+  const lowest = Math.max(quietest - BELOW_FLOOR, extent(curves.flat())[0], range[1] - DEEPEST);
+  const values = [Math.min(lowest, Math.max(quietest, range[1] - DEEPEST)), Math.max(range[1], loudest)];
+  axes = drawAxes(node, { ...axis, values, zero: false, unit: " dB", top: 20 });
+  const y = (value) => (value === null || axes.y(value) > axes.bottom ? null : axes.y(value));
+  const pixels = (curve) => axis.pixels({ ...axes, y }, curve);
+  const [xs, heights] = pixels(floor);
+  const ground = xs.map((x, at) => `L${x.toFixed(1)},${(heights[at] ?? axes.bottom).toFixed(1)}`).join("");
+  node.append(
+    svg("path", { class: "ground", d: `M${axes.left},${axes.bottom}${ground}V${axes.bottom}z` }),
+    ...curves.map((curve, at) => svg("path", { class: `trace curve-${at}`, d: linePath(...pixels(curve)) })).reverse(),
+    svg("path", { class: "trace floor", d: linePath(xs, heights) }),
+  );
+  drawPeaks(y);
+
+  const bin = pointer.place && axis.has(pointer.place[1]) ? pointer.place[1] : null;
+  if (bin !== null) node.append(markAt(axes, axis.place(spectrum.frequencies[bin])));
+  const level = (curve) => bin !== null && (curve[bin] === null ? "none" : `${fixed(curve[bin], 1)} dB`);
+  const about = [
+    `${counted(spectrum.n, "segment")} of ${counted(spectrum.segment, "row")}`,
+    "each channel scaled to power 1",
+    !spectrum.sample_rate && `in ${unitOf(spectrum)}`,
+  ];
+  const caption = bin === null ? about.filter(Boolean).join(", ") : frequencyText(spectrum, spectrum.frequencies[bin]);
+  readout.replaceChildren(
+    html("span", { class: "line" }, caption),
+    html(
+      "span",
+      { class: "line" },
+      ...curves.map((curve, at) => keyItem(`curve-${at}`, ["1st", "2nd", "3rd"][at], level(curve))),
+      keyItem("floor", "noise floor", level(floor)),
+    ),
+  );
 }
 
-/** `standardized` says whether the estimate's components are those of the correlation. */
-export function showSpectrum(estimate, standardized, whyBlank) {
-  components = estimate?.components;
-  blank = estimate ? "Undefined for these rows" : whyBlank;
-  const matrix = estimate && (standardized ? "correlation" : covarianceName(estimate));
-  setText(byId("spectrum-title"), matrix ? `Eigenvalues of the ${matrix}` : "Eigenvalues");
-  if (!estimate) pointer.clear();
+export function showSpectrum(next, whyBlank) {
+  [spectrum, blank] = [next, whyBlank];
+  if (!spectrum) pointer.clear();
+  byId("frequency-log-field").hidden = Boolean(spectrum?.complex);
   draw();
 }
 
-bindLog(byId("spectrum-log"), "spectrum");
+node.addEventListener("click", ({ clientX }) => pickNear(clientX - node.getBoundingClientRect().left));
+node.addEventListener("keydown", ({ key }) => {
+  if (key === "Enter" && pointer.place) pickNear(axes.x(axis.place(spectrum.frequencies[pointer.place[1]])));
+});
+bindLog(byId("frequency-log"), "frequency");
 onResize(node.parentNode, draw);

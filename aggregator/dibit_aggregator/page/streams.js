@@ -1,10 +1,11 @@
 // The list of streams, and what stands in for it while there are none.
 
 import { base, hasToken } from "./api.js";
-import { choice, link } from "./choice.js";
+import { choice, linkToStream } from "./choice.js";
 import { byId, html, reconcile, setText, showText } from "./dom.js";
-import { count, counted } from "./format.js";
-import { isSilent } from "./sensors.js";
+import { count, counted, shellWord } from "./format.js";
+import { presence } from "./sensors.js";
+import { STATE_NAMES } from "./state.js";
 
 const FILTER_FROM = 10;
 const MOST_LISTED = 200;
@@ -19,13 +20,13 @@ const createItem = ({ stream }) =>
 
 function updateItem(item, stream) {
   const anchor = item.firstChild;
-  const silent = isSilent(stream, listing.now);
-  // Sensors, channels and dates belong to one stream; a window such as the last hour suits any.
-  anchor.href = link({ stream: stream.stream, sensor: "", channel: "", since: "", until: "" });
+  const heard = presence(stream, listing.now);
+  const state = stream.state ?? heard;
+  anchor.href = linkToStream(stream.stream);
   anchor.setAttribute("aria-current", stream.stream === choice.stream);
-  anchor.classList.toggle("silent", silent);
-  const senders = silent ? "silent" : counted(stream.sensors, "sensor");
-  setText(anchor.lastChild, `${counted(stream.channels.length, "channel")} · ${senders}`);
+  anchor.dataset.state = state;
+  const word = state === "live" ? counted(stream.sensors, "sensor") : (STATE_NAMES[state]?.toLowerCase() ?? state);
+  setText(anchor.lastChild, `${counted(stream.channels.length / (stream.complex ? 2 : 1), "channel")} · ${word}`);
 }
 
 /** Once for each choice, so as not to fight somebody who is scrolling the list. */
@@ -51,9 +52,7 @@ function draw() {
 }
 
 function drawAbsence() {
-  const url = base.href.slice(0, -1);
-  // An IPv6 address or a path prefix can hold what a shell would act on.
-  const quoted = /^[\w:/.%-]+$/.test(url) ? url : `'${url.replaceAll("'", "%27")}'`;
+  const quoted = shellWord(base.href.slice(0, -1));
   setText(byId("simulate-command"), `dibit simulate --url ${quoted} --samples 0 --rate 1000`);
   setText(byId("send-command"), `dibit send recording.csv --url ${quoted} --stream plant`);
   byId("empty-token").hidden = !hasToken();

@@ -6,6 +6,9 @@ import { bytes, count, counted, duration, fixed, number, percent, span } from ".
 
 const FLOAT32_BYTES = 4;
 
+const channelCount = ({ channels, complex }) =>
+  complex ? counted(channels.length / 2, "complex channel") : counted(channels.length, "channel");
+
 function figure(id, value, note) {
   setText(byId(id), value || "–");
   setText(byId(`${id}-note`), note || "\u00a0");
@@ -24,7 +27,7 @@ export function showSummary(stream, sensors, estimate) {
   const facts = [
     stream.kind === "array" ? "Array" : "Pooled",
     `${stream.scheme} scheme`,
-    counted(stream.channels.length, "channel"),
+    channelCount(stream),
     counted(stream.sensors, "sensor"),
     stream.sample_rate && `${number(stream.sample_rate, 6)} Hz`,
     estimate && !estimate.centred && "mean not subtracted",
@@ -32,8 +35,12 @@ export function showSummary(stream, sensors, estimate) {
   setText(byId("kind"), facts.filter(Boolean).join(" · "));
   const whose = choice.sensor ? `from ${choice.sensor}` : "from all sensors";
   const windowed = choice.last || choice.since || choice.until;
-  const edges = estimate?.left_out ? `; ${count(estimate.left_out)} left out at its edges` : "";
-  figure("rows", estimate && count(estimate.n), estimate && (windowed ? `in the window, ${whose}${edges}` : whose));
+  const notes = [
+    windowed ? `in the window, ${whose}` : whose,
+    estimate?.left_out && `${count(estimate.left_out)} left out at its edges`,
+    estimate?.waiting_rows && `${count(estimate.waiting_rows)} waiting`,
+  ];
+  figure("rows", estimate && count(estimate.n), estimate && notes.filter(Boolean).join("; "));
   const covered = estimate?.span;
   figure("span", covered && duration(covered[1] - covered[0]), covered && span(covered));
   showTraffic(sensors?.find(({ sensor }) => sensor === choice.sensor) ?? stream);

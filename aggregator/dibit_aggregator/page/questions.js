@@ -1,0 +1,117 @@
+// What to ask the routes about a stream, given the choice and the answers so far.
+
+import { choice, rowQuery } from "./choice.js";
+import { chosenRows } from "./feed.js";
+
+const MOST_PEAKS = 12;
+// A history's every point takes a decomposition, so wider streams get half as many.
+const MOST_CHANNELS_IN_DETAIL = 64;
+const EXTRAS = [["include", "correlation"], ["include", "components"], ["components", 0]];
+
+export const tabOf = (stream) => (stream?.segment ? choice.tab : "overview");
+const sensorQuery = (sensor) => (sensor ? [["sensor", sensor]] : []);
+const windowQuery = () => rowQuery().filter(([name]) => name !== "sensor");
+const between = ([since, until]) => [["since", since], ["until", until]];
+
+/** The watch that has most to say about the chosen rows, and its subject: the stream, or one sensor. */
+export function chosenWatch(stream, watches) {
+  const order = ["changed", "silent", "pending", "unknown", "healthy"];
+  const pairs = (stream.state ? (watches?.watches ?? []) : [])
+    .flatMap((watch) => watch.subjects.map((subject) => ({ watch, subject })))
+    .filter(({ subject }) => !choice.sensor || !subject.sensor || subject.sensor === choice.sensor);
+  const rank = ({ subject }) => order.indexOf(subject.state);
+  return pairs.toSorted((a, b) => rank(a) - rank(b))[0] ?? null;
+}
+
+/** [since, until] of the reference that was picked on the page, or null. */
+export function ownReference() {
+  const ends = [choice.reference_since, choice.reference_until];
+  return ends.every((end) => end && Math.abs(end) < 1e12) ? ends.map(Number) : null;
+}
+
+/** The peak that is picked: the one nearest to the chosen frequency, or else the highest. */
+export function chosenPeak(spectrum) {
+  const merit = (peak) => (Number(choice.mode) ? -Math.abs(peak.frequency - choice.mode) : (peak.level ?? -1e9));
+  return spectrum?.peaks.toSorted((a, b) => merit(b) - merit(a))[0] ?? null;
+}
+
+export function chosenPair({ channels }) {
+  const first = channels.includes(choice.a) ? choice.a : channels[0];
+  return [first, channels.includes(choice.b) ? choice.b : (channels.find((name) => name !== first) ?? first)];
+}
+
+/** Which rows to set beside the reference, as [title, window]. Its own would water the difference down. */
+function toCompare(reference, points, intervals, pinned) {
+  if (pinned) return ["The pinned stretch", between(pinned)];
+  const [earliest, latest] = [points[0].span[0], points.at(-1).span[1]];
+  const from = (since) => [["since", since], ...(choice.until ? [["until", choice.until]] : [])];
+  const known = intervals.filter(({ score }) => score !== null);
+  const onset = known[known.findLastIndex(({ alarm }) => !alarm) + 1]?.start;
+  if (onset > earliest && onset >= reference[1]) return ["Since it changed", from(onset)];
+  if (earliest < reference[1] && latest > reference[1]) return ["After the reference", from(reference[1])];
+  if (earliest < reference[0] && latest > reference[0]) {
+    return ["Before the reference", between([earliest, reference[0]])];
+  }
+  return ["The window", windowQuery()];
+}
+
+function aboutChanges(stream, feed, ask, pinned) {
+  const most = stream.channels.length <= MOST_CHANNELS_IN_DETAIL ? 120 : 60;
+  const history = ask("history", [...rowQuery(), ["points", most]]);
+  const points = feed.exact("history", history).answer?.points;
+  const [own, watched] = [ownReference(), chosenWatch(stream, feed.latest("watches").answer)];
+  const reference = own ?? watched?.watch.reference;
+  if (!points?.length || !reference) return { history };
+
+  // Left to itself, the route would judge only what follows the reference.
+  const start = choice.last || choice.since ? [] : [["since", Math.floor(points[0].span[0])]];
+  const scores = own
+    ? ask("changes", [...rowQuery(), ...start, ["reference_since", own[0]], ["reference_until", own[1]]])
+    : ask(`watches/${encodeURIComponent(watched.watch.name)}/scores`, [
+        ...windowQuery(),
+        ...sensorQuery(watched.subject.sensor),
+      ]);
+  const judged = feed.exact("scores", scores);
+  if (!judged.question) return { history, scores };
+
+  const sensor = (!own && watched.subject.sensor) || choice.sensor;
+  const matrix = (title, window) => ({
+    ...ask("estimate", [...window, ...sensorQuery(sensor), ["include", "correlation"]]),
+    title: sensor ? `${title}, from ${sensor}` : title,
+  });
+  const compared = matrix(...toCompare(reference, points, judged.answer?.intervals ?? [], pinned));
+  return { history, scores, reference: matrix("The reference", between(reference)), compared };
+}
+
+function aboutSpectra(feed, ask) {
+  const peaks = ask("spectrum/peaks", [...rowQuery(), ["count", MOST_PEAKS]]);
+  const spectrum = feed.exact("peaks", peaks).answer;
+  if (!spectrum?.n) return { peaks };
+  const [peak, [a, b]] = [chosenPeak(spectrum), chosenPair(spectrum)];
+  return {
+    peaks,
+    track: peak && ask("spectrum/track", [...rowQuery(), ["near", peak.frequency]]),
+    pair: a !== b && ask("spectrum/pair", [...rowQuery(), ["a", a], ["b", b]]),
+  };
+}
+
+/** `pinned` is the span of the history's point that is pinned, if any. */
+export function questions(stream, feed, pinned) {
+  const { rows, answer: estimate } = feed.latest("estimate");
+  // With nothing new, only a moving window or an array's wait can change an answer.
+  const moving = (choice.last && !choice.until) || estimate?.waiting_rows;
+  const asker = (...more) => {
+    const basis = moving ? null : JSON.stringify([stream.bytes, stream.last_contact, ...more]);
+    return (part, query) => ({ part, query, basis });
+  };
+  const standardized = choice.view === "correlation";
+  const first = {
+    estimate: { ...asker()("estimate", [...rowQuery(), ...EXTRAS, ["standardize", standardized]]), standardized },
+    watches: stream.state && { part: "watches", query: [], basis: null },
+  };
+  // A window that the estimate's route refuses, the others would refuse too.
+  if (!estimate || rows !== chosenRows()) return first;
+  const ask = asker(estimate.n, feed.latest("watches").answer);
+  const rest = tabOf(stream) === "spectrum" ? aboutSpectra(feed, ask) : aboutChanges(stream, feed, ask, pinned);
+  return { ...first, ...rest, alerts: stream.state && ask("alerts", windowQuery()) };
+}
