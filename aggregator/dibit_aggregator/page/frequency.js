@@ -27,7 +27,7 @@ export function frequencyAxis(spectrum) {
     const factors = width / decades.length > 130 ? [1, 2, 5] : [1];
     const round = log
       ? decades.flatMap((power) => factors.map((factor) => factor * 10 ** power))
-      : multiples(roundStep(((high - low) * 60) / width), low, high);
+      : multiples(roundStep(((high - low) * 48) / width), low, high);
     const inside = round.filter((each) => each >= low && each <= high);
     const unit = (at) => (spectrum.sample_rate && at === inside.length - 1 ? " Hz" : "");
     return inside.map((each, at) => [place(each), number(each, 6) + unit(at)]);

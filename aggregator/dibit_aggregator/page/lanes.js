@@ -3,10 +3,12 @@
 import { svg } from "./dom.js";
 import { apart } from "./format.js";
 import { shortNames, widthOf } from "./names.js";
-import { extent, linePath, runs, tickLabels } from "./plot.js";
+import { extent, runs, tickLabels } from "./plot.js";
 
 export const LEAST_LANE = 27;
 const [FONT, GAP, FOOT, INSET] = [12, 8, 20, 3];
+// Pixels to either side of a point that has no neighbour, which would otherwise be a hairline.
+const LONE = 4;
 
 /** An estimate of a variance can fall below zero, where the noise outweighs the signal. */
 export const spreadOf = ({ variance }, index) =>
@@ -42,18 +44,24 @@ export function drawLanes(node, { points, times, channels, indices, blamed, time
     const [head, foot] = [top + at * height, top + (at + 1) * height];
     const share = (value) => (range[1] > range[0] ? (value - range[0]) / (range[1] - range[0]) : 0.5);
     const y = (value) => (value === null ? null : foot - INSET - (height - 2 * INSET) * share(value));
-    const side = (run, edge) => run.map((each) => `${xs[each].toFixed(1)},${y(edge[each]).toFixed(1)}`).join("L");
-    const band = runs(lower, breaksBefore).map((run) => `M${side(run, upper)}L${side(run.toReversed(), lower)}z`);
-    const means = points.map((point) => y(point.mean[index]));
+    const along = (run, values) => {
+      const places = run.length > 1 ? run.map((each) => [each, 0]) : [-LONE, LONE].map((shift) => [run[0], shift]);
+      return places.map(([each, shift]) => `${(xs[each] + shift).toFixed(1)},${y(values[each]).toFixed(1)}`);
+    };
+    const [means, parts] = [points.map((point) => point.mean[index]), runs(lower, breaksBefore)];
+    const band = parts.map((run) => `M${[...along(run, upper), ...along(run, lower).reverse()].join("L")}z`);
+    const line = parts.map((run) => `M${along(run, means).join("L")}`);
+    const value = valueAt(index);
+    const squeezed = widthOf(value, 10) > left - GAP && { textLength: left - GAP, lengthAdjust: "spacingAndGlyphs" };
     const middle = (head + foot) / 2;
     return svg(
       "g",
       { class: `lane series-0${blamed.has(channels[index]) ? " blamed" : ""}` },
       svg("line", { class: "grid", x1: 0, x2: size.width, y1: head, y2: head }),
       svg("text", { class: "name", x: 0, y: middle - 1 }, names[index]),
-      svg("text", { class: "small value", x: 0, y: middle + 10 }, valueAt(index)),
+      svg("text", { class: "small value", x: 0, y: middle + 10, ...squeezed }, value),
       svg("path", { class: "band", d: band.join("") }),
-      svg("path", { class: "trace", d: linePath(xs, means, breaksBefore) }),
+      svg("path", { class: "trace", d: line.join("") }),
       svg("text", { class: "small", x: right + 6, y: head + 12 }, scales[at][1]),
       svg("text", { class: "small", x: right + 6, y: foot - 4 }, scales[at][0]),
     );
