@@ -1,7 +1,6 @@
 """The signals of `dibit demo`."""
 
 import logging
-import math
 import queue
 import threading
 import warnings
@@ -22,9 +21,13 @@ SENSORS = ["sensor-1", "sensor-2", "sensor-3"]
 ROWS = 20_000
 TRUTH = paper_covariance(6)
 
+BRIDGE_RATE, BRIDGE_SEGMENT = 200, 512
+
 _LIVE_RATE = 1000
-# Seconds for the bridge's two halves to fall out of step and come back.
-_CYCLE = 120
+_MODES, _DAMPING = (9.0, 23.0, 41.0), 0.01
+# The bridge's lowest frequency at these seconds of each cycle. It is mended for whoever looks in later.
+_CYCLE = 180
+_DAMAGE = (20, 80, 150, _CYCLE), (9.0, 8.0, 8.0, 9.0)
 
 
 class Played(NamedTuple):
@@ -58,13 +61,26 @@ def _pump(rows: Floats, first: int) -> Floats:
     return shaped
 
 
-def _bridge(rows: Floats, first: int) -> Floats:
-    """Three modes of a deck. The far half's share of the first swings from in step to against it."""
-    place = (np.arange(rows.shape[1]) + 1) / (rows.shape[1] + 1)
-    modes = np.sin(np.pi * np.arange(1, 4)[:, None] * place) * [[1.5], [0.7], [0.45]]
-    modes[0, rows.shape[1] // 2 :] *= math.cos(2 * math.pi * first / _LIVE_RATE / _CYCLE)
-    motion: Floats = rows[:, :3] @ modes
-    return motion + 0.3 * np.random.default_rng(first).standard_normal(rows.shape)
+class Bridge:
+    """A deck with three modes, which the wind sets ringing. The lowest loses frequency, as after damage."""
+
+    def __init__(self) -> None:
+        self._modes = np.zeros(len(_MODES), dtype=np.complex128)
+
+    def __call__(self, rows: Floats, first: int) -> Floats:
+        """From white noise shaped (rows, channels), the first of which has this number."""
+        seconds = (first + np.arange(len(rows))) / BRIDGE_RATE % _CYCLE
+        frequencies = np.tile(_MODES, (len(rows), 1))
+        frequencies[:, 0] = np.interp(seconds, *_DAMAGE)
+        poles = np.exp(2 * np.pi * frequencies / BRIDGE_RATE * (1j - _DAMPING))
+        pushes = rows[:, : len(_MODES)] * np.sqrt(2 - 2 * np.abs(poles) ** 2)
+        motion = np.empty(poles.shape)
+        for index, (pole, push) in enumerate(zip(poles, pushes, strict=True)):
+            self._modes = pole * self._modes + push
+            motion[index] = self._modes.real
+        place = (np.arange(rows.shape[1]) + 1) / (rows.shape[1] + 1)
+        shapes = np.sin(np.pi * np.arange(1, 4)[:, None] * place) * [[1.5], [0.7], [0.45]]
+        return motion @ shapes + 0.3 * np.random.default_rng(first).standard_normal(rows.shape)
 
 
 def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
@@ -72,12 +88,11 @@ def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
     pump = ["current", "pressure", "flow", "temperature", "vibration x", "vibration y"]
     deck = [f"{pier} {index}" for pier in ("north", "middle", "south") for index in (1, 2, 3, 4)]
     common = {"max_delay": 1.0, "close_timeout": 1.0}
-    simulations = [
-        Simulation(url, "pumps", np.eye(6), ["pump-1", "pump-2", "pump-3"], channels=pump, shape=_pump),
-        Simulation(
-            url, "bridge", np.eye(12), ["north", "middle", "south"], channels=deck, shape=_bridge, array=True
-        ),
-    ]
+    pumps = Simulation(url, "pumps", np.eye(6), ["pump-1", "pump-2", "pump-3"], channels=pump, shape=_pump)
+    bridge = Simulation(
+        url, "bridge", np.eye(12), ["north", "middle", "south"], channels=deck, shape=Bridge(), array=True
+    )
+    bridge.declaration = {"sample_rate": BRIDGE_RATE, "segment": BRIDGE_SEGMENT}
     failures: queue.SimpleQueue[BaseException] = queue.SimpleQueue()
     ending = threading.Event()
 
@@ -85,14 +100,16 @@ def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
         if ending.is_set():
             raise KeyboardInterrupt
 
-    def run(simulation: Simulation) -> None:
+    def run(simulation: Simulation, rate: float) -> None:
         simulation.scheme, simulation.seed, simulation.settings = "adaptive", seed, common
         try:
-            simulation.run(None, _LIVE_RATE, check)
+            simulation.run(None, rate, check)
         except BaseException as error:
             failures.put(error)
 
-    threads = [threading.Thread(target=run, args=[simulation]) for simulation in simulations]
+    threads = [
+        threading.Thread(target=run, args=each) for each in ((pumps, _LIVE_RATE), (bridge, BRIDGE_RATE))
+    ]
     for thread in threads:
         thread.start()
     try:

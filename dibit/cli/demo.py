@@ -43,9 +43,11 @@ def demo(
 
 
 def _invite(url: str) -> None:
-    say(f"Open {url}/#stream=bridge&last=10s in a browser.", "bold")
-    say('"pumps" pools three sensors. "bridge" is an array whose two halves swing in and out of step.')
+    say(f"Open {url}/#stream=bridge&tab=spectrum in a browser.", "bold")
+    say('"pumps" pools three sensors. "bridge" is an array on a deck with modes at 9, 23 and 41 Hz.')
+    say("After 20 seconds the lowest begins to drop, as after damage, and a minute later it is at 8 Hz.")
     say(f"In another terminal: dibit estimate bridge --url {url} --last 10s --show correlation --watch")
+    say(f"Or follow the mode:  dibit spectrum bridge --url {url} --track 8.5")
     say("Ctrl-C stops it.")
 
 

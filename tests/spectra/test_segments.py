@@ -120,11 +120,11 @@ def test_a_stream_gains_spectra_and_then_a_channel(store):
         assert_close(found.density, with_gaps(rows, 64)[0])
 
 
-@pytest.mark.parametrize("array", [False, True])
-def test_a_batch_too_large_for_memory_is_folded_in_pieces(tmp_path, monkeypatch, array):
+@pytest.mark.parametrize(("array", "length"), [(False, 1024), (False, 64), (True, 1024)])
+def test_a_batch_too_large_for_memory_is_folded_in_pieces(tmp_path, monkeypatch, array, length):
     store, rows = Spectral(str(tmp_path / "dibit.db")), coloured(3000, 2)
     layout = {"sensors": {"s": ["c0", "c1"]}} if array else {"channels": ["c0", "c1"]}
-    sent, found = bodies(rows, 1024, coded=True), []
+    sent, found = bodies(rows, length, coded=True), []
     for name in ("whole", "pieces"):
         store.declare(name, **layout, segment=128, sample_rate=100, resolution=1)
         store.send(name, sent)

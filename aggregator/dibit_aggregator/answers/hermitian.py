@@ -56,6 +56,9 @@ class ComplexEstimate(Estimate):
         found = self.covariance * scale[:, None] * scale
         return found * (1 / np.maximum(np.abs(found), 1))
 
+    def mahalanobis(self, rows: Any, shrinkage: float | None = None) -> NoReturn:
+        self._check_pairs()
+
     def drop(self, *channels: str) -> "ComplexEstimate":
         super().drop(*channels)
         return self.of(self.parts.drop(*part_names(channels)))

@@ -19,6 +19,8 @@ _DB = 10 / np.log(10)
 _DEPTH = 1e-20
 # A peak's frequency is the centre of what lies above this share of its height.
 _CROWN = 0.25
+# Raised to this power, a tone's peak through a Hann window is a parabola, to a thousandth of a bin.
+_PARABOLIC = 0.115
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +135,8 @@ def _centre(power: Floats, top: int) -> float:
     if high - low > 3 and falls:
         # The top of a broad peak is ragged, so its highest bin says little.
         return float(np.average(np.arange(low, high), weights=power[low:high] - _CROWN * power[top]))
-    # Through a Hann window a tone has amplitudes that give its frequency exactly.
-    before, at, after = np.sqrt(np.maximum(power[top - 1 : top + 2], 0))
-    return float(top + 2 * (after - before) / (before + 2 * at + after))
+    before, at, after = np.maximum(power[top - 1 : top + 2], 0) ** _PARABOLIC
+    return float(top + np.clip((after - before) / (2 * at - before - after) / 2, -1, 1))
 
 
 def _placed(vector: Complexes, used: Flags) -> Complexes:

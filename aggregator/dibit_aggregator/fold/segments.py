@@ -87,10 +87,12 @@ def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tup
         return list(frames), limit
     for index, each in enumerate(frames):
         frame = each.frame
-        if (reached := reach(each.run, each.start, frame.end)) < frame.end:
+        if (reached := reach(each.run, each.start, frame.end)) == each.start:
+            return list(frames[:index]), 0
+        if reached < frame.end:
             rows = ceil_div(reached - frame.row, frame.grain) * frame.grain
             last = each._replace(frame=frame.cut(0, rows, each.header)) if rows < frame.rows else each
-            return [*frames[:index], *[last] * (reached > each.start)], 0
+            return [*frames[:index], last], 0
     return list(frames), 0
 
 
