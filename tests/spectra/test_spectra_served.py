@@ -169,6 +169,4 @@ def test_the_demos_bridge_loses_frequency(store):
     store.send(name, bodies(rows, coded=True, rate=scenes.BRIDGE_RATE))
     assert [round(peak.frequency) for peak in store.spectrum(name, START, START + 15).peaks()] == [9, 23, 41]
     track = store.track(name, 8.5, every=15)
-    assert (
-        track.frequency[[0, -1]] == pytest.approx([9, 8], abs=0.15) and np.isfinite(track.frequency).all()
-    )
+    assert track.frequency[[0, -1]] == pytest.approx([9, 8], abs=0.15) and np.isfinite(track.frequency).all()

@@ -70,6 +70,11 @@ def most_halves(shape: Shape) -> int:
     return min(max(_WORKING_BYTES // half_bytes(shape), 2), 2**15)
 
 
+def most_spectra(shape: Shape) -> int:
+    """How many spectra one fold may make."""
+    return min(max(_WORKING_BYTES // shape.size, 4), 4096)
+
+
 def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tuple[list[Stored], int]:
     """The frames, or for an array the `limit` on row numbers, cut down to the rows of about `most` halves."""
     seen: set[tuple[int, int]] = set()
@@ -229,7 +234,7 @@ def fold(
     spans = retention.coarsen(spans)
     sensors = [keys[at].sensor for at in firsts.tolist()]
     labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
-    most, order = min(max(_WORKING_BYTES // shape.size, 2), 4096), np.argsort(labels, kind="stable")
+    most, order = most_spectra(shape), np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     if len(groups) > most and (fewer := min(count * most // len(groups), count // 2)) > 1:
         raise TooManyError(fewer)

@@ -57,10 +57,10 @@ class Folder:
     def is_worthwhile(self, connection: Connection, stream: Stream) -> bool:
         """Whether to fold though nobody is reading.
 
-        A few rows of a wide stream are far smaller than their moments. Folding them unasked would let a small
-        request claim hundreds of megabytes of memory and disk.
+        A few rows of a wide stream are far smaller than their moments or spectra. Folding them unasked would
+        let a small request claim hundreds of megabytes of memory and disk.
         """
-        size = size_in_bytes(len(stream.channels))
+        size = size_in_bytes(len(stream.channels)) + (stream.spectral.size if stream.spectral else 0)
         if size <= _SMALL_MOMENTS:
             return True
         backlog = traffic.backlogs(connection, stream=stream.id).get(stream.id, traffic.Backlog())
@@ -149,7 +149,12 @@ class Folder:
         self, connection: Connection, stream: Stream, shape: Shape, stored: list[Stored], batch: Batch
     ) -> segments.Folded:
         held = halves.load(connection, stream.id, segments.touched(stored, batch, shape.hop, margin=1))
-        retention = filing.retention(stream, self._settings.history_bytes, shape.size)
+        budget = self._settings.history_bytes
+        kept = filing.retention(stream, budget, shape.size)
+        # A backlog of the largest spectra is coarsened to what a fold holds, as each is costly to write.
+        retention = kept._replace(
+            room=min(kept.room, max(budget // shape.size, segments.most_spectra(shape)))
+        )
         return segments.fold(stored, batch, held, stream.channels, shape, retention)
 
     def _load(
