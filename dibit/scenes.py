@@ -80,7 +80,8 @@ class Bridge:
             motion[index] = self._modes.real
         place = (np.arange(rows.shape[1]) + 1) / (rows.shape[1] + 1)
         shapes = np.sin(np.pi * np.arange(1, 4)[:, None] * place) * [[1.5], [0.7], [0.45]]
-        return motion @ shapes + 0.3 * np.random.default_rng(first).standard_normal(rows.shape)
+        felt: Floats = motion @ shapes + 0.3 * np.random.default_rng(first).standard_normal(rows.shape)
+        return felt
 
 
 def play_live(url: str, seed: int, started: Callable[[], None]) -> None:

@@ -96,7 +96,7 @@ def test_coherence_and_phase_are_scipys_and_noise_makes_up_none(store):
         coded.phase[2:20, 0, 1], -2 * np.pi * coded.frequencies[2:20] * 0.02, atol=0.15
     )
     drowned = store.spectrum_of(np.sin(np.arange(40_000)[:, None] * [0.1, 0.2]), 128, coded=True)
-    assert drowned.coherence[20:, 0, 1].mean() < 0.2 and (drowned.coherence[:, 1, 1] == 1).all()
+    assert drowned.coherence[20:, 0, 1].mean() < 0.08 and (drowned.coherence[:, 1, 1] == 1).all()
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

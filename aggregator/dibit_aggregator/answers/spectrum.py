@@ -100,7 +100,11 @@ class Spectrum:
         """|S_ij|² / (S_ii·S_jj), from 0 to 1. It errs low where the noise hides a channel's density."""
         size = np.sqrt(np.maximum(self.power, _DROWNED * np.diagonal(self.standard_error, 0, 1, 2)))
         size = np.where(size > 0, size, np.nan)
-        found: Floats = np.minimum((np.abs(self.density) / size[:, :, None] / size[:, None]) ** 2, 1)
+        shared, error = (
+            each / size[:, :, None] / size[:, None] for each in (np.abs(self.density), self.standard_error)
+        )
+        # An error adds its own square to that of an entry's size, on average.
+        found: Floats = np.clip(shared**2 - error**2, 0, 1)
         each = np.arange(len(self.channels))
         found[:, each, each] = size / size
         return found
