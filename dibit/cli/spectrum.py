@@ -176,6 +176,8 @@ def _print_pair(content: dict[str, Any]) -> None:
     import numpy as np
 
     (first, second), delay, (hertz, seconds) = content["pair"], content["delay"], _heading(content)
+    if not content["n"]:
+        return
     if np.isfinite(delay["seconds"]):
         say(
             f"{second} hears it {abs(delay['seconds']):.6g} ± {delay['standard_error']:.2g} {seconds} "

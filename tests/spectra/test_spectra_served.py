@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
-from welch import START, assert_close, bodies, coloured, csd, ringing
+from welch import START, assert_close, bodies, coloured, coverage, csd, ringing, with_gaps
 
 import dibit
 from dibit import scenes
@@ -170,3 +170,19 @@ def test_the_demos_bridge_loses_frequency(store):
     assert [round(peak.frequency) for peak in store.spectrum(name, START, START + 15).peaks()] == [9, 23, 41]
     track = store.track(name, 8.5, every=15)
     assert track.frequency[[0, -1]] == pytest.approx([9, 8], abs=0.15) and np.isfinite(track.frequency).all()
+
+
+def test_shuffled_and_lost_packets_give_the_spectrum_of_those_that_came(client, stream):
+    rows, random = np.rint(100 * coloured(3000, 2)).astype(np.int32), np.random.default_rng(0)
+    device = client.add_device(stream, stream, names(2), sample_rate=100)
+    client.create_stream(stream, names(2), segment=64)
+    encoder, lost = dibit.PacketEncoder(device, size=51, boot=0), [7, 30, 31]
+    packets = [encoder.encode(some) for some in np.split(rows, 60)]
+    for count, index in enumerate(random.permutation(np.repeat(np.delete(np.arange(60), lost), 2))):
+        client.send_packet(stream, packets[index])
+        if count % 20 == 0:
+            client.spectrum(stream)
+    arrived = np.where(np.isin(np.arange(3000) // 50, lost)[:, None], np.nan, rows)
+    spectrum, (truth, counts) = client.spectrum(stream), with_gaps(arrived, 64)
+    assert spectrum.counts.tolist() == counts.tolist()
+    assert coverage(spectrum, truth).mean() > 0.9
