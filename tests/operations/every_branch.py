@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 import dibit
-from dibit.launch import temporary_aggregator
+from dibit import launch
 
 PLAIN = np.random.default_rng(0).integers(-1000, 1000, (3000, 5)).cumsum(axis=1) / 64
 ROUGH = PLAIN * [1, 2.0**-40, 2.0**40, 1, 0] + [0, 0, 0, 1e9, 7]
@@ -47,16 +47,21 @@ def answers(client):
         send(kind, ROUGH[300:, 2:], "cde", "r", TIMES[300:], first_row=2**40 + 300, **settings)
         yield from read(kind)
 
-    client.create_array("clock", OWNERS, sample_rate=100)
+    client.create_array("clock", OWNERS, sample_rate=100, segment=128)
     ticks = 2.0**32 + np.delete(np.arange(3100), np.s_[500:600]) / 100
     send("clock", ROUGH[:, :2], "ab", "l", ticks, sample_rate=100)
     send("clock", PLAIN[:, 2:], "cde", "r", ticks + 0.003, sample_rate=100, resample=True)
     yield from read("clock")
+    spectrum = client.spectrum("clock")
+    power = spectrum.density.real.sum(axis=0)
+    yield "spectrum", [spectrum.counts.tolist(), np.sqrt(abs(np.diag(power))).tolist(), *[power.tolist()] * 2]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dibit.DibitWarning)
-    with temporary_aggregator("--fold-interval", "3600") as child:
+    # Under emulation, the first import of the libraries takes most of a minute.
+    launch._START_PATIENCE = 600
+    with launch.temporary_aggregator("--fold-interval", "3600") as child:
         try:
             print(json.dumps([np.dtype(np.intp).itemsize, dict(answers(dibit.Client(child.url)))]))
         finally:

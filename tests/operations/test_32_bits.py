@@ -18,7 +18,7 @@ def results(python, folder):
 
 
 @pytest.mark.skipif("ARM_PYTHON" not in os.environ, reason=".ci/arm runs it")
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(900)
 def test_sensor_and_aggregator_give_the_same_answers(tmp_path):
     (_, here), (size, there) = results(sys.executable, tmp_path), results(os.environ["ARM_PYTHON"], tmp_path)
     assert size == 4 and list(there) == list(here)

@@ -62,9 +62,12 @@ def send_on_a_budget(url, stream):
         lambda client, stream: client.series(stream, every="1h"),
         lambda client, stream: client.create_stream(stream, ["x"]),
         lambda client, stream: client.create_array(stream, {"a": ["x"], "b": ["y"]}, resolution="1h"),
+        lambda client, stream: client.spectrum(stream),
+        lambda client, stream: client.changes(stream, reference=(0, 3600), every="1m"),
+        lambda client, stream: client.add_device(stream, "node", ["x"], sample_rate=1),
         lambda client, stream: send_on_a_budget(client.url, stream),
     ],
-    ids=["series", "create_stream", "resolution", "bits"],
+    ids=["series", "create_stream", "resolution", "spectrum", "changes", "device", "bits"],
 )
 def test_a_new_feature_asked_of_its_aggregator_says_to_upgrade(released_url, stream, ask):
     client = dibit.Client(released_url)
