@@ -1,5 +1,6 @@
 # docker compose up --build                       an aggregator at http://127.0.0.1:8000, and its sensors
 # docker compose --profile replicas up --build    also two replicas on PostgreSQL at http://127.0.0.1:8080
+# docker compose --profile mqtt up --build        also mosquitto, `dibit mqtt` and devices on a lossy link
 #
 # The default token and password are for a demo on this machine. Set DIBIT_TOKEN and POSTGRES_PASSWORD in .env.
 
@@ -96,6 +97,31 @@ services:
     depends_on:
       - nginx
 
+  mosquitto:
+    profiles: [mqtt]
+    image: eclipse-mosquitto:2.0
+    restart: unless-stopped
+    volumes:
+      - ./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - mosquitto:/mosquitto/data
+  bridge:
+    <<: *sensor
+    profiles: [mqtt]
+    command: mqtt mqtt://mosquitto
+    depends_on: [aggregator, mosquitto]
+  devices:
+    <<: *sensor
+    profiles: [mqtt]
+    command: >-
+      simulate --stream field --name node --dim 3 --packets 51 --bits 2.5 --loss 0.2 --broker mqtt://mosquitto
+      --samples 0 --rate 100
+    depends_on:
+      aggregator:
+        condition: service_healthy
+      bridge:
+        condition: service_started
+
 volumes:
   estimates:
+  mosquitto:
   postgres:
