@@ -1,5 +1,6 @@
 """Runs the aggregator under uvicorn."""
 
+import asyncio
 import contextlib
 import gc
 import json
@@ -12,17 +13,20 @@ import socket
 import ssl
 import sys
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
+from pydantic import ValidationError
 
 from dibit_aggregator.api.access import is_loopback
 from dibit_aggregator.api.app import create_app
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.database import Database
-from dibit_protocol.errors import InputError
+from dibit_protocol.errors import DibitError, InputError
+from dibit_protocol.messages import explain
 
 log = logging.getLogger("dibit.aggregator")
 
@@ -39,36 +43,14 @@ def serve(settings: Settings) -> None:
         _configure_process(settings)
         db = Database(settings.db)
         db.close()
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
         door = "A token is needed." if settings.token else "No token is needed."
-        log.info(
-            "Serving %s at %s://%s:%d/  %s",
-            db.name,
-            "https" if settings.tls_cert else "http",
-            host,
-            port,
-            door,
-        )
+        log.info("Serving %s at %s/  %s", db.name, _address(settings, port), door)
         # uvicorn raises the signal again once it has drained, and dying of it would look like a crash.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: sys.exit(0))
         if os.environ.get(_TETHERED):
             _stop_after(lambda: os.read(0, 1))
-        options: dict[str, Any] = {
-            "log_config": None,
-            # An access log would repeat URLs, and with them whatever a caller wrongly put there.
-            "access_log": False,
-            "server_header": False,
-            # The gate adds it, except to acknowledgements, whose every byte a thin link pays for.
-            "date_header": False,
-            "proxy_headers": False,
-            "ws": "none",
-            "ssl_certfile": settings.tls_cert,
-            "ssl_keyfile": settings.tls_key,
-            "timeout_graceful_shutdown": 20,
-            # Longer than a slow sensor's 15 minutes between requests, so that it or its proxy closes first.
-            "timeout_keep_alive": 1000,
-        }
+        options = _options(settings)
         if settings.workers == 1:
             uvicorn.Server(uvicorn.Config(_app(settings), **options)).run(sockets=[listener])
         else:
@@ -83,6 +65,56 @@ def serve(settings: Settings) -> None:
                 workers=settings.workers,
                 **options,
             )
+
+
+@contextlib.contextmanager
+def in_a_thread(given: dict[str, Any]) -> Iterator[str]:
+    """Serve while the block runs, and yield the address. Signals, the log and variables are left alone."""
+    try:
+        settings = Settings(**{name: field.default for name, field in Settings.model_fields.items()} | given)
+    except ValidationError as error:
+        raise InputError(f"Invalid setting {explain(error.errors())}.") from None
+    if settings.workers > 1:
+        raise InputError("Workers are processes of their own. Run `dibit serve --workers` for them.")
+    _check(settings)
+    with _listen(settings.host, settings.port) as listener:
+        server = uvicorn.Server(uvicorn.Config(create_app(settings), **_options(settings)))
+        serving = server.serve([listener])
+        thread = threading.Thread(target=asyncio.run, args=[serving], name="dibit-serve", daemon=True)
+        url = _address(settings, listener.getsockname()[1])
+        thread.start()
+        try:
+            while not server.started:
+                if not thread.is_alive():
+                    raise DibitError("The aggregator did not start; its log gives the cause.")
+                time.sleep(0.005)
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def _address(settings: Settings, port: int) -> str:
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    return f"{'https' if settings.tls_cert else 'http'}://{host}:{port}"
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    return {
+        "log_config": None,
+        # An access log would repeat URLs, and with them whatever a caller wrongly put there.
+        "access_log": False,
+        "server_header": False,
+        # The gate adds it, except to acknowledgements, whose every byte a thin link pays for.
+        "date_header": False,
+        "proxy_headers": False,
+        "ws": "none",
+        "ssl_certfile": settings.tls_cert,
+        "ssl_keyfile": settings.tls_key,
+        "timeout_graceful_shutdown": 20,
+        # Longer than a slow sensor's 15 minutes between requests, so that it or its proxy closes first.
+        "timeout_keep_alive": 1000,
+    }
 
 
 def worker() -> FastAPI:
