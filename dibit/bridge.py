@@ -15,7 +15,8 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dibit.broker import Broker
@@ -38,6 +39,8 @@ _MESSAGE_BYTES = 1024
 # A longer name could make an address that a proxy turns away, and go on being tried for ever.
 _LONGEST_NAME = 512
 _REPORT_SECONDS = 60
+# As many as mosquitto lets go unacknowledged by default.
+_AT_ONCE = 20
 # The aggregator's verdicts on one packet.
 _FINAL = {400, 404, 409, 410, 413, 422}
 
@@ -46,6 +49,7 @@ _Result = TypeVar("_Result")
 
 class _Received(NamedTuple):
     message: "MQTTMessage"
+    topic: str
     connection: object
     """A message's number means something only on the connection that brought it."""
     moment: float
@@ -86,7 +90,8 @@ class Bridge:
         self._mqtt = broker.client(session, self._subscribe, self._queue.put)
         self._mqtt.on_pre_connect = self._on_pre_connect
         self._mqtt.on_subscribe, self._mqtt.on_message = self._on_subscribe, self._on_message
-        self._connection = object()
+        self._connection, self._stopping = object(), False
+        self._pool = ThreadPoolExecutor(_AT_ONCE, "dibit-bridge")
 
     def run(self) -> None:
         """Until it is stopped or interrupted, or raises what no message could get past."""
@@ -95,17 +100,8 @@ class Bridge:
         try:
             # An aggregator that has no devices' routes would seem to refuse every packet for good.
             persistently(self._client.devices)
-            while True:
-                try:
-                    item = self._queue.get(timeout=max(due - time.monotonic(), 0))
-                except queue.Empty:
-                    pass
-                else:
-                    if isinstance(item, DibitError):
-                        raise item
-                    if item is None:
-                        return
-                    self._handle(item)
+            while not self._stopping:
+                self._pass_on(self._gather(max(due - time.monotonic(), 0)))
                 if time.monotonic() >= due:
                     if said != (said := self.summary()):
                         self._say(said)
@@ -113,6 +109,7 @@ class Bridge:
         finally:
             self._mqtt.disconnect()
             self._mqtt.loop_stop()
+            self._pool.shutdown(cancel_futures=True)
 
     def stop(self) -> None:
         """From another thread. `run` returns once it has passed on what it holds."""
@@ -145,29 +142,61 @@ class Bridge:
         self._say(f"Listening to {', '.join(self._topics)} at {self._url}.")
 
     def _on_message(self, _client: Any, _data: Any, message: "MQTTMessage") -> None:
+        try:
+            topic = message.topic
+        except UnicodeError:
+            topic = "a topic that is not UTF-8"
         with self._lock:
             if message.qos or self._waiting < _MOST_WAITING:
                 self._waiting += len(message.payload) + _MESSAGE_BYTES
-                self._queue.put(_Received(message, self._connection, time.monotonic()))
+                self._queue.put(_Received(message, topic, self._connection, time.monotonic()))
                 return
         self.counts["dropped"] += 1
         self._report("Messages of QoS 0 are being dropped, as too many wait for the aggregator.")
 
-    def _handle(self, received: _Received) -> None:
-        message, topic = received.message, "a topic that is not UTF-8"
+    def _gather(self, patience: float) -> list[_Received]:
+        batch: list[_Received] = []
+        with suppress(queue.Empty):
+            while len(batch) < _AT_ONCE and not self._stopping:
+                item = self._queue.get(block=not batch, timeout=patience)
+                if isinstance(item, DibitError):
+                    raise item
+                self._stopping = item is None
+                batch += [item] if item else []
+        return batch
+
+    def _pass_on(self, batch: list[_Received]) -> None:
+        """Topics go side by side, so that they share the aggregator's commits. Each keeps its own order."""
+        fates: dict[int, str] = {}
+
+        def handle(topic: str) -> None:
+            for at, received in enumerate(batch):
+                if received.topic == topic and at not in fates:
+                    fates[at] = self._fate(received)
+
+        def attempt() -> None:
+            tasks = [self._pool.submit(handle, topic) for topic in {each.topic for each in batch}]
+            for task in wait(tasks).done:
+                task.result()
+
+        persistently(attempt)
+        with self._lock:
+            # MQTT wants them acknowledged in the order in which they came.
+            for at, (message, _, connection, _) in enumerate(batch):
+                self.counts[fates[at]] += 1
+                self._waiting -= len(message.payload) + _MESSAGE_BYTES
+                if connection is self._connection:
+                    self._mqtt.ack(message.mid, message.qos)
+
+    def _fate(self, received: _Received) -> str:
+        message, topic, _, moment = received
         try:
-            topic = message.topic
-            fate = self._forward(topic, bytes(message.payload), received.moment)
-        except (InputError, ProtocolError, RefusedError, UnicodeError) as error:
+            return self._forward(topic, bytes(message.payload), moment)
+        except (InputError, ProtocolError, RefusedError) as error:
             if isinstance(error, RefusedError) and error.status not in _FINAL:
                 raise
-            fate = "refused"
             self._report(f"A message on {topic[:200]} is refused: {error}", topic[:200])
-        self.counts[fate] += 1
-        with self._lock:
-            self._waiting -= len(message.payload) + _MESSAGE_BYTES
-            if received.connection is self._connection:
-                self._mqtt.ack(message.mid, message.qos)
+            return "refused"
 
     def _forward(self, topic: str, payload: bytes, moment: float) -> str:
         event = as_event(payload)
@@ -176,11 +205,9 @@ class Bridge:
             return "ignored"
         if len(uplink.packet) > MAX_BYTES or len(uplink.device) > _LONGEST_NAME:
             raise ProtocolError("It is too long for a packet, or the name is for a device.")
-        return "counted" if persistently(partial(self._send, uplink, moment)) else "repeated"
-
-    def _send(self, uplink: Uplink, moment: float) -> int:
         age = time.monotonic() - moment if uplink.received is None else time.time() - uplink.received
-        return self._client.send_packet(uplink.device, uplink.packet, age=max(age, 0))
+        rows = self._client.send_packet(uplink.device, uplink.packet, age=max(age, 0))
+        return "counted" if rows else "repeated"
 
     def _report(self, text: str, subject: str = "") -> None:
         """Once a minute for each subject, or one broken device would drown the log."""

@@ -137,9 +137,11 @@ def mqtt(
     """
     from dibit.bridge import TOPIC, Bridge
     from dibit.broker import Broker
+    from dibit.client import Client
 
     source = Broker(broker, username, password, broker_ca, broker_cert, broker_key)
-    with o.connect(url, token, ca) as client:
+    # Stopping waits for the requests that are under way, so they get less time than usual.
+    with Client(url, token, ca=ca, timeout=20) as client:
         bridge = Bridge(client, source, topic or [TOPIC], client_id, lorawan_port, say)
         with suppress(KeyboardInterrupt):
             bridge.run()
