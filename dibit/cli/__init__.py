@@ -5,6 +5,7 @@ import logging
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -24,40 +25,47 @@ from dibit.cli import (
     simulate,
     spectrum,
     spool,
+    usage,
 )
 from dibit.cli.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
 app = typer.Typer(
     help="Live covariance from sensors at two bits per value.",
+    cls=usage.Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    demo.demo,
-    serve.serve,
-    simulate.simulate,
-    send.send,
-    devices.mqtt,
-    read.estimate,
-    series.series,
-    spectrum.spectrum,
-    read.history,
-    changes.changes,
-    changes.watch,
-    changes.alerts,
-    compare.compare,
-    paper.paper,
-    serve.backup,
-    serve.migrate,
-):
-    app.command()(command)
-app.add_typer(manage.streams, name="streams")
-app.add_typer(devices.devices, name="devices")
-app.add_typer(manage.tokens, name="tokens")
-app.add_typer(spool.spool, name="spool")
+_COMMANDS: dict[str, list[Callable[..., None] | tuple[str, typer.Typer]]] = {
+    "Try it": [demo.demo, compare.compare, paper.paper],
+    "Send rows": [
+        send.send,
+        simulate.simulate,
+        devices.mqtt,
+        ("devices", devices.devices),
+        ("spool", spool.spool),
+    ],
+    "Read": [read.estimate, series.series, spectrum.spectrum, read.history],
+    "Watch for changes": [changes.changes, changes.watch, changes.alerts],
+    "Run an aggregator": [
+        serve.serve,
+        serve.backup,
+        serve.migrate,
+        ("streams", manage.streams),
+        ("tokens", manage.tokens),
+    ],
+}
+for title, commands in _COMMANDS.items():
+    for command in commands:
+        if isinstance(command, tuple):
+            name, group = command
+            app.add_typer(group, name=name, cls=usage.Group, rich_help_panel=title)
+            for each in group.registered_commands:
+                each.cls = usage.Command
+        else:
+            app.command(cls=usage.Command, rich_help_panel=title)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dibit.cli.reading import File, Teller, read_options, reads
-from dibit.cli.terminal import caution, out, progress_bar, say, table
+from dibit.cli.terminal import out, progress_bar, say, table
 
 
 @reads
@@ -49,8 +49,6 @@ def compare(
     ]
     out.print(table(["method", "bits per entry", "worst entry", "within error bars"], lines))
     say()
-    say(advice)
-    say()
     say(
         "Worst entry: the largest error of the covariance in units of correlation; "
         f"the median of {seeds} seeds.",
@@ -62,6 +60,10 @@ def compare(
     )
     if comparison.budget_seeds(seeds) < seeds:
         say("Each budget was tried once only, as dibit's C code is not in use.", "dim")
-    for each in outcomes:
-        for warning in each.warnings:
-            caution(f"{each.method}: {warning}")
+    if any(each.warnings for each in outcomes):
+        say(
+            "online is the paper's scheme. It needs a zero mean and a steady spread, which these rows lack.",
+            "dim",
+        )
+    say()
+    say(advice, "bold")

@@ -1,8 +1,9 @@
 """`dibit send`."""
 
 import math
+import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -24,7 +25,7 @@ from dibit.cli.reading import Thousands as Thousands
 from dibit.cli.reading import TimeColumn as TimeColumn
 from dibit.cli.reading import Timezone as Timezone
 from dibit.cli.terminal import progress_bar, say
-from dibit_protocol.errors import InputError
+from dibit_protocol.errors import InputError, RefusedError, UnreachableError
 from dibit_protocol.kinds import online
 from dibit_protocol.values import MAX_TIME, MIN_TIME
 
@@ -116,6 +117,8 @@ def send(
         "max_delay": o.max_delay(max_delay, bits),
         "sample_rate": _rate(sample_rate),
     }
+    if sys.stderr.isatty() and file != "-" and not (follow or spool):
+        _look_for(url, token, ca, context)
     options, teller = read_options(context), Teller()
     begins = _start(start, options.timezone)
     with progress_bar() as progress:
@@ -167,6 +170,20 @@ def _report(sent: "Sent", stream: str) -> None:
         f'Sent {fresh:,} rows to "{stream}" in {sent.bytes:,} bytes: '
         f"{8 * sent.bytes / fresh / sent.channels:.3f} bits per entry."
     )
+
+
+def _look_for(url: str, token: str | None, ca: Path | None, context: typer.Context) -> None:
+    """Somebody at a terminal hears at once that nothing answers. A script waits, as --timeout does."""
+    from dibit_sensor.connection import Connection
+
+    if getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT":
+        with closing(Connection(url, token, ca=ca, timeout=10)) as link, suppress(RefusedError):
+            try:
+                link.request("GET", "/healthz")
+            except UnreachableError as error:
+                raise UnreachableError(
+                    f"{error} Nothing was sent. With --timeout 60, this waits for it."
+                ) from None
 
 
 def _rate(text: str | None) -> float | str | None:

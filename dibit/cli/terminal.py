@@ -17,18 +17,26 @@ from dibit_protocol.values import printable
 _width = None if sys.stdout.isatty() or "COLUMNS" in os.environ else 160
 out = Console(markup=False, highlight=False, emoji=False, width=_width)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+_bars: list[Progress] = []
+
+
+def _line(console: Console, text: str, style: str | None) -> None:
+    """A terminal gets it wrapped between words, and above a progress bar. A pipe gets one line."""
+    if console.is_terminal and _bars:
+        console = err
+    console.print(printable(text), style=style, soft_wrap=not console.is_terminal)
 
 
 def say(text: str = "", style: str | None = None) -> None:
-    out.print(printable(text), style=style, soft_wrap=True)
+    _line(out, text, style)
 
 
 def caution(text: str) -> None:
-    err.print(f"Warning: {printable(text)}", style="yellow", soft_wrap=True)
+    _line(err, f"Warning: {text}", "yellow")
 
 
 def complain(text: str) -> None:
-    err.print(f"Error: {printable(text)}", style="red", soft_wrap=True)
+    _line(err, f"Error: {text}", "red")
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> Table:
@@ -70,9 +78,13 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
     """A bar on a terminal, and nothing elsewhere."""
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(
-        *columns, console=err, transient=True, disable=not err.is_terminal, redirect_stdout=out.is_terminal
+        *columns, console=err, transient=True, disable=not err.is_terminal, redirect_stdout=False
     ) as bar:
         task = bar.add_task("Starting", total=None)
-        yield lambda step, share: bar.update(
-            task, description=step, completed=share, total=None if share is None else 1
-        )
+        _bars.extend([bar] * err.is_terminal)
+        try:
+            yield lambda step, share: bar.update(
+                task, description=step, completed=share, total=None if share is None else 1
+            )
+        finally:
+            _bars.clear()

@@ -98,7 +98,7 @@ class View(NamedTuple):
         plain = "Covariance" if estimate.centred else "Second moment about zero"
         title = plain if self.show == "covariance" else _TITLES.get(self.show, "Correlation")
         shades = correlation(values) if self.show == "psd" else estimate.correlation
-        fixed = {"correlation": ".2f", "counts": "d"}.get(self.show)
+        fixed = {"correlation": ".2f", "counts": ".0f"}.get(self.show)
         parts: list[RenderableType] = [
             Text(f"\n{title}, coloured by correlation", "bold"),
             matrix.draw(values, shades, estimate.channels, width, fixed=fixed),

@@ -40,14 +40,29 @@ class Cautions:
             yield "online", " ".join(failures)
         if dropped := delivery.dropped_rows:
             # Once when it begins, and once more at closing with the full count.
-            yield ("dropped", closing), f"The outbox was full, so {dropped:,} rows were dropped."
+            yield (
+                ("dropped", closing),
+                (
+                    f"The outbox was full, so {dropped:,} rows were dropped. Raise outbox_bytes "
+                    "(--outbox-bytes), or have the sensor block instead."
+                ),
+            )
         for run, error in list(delivery.refused.items()):
             if run != recorder.runs[-1]:
-                yield run, f"{delivery.pending(run):,} rows from an earlier run stay in the spool: {error}"
+                yield (
+                    run,
+                    (
+                        f"{delivery.pending(run):,} rows from an earlier run stay in the spool: {error} "
+                        "`dibit spool send --stream NAME` delivers them elsewhere."
+                    ),
+                )
         if keeper := recorder.timekeeper:
             yield from list(keeper.incidents.items())
             if closing and keeper.left_out > 1:
-                yield "left out", f"In all, {keeper.left_out:,} rows were left out for their times."
+                yield (
+                    "left out",
+                    f"In all, {keeper.left_out:,} rows were left out for their times. Check the clock.",
+                )
         if "cost" not in self._warned and (message := self._cost()):
             yield "cost", message
 

@@ -49,7 +49,7 @@ class Connection:
         keep: bool = False,
     ) -> None:
         try:
-            address = httpx.URL(url)
+            address = httpx.URL(url if "://" in str(url) else f"http://{url}")
         except (httpx.InvalidURL, TypeError):
             address = httpx.URL()
         if address.scheme not in ("http", "https") or not address.host or (address.port or 0) > 65535:

@@ -59,7 +59,8 @@ def about_array(layout: Layout, channels: list[str], result: Readout) -> list[st
         if lacking := result.n - max(counts[channel] for channel in owned):
             found.append(
                 f'Sensor "{sensor}" was silent in {lacking:,} of {result.n:,} rows. Its entries rest on the '
-                "other rows; `counts` gives the number for each pair."
+                "other rows; `counts` gives the number for each pair. Check its link, or choose a window "
+                "in which it sent."
             )
     return found
 
@@ -141,13 +142,14 @@ def about_delivery(
         rows = sum(sensor["skipped_rows"] for sensor in skipping)
         names = listing([sensor["sensor"] for sensor in skipping])
         found.append(
-            f"{rows:,} rows never arrived from {names}: they were skipped, or dropped from a full outbox."
+            f"{rows:,} rows never arrived from {names}: they were skipped, lost on the way, or dropped from "
+            "a full outbox. Check the link, and give the sensor a spool or a larger outbox."
         )
     if failed_frames:
         found.append(
-            f"{failed_rows:,} acknowledged rows are not counted, "
-            f"because {failed_frames:,} frames could not be "
-            "folded. They are set aside in the database; the aggregator's log gives the cause."
+            f"{failed_rows:,} acknowledged rows are not counted, because {failed_frames:,} frames could not "
+            "be folded. They are set aside in the database; the aggregator's log gives the cause. Mend "
+            "that and restart it, and they are tried again."
         )
     if shared_dither:
         found.append(
