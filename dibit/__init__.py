@@ -1,6 +1,7 @@
 """Live covariance from sensors at two bits per value.
 
-`Sensor` sends rows, `Client` reads estimates, and `estimators` has the paper's methods for rows in memory.
+`Sensor` sends rows, `Client` reads what an aggregator makes of them, and `estimate` does both for rows in
+memory. `estimators` has the paper's methods.
 """
 
 from importlib import import_module
@@ -22,6 +23,7 @@ from dibit_protocol.errors import (
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit.client import Client
+    from dibit.notebook import Aggregator, estimate
     from dibit.packets import PacketEncoder
     from dibit_aggregator.answers.changes import Change, Changes
     from dibit_aggregator.answers.delays import Delay
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 
 __version__ = "1.0.0"
 __all__ = [
+    "Aggregator",
     "Change",
     "Changes",
     "Client",
@@ -59,6 +62,7 @@ __all__ = [
     "Track",
     "UndeliveredError",
     "UnreachableError",
+    "estimate",
     "estimators",
 ]
 
@@ -66,6 +70,8 @@ __all__ = [
 _HOMES = {
     "Sensor": "dibit_sensor.sensor",
     "Client": "dibit.client",
+    "Aggregator": "dibit.notebook",
+    "estimate": "dibit.notebook",
     "Device": "dibit_protocol.packets.device",
     "PacketEncoder": "dibit.packets",
     "Estimate": "dibit_aggregator.answers.estimate",

@@ -1,7 +1,8 @@
 """The service's own path from rows to an estimate, without the network and the database."""
 
 from dibit_aggregator.answers import covariance
-from dibit_aggregator.fold import accumulate, moments
+from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.moments import Moments, merge
 from dibit_protocol import codec
 from dibit_protocol.frame import Part
 from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
@@ -15,7 +16,7 @@ class Pipeline:
     def __init__(self, framer: Framer) -> None:
         self.framer = framer
         self.size = 0
-        self._total: list[moments.Moments] = []
+        self._total: list[Moments] = []
         self._header = b""
 
     def add(self, values: Floats, times: Floats | None = None) -> None:
@@ -29,10 +30,14 @@ class Pipeline:
             self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
             self._header = packed
         parts = [Part(frame, 0, frame.rows, header) for frame in frames]
-        self._total = [moments.merge([*self._total, accumulate.of_parts(parts)])]
+        self._total = [merge([*self._total, accumulate.of_parts(parts)])]
+
+    @property
+    def moments(self) -> Moments:
+        return self._total[0]
 
     def result(self, centred: bool | None = None) -> covariance.Readout:
         """What the aggregator would serve. Adaptive centres by default, and online doesn't."""
         if centred is None:
             centred = self.framer.header.scheme == "adaptive"
-        return covariance.read_out(self._total[0], centred)
+        return covariance.read_out(self.moments, centred)

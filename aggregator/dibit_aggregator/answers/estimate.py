@@ -9,6 +9,7 @@ import numpy as np
 
 from dibit_aggregator.answers import linalg
 from dibit_aggregator.answers.linalg import Components
+from dibit_aggregator.answers.notebook import Shown
 from dibit_protocol.errors import DibitError, InputError
 from dibit_protocol.labels import in_order
 from dibit_protocol.values import MAX_VALUE, Flags, Floats, Indices, listing
@@ -20,7 +21,7 @@ _WAY_OUT = "Wait for more rows, or leave channels out with estimate.drop(name)."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimate:
+class Estimate(Shown):
     """A stream's covariance and how far it can be trusted. NaN stands where a value is undefined.
 
     `Client.estimate` returns one. Made by hand, it looks like this:
