@@ -39,7 +39,7 @@ def position(page, seconds):
 
 def reference_of(page):
     fragment = parse_qs(page.url.partition("#")[2])
-    return tuple(int(fragment[f"reference_{end}"][0]) for end in ("since", "until"))
+    return tuple(float(fragment[f"reference_{end}"][0]) for end in ("since", "until"))
 
 
 def test_from_a_dragged_reference_to_a_watch(browser, url, client, stream):
@@ -58,10 +58,13 @@ def test_from_a_dragged_reference_to_a_watch(browser, url, client, stream):
         expect(page.locator("#comparison")).to_be_hidden()
         drag(10.5, 14.5)
         expect(page.locator("#causes")).to_contain_text("too short")
+        drag(1.5, 42.5)
+        expect(page.locator("#trio small").first).to_contain_text("00:00:01 to 00:00:42 UTC, 2,100 rows")
+        expect(page.locator("#notices")).not_to_contain_text("left out")
 
         drag(49.5, 0.5)
-        assert reference_of(page) == (0, 50)
-        changes = client.changes(stream, reference=(0, 50))
+        assert reference_of(page) == (0, 49.999)
+        changes = client.changes(stream, reference=(0, 49.999))
         expect(page.locator("#state-title")).to_have_text("Differs from the reference")
         expect(page.locator("#causes li").first).to_have_text(changes[-1].causes[0])
         expect(page.locator("#history .blamed .name")).to_contain_text("<img")
@@ -125,12 +128,12 @@ def test_a_fleet_of_wide_sensors_by_touch_and_keyboard(browser, url, client, str
         for seconds in (5.5, 44.5):
             page.tap("#history", position=position(page, seconds))
             page.tap("#mark")
-        assert reference_of(page) == (5, 45)
+        assert reference_of(page) == (5, 44.999)
         expect(page.locator("#trial")).to_contain_text("like the reference")
 
         for key in ("Home", "Enter", "PageDown", "PageDown", "PageDown", "ArrowLeft", "Enter"):
             page.press("#history", key)
-        assert reference_of(page) == (0, 30)
+        assert reference_of(page) == (0, 29.999)
 
         page.locator("#history").scroll_into_view_if_needed()
         box, finger = page.locator("#history").bounding_box(), page.context.new_cdp_session(page)
@@ -139,5 +142,5 @@ def test_a_fleet_of_wide_sensors_by_touch_and_keyboard(browser, url, client, str
             points = [{axis: box[axis] + place[axis] for axis in "xy"}]
             finger.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
         finger.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-        expect(page).to_have_url(re.compile("reference_since=20&reference_until=60"))
+        expect(page).to_have_url(re.compile("reference_since=20&reference_until=59.999"))
         assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]

@@ -159,9 +159,10 @@ def test_windows_and_one_sensor_of_an_old_recording(browser, url, client, stream
         assert_cell(page, client.estimate(stream, since=12, sensor="b"), 0, 1)
 
         expect(page.locator("#history .trace")).to_have_count(3)
-        page.press("#history", "End")
+        page.press("#history", "Home")
         page.click("#narrow")
         shows_rows(page, 50)
+        expect(page.locator("#rows-note")).to_have_text("in the window, from b")
         page.go_back()
         shows_rows(page, 2400)
 

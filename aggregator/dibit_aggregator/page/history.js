@@ -6,7 +6,7 @@ import { bindLog, choice, choose, isLog } from "./choice.js";
 import { byId, html, keyItem, onResize, setOptions, setText, svg } from "./dom.js";
 import { count, counted, firstCause, meanAndSpread, number, span } from "./format.js";
 import { LEAST_LANE, drawLanes, lanesThatFit, spreadOf } from "./lanes.js";
-import { chooseSpan } from "./picker.js";
+import { chooseSpan, endsAround } from "./picker.js";
 import { drawAxes, drawBlank, linePath, markAt, nearest, timeAxis } from "./plot.js";
 import { Pointer, clamp } from "./pointer.js";
 import { SCORE_LANE, blamedChannels, drawVerdicts, stretch, worstIn } from "./verdicts.js";
@@ -54,9 +54,9 @@ const brush = new Brush(node, {
   locate: (x) => (points.length ? points[indexAt(x)] : null),
   changed: draw,
   picked(ends) {
-    const [earliest, latest] = cover(ends);
+    const [since, until] = endsAround(cover(ends));
     pointer.clear();
-    choose({ reference_since: String(Math.floor(earliest)), reference_until: String(Math.floor(latest) + 1) });
+    choose({ reference_since: since, reference_until: until });
   },
 });
 

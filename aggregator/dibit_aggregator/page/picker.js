@@ -17,7 +17,14 @@ function chooseRange(times) {
   choose({ ...ALL_TIME, since: first, until: last });
 }
 
-export const chooseSpan = (span) => chooseRange(wholeSeconds(span));
+/** The ends of a window around a stretch. Both are included, so it stops short of the next stretch's second. */
+export const endsAround = ([earliest, latest]) =>
+  [Math.floor(earliest), Math.max(latest, (1000 * Math.floor(latest) + 999) / 1000)].map(String);
+
+export function chooseSpan(span) {
+  const [first, last] = endsAround(span);
+  choose({ ...ALL_TIME, since: first, until: last });
+}
 
 /** A link may give a time in any form that the routes take. */
 function fieldValue(text) {
