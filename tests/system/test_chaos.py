@@ -14,6 +14,18 @@ from support.proxy import FaultyProxy
 from support.tools import eventually, free_port, gaussian, rows_in, send
 
 
+def declare(client):
+    client.create_stream("plant", list("abcde"), sample_rate=100, segment=128)
+
+
+def assert_nothing_differs(client, taken, bodies, calm_url):
+    declare(calm := dibit.Client(calm_url))
+    assert_equals_a_calm_run(client.estimate("plant"), taken, bodies, calm_url)
+    spectrum, density = client.spectrum("plant"), calm.spectrum("plant").density
+    assert (spectrum.counts == sum(rows // 64 - 1 for rows in taken)).all()
+    assert abs(spectrum.density - density).max() < 1e-9 * abs(density).max()
+
+
 def wait_for_more_rows(client):
     seen = eventually(lambda: rows_in(client, "plant"))
     eventually(lambda: rows_in(client, "plant") > seen)
@@ -23,18 +35,17 @@ def test_a_bad_link_and_a_crashing_aggregator_lose_and_repeat_nothing(serve, db,
     port, pauses = free_port(), random.Random(0)
     server = serve("--port", port, "--fold-interval", 0.05, db=db)
     client = dibit.Client(server.url)
-    with FaultyProxy(port, seed=0) as proxy:
-        with sending(proxy.url, 8) as taken:
-            eventually(lambda: len(proxy.seen) > 60)
-            for _ in range(int(os.environ.get("KILLS", "3"))):
-                wait_for_more_rows(client)
-                time.sleep(pauses.uniform(0.3, 1))
-                server.kill()
-                server = serve("--port", port, "--fold-interval", 0.05, db=db)
-        estimate = client.estimate("plant")
+    declare(client)
+    with FaultyProxy(port, seed=0) as proxy, sending(proxy.url, 8) as taken:
+        eventually(lambda: len(proxy.seen) > 60)
+        for _ in range(int(os.environ.get("KILLS", "3"))):
+            wait_for_more_rows(client)
+            time.sleep(pauses.uniform(0.3, 1))
+            server.kill()
+            server = serve("--port", port, "--fold-interval", 0.05, db=db)
     print(dict(proxy.faults))
     assert len(proxy.faults) == 6
-    assert_equals_a_calm_run(estimate, taken, proxy.seen, serve(db=tmp_path / "calm.db").url)
+    assert_nothing_differs(client, taken, proxy.seen, serve(db=tmp_path / "calm.db").url)
 
 
 def test_replicas_behind_nginx_survive_a_kill_and_a_database_crash(serve, postgres, tmp_path):
@@ -44,6 +55,7 @@ def test_replicas_behind_nginx_survive_a_kill_and_a_database_crash(serve, postgr
     client = dibit.Client(f"http://127.0.0.1:{port}")
     urls = [replica.url for replica in replicas]
     with nginx(tmp_path, port, urls), FaultyProxy(port, seed=0, share=0.02) as proxy:
+        declare(client)
         with sending(proxy.url, 4) as taken:
             for replica in replicas:
                 eventually(lambda url=replica.url: 'frames",status="200"' in httpx.get(f"{url}/metrics").text)
@@ -56,8 +68,7 @@ def test_replicas_behind_nginx_survive_a_kill_and_a_database_crash(serve, postgr
             finally:
                 postgres.start()
             wait_for_more_rows(client)
-        estimate = client.estimate("plant")
-    assert_equals_a_calm_run(estimate, taken, proxy.seen, serve().url)
+        assert_nothing_differs(client, taken, proxy.seen, serve().url)
 
 
 def test_workers_share_a_port_and_a_database(serve, db):
