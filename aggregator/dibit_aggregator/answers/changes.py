@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
+from dibit_aggregator.answers.notebook import Shown
 from dibit_aggregator.answers.window import show_duration
 
 Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
@@ -88,7 +89,7 @@ def _with_nan(content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Changes(Sequence[Change]):
+class Changes(Shown, Sequence[Change]):
     """A sequence of intervals, oldest first, each judged against the reference."""
 
     stream: str

@@ -20,6 +20,8 @@ from dibit_protocol.values import Floats
 FEWEST_INTERVALS = 10
 """With fewer, the limits would be too wide to catch much, and autocorrelation would go unseen."""
 
+# Two Gaussians leave a circle as often as a square whose half-width is this many times less, at such limits.
+_CIRCLE = 1.06
 _FREEDOMS = np.geomspace(2, 2000, 40)
 
 
@@ -98,6 +100,17 @@ def moderated(families: Sequence[Scatter], intervals: int) -> list[Scatter]:
         )
         for each in families
     ]
+
+
+def jointly(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Two scores of one thing, held to a round limit and not a square. The greater takes the joint score.
+
+    >>> [each.round(2).tolist() for each in jointly(np.array([0.9, 1.0]), np.array([-0.8, 0.0]))]
+    [[1.14, 0.94], [0.75, 0.0]]
+    """
+    first, second = np.abs(first) / _CIRCLE, np.abs(second) / _CIRCLE
+    both, leads = np.hypot(first, second), first >= second
+    return np.where(leads, both, first), np.where(leads, second, both)
 
 
 class Limits(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from dibit_aggregator.answers.estimate import Estimate, import_pandas
 from dibit_aggregator.answers.hermitian import ComplexEstimate
+from dibit_aggregator.answers.notebook import Shown
 from dibit_aggregator.answers.window import parse_zone, show_duration
 from dibit_protocol.values import Floats, Indices
 
@@ -19,7 +20,7 @@ _COUNTS, _NUMBERS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Series(Sequence[Estimate]):
+class Series(Shown, Sequence[Estimate]):
     """A sequence of estimates, oldest first, with their fields as arrays too. An empty interval has n = 0.
 
     >>> import dibit

@@ -24,8 +24,10 @@ class Intervals(NamedTuple):
     """In the reference's units and about its mean. NaN stands where an interval has too few values."""
 
     mean: Floats
-    """(intervals, channels), as is `noise`."""
+    """(intervals, channels), as are `noise` and `doubt`."""
     noise: Floats
+    doubt: Floats
+    """The standard error that a variance would have from the noise alone."""
     covariance: Floats
     """(intervals, channels, channels), without the noise."""
     whole: Flags
@@ -72,15 +74,18 @@ def along(weights: Floats, covariance: Floats) -> Floats:
     return np.asarray(((weights @ np.nan_to_num(covariance)) * weights).sum(axis=-1))
 
 
-def _second_moment(some: Intervals, centre: Floats) -> Floats:
-    offsets = np.nan_to_num(some.mean - centre)
-    within = np.nan_to_num(some.noisy(some.covariance)).mean(axis=0)
-    return np.asarray(within + offsets.T @ offsets / len(offsets))
+def residual_variance(weights: Floats, covariance: Floats) -> Floats:
+    # With missing values a covariance need not be positive.
+    return np.maximum(along(weights, covariance), _TINY)
 
 
 def _regressions(some: Intervals, related: Flags) -> list[Floats]:
-    """For each ridge, weights whose row i gives what the other channels leave unexplained of channel i."""
-    values, vectors = np.linalg.eigh(_second_moment(some, some.mean.mean(axis=0))[np.ix_(related, related)])
+    """For each ridge, weights whose row i gives what the other channels leave unexplained of channel i.
+
+    They come from the covariance without the noise, which would pull them towards zero.
+    """
+    total = some.covariance[:, related][:, :, related].mean(axis=0) + np.cov(some.mean[:, related].T)
+    values, vectors = np.linalg.eigh(total)
     found = []
     for ridge in _RIDGES:
         precision = (vectors / (np.maximum(values, 0) + ridge)) @ vectors.T
@@ -92,17 +97,17 @@ def _regressions(some: Intervals, related: Flags) -> list[Floats]:
 def regress(reference: Intervals, related: Flags) -> tuple[Floats, Floats, Floats]:
     """Weights for the `related` channels' residuals, and those residuals' means and variances by interval.
 
-    A regression fits its own rows too well, so each interval's come from one that was fitted without it.
+    A regression fits its own rows too well. So there is one for each fold of the reference, fitted without
+    that fold, which gives that fold's residuals. The weights are shaped (folds, related, channels).
     """
-    count = len(reference.mean)
-    folds = np.arange(count) * _FOLDS // count
+    folds = np.arange(len(reference.mean)) * _FOLDS // len(reference.mean)
     parts, errors = [], np.zeros((len(_RIDGES), np.count_nonzero(related)))
     for fold in range(_FOLDS):
         held, rest = reference.take(folds == fold), reference.take(folds != fold)
-        moment, fits = _second_moment(held, rest.mean.mean(axis=0)), _regressions(rest, related)
-        errors += [along(weights, moment) for weights in fits]
+        offsets, fits = np.nan_to_num(held.mean - rest.mean.mean(axis=0)), _regressions(rest, related)
+        errors += [np.square(offsets @ weights.T).sum(axis=0) for weights in fits]
         parts.append((held, fits))
     best = int(np.log(np.maximum(errors, _TINY)).sum(axis=1).argmin())
     means = [np.nan_to_num(held.mean) @ fits[best].T for held, fits in parts]
     variances = [along(fits[best], held.noisy(held.covariance)) for held, fits in parts]
-    return _regressions(reference, related)[best], np.concatenate(means), np.concatenate(variances)
+    return np.array([fits[best] for _, fits in parts]), np.concatenate(means), np.concatenate(variances)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from sqlalchemy import Connection
 
-from dibit_aggregator.answers import selection
+from dibit_aggregator.answers import scoring, selection
 from dibit_aggregator.answers.baseline import Baseline
 from dibit_aggregator.answers.changes import Change, Changes
 from dibit_aggregator.answers.limits import FEWEST_INTERVALS
@@ -64,6 +64,13 @@ def fit(
     chosen, notes = windows.select(connection, of, reference)
     if of and not chosen.inside.total + chosen.cut.total:
         notes = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
+    elif of:
+        # Time without rows at either end would only count against the most intervals that a series holds.
+        since, until = (
+            max(reference.since, math.floor(of.earliest)),
+            min(reference.until, math.floor(of.latest) + 1),
+        )
+        reference = Window(float(since), float(until))
     try:
         series = queries.series(connection, stream, reference, sensor, True, every=every, timezone=timezone)
         baseline = Baseline.fit(series)
@@ -93,7 +100,7 @@ def judge(
         some = edges[first : first + step + 1]
         window = Window(float(some[0]), float(some[-1]))
         series = queries.series(connection, stream, window, sensor, True, every=baseline.every, edges=some)
-        yield from baseline.judge(series, sensitivity)
+        yield from scoring.judge(baseline, series, sensitivity)
 
 
 def changes(
@@ -124,7 +131,6 @@ def changes(
             f"finely than {show_duration(every)}, so intervals there are longer. Declaring the stream with "
             f"resolution={show_duration(every)} keeps such intervals from then on."
         )
-    warnings += windows.select(connection, of, window)[1]
     return Changes(
         stream=stream.name,
         sensor=sensor,
@@ -132,5 +138,5 @@ def changes(
         reference=(max(reference.since, of.earliest if of else MIN_TIME), reference.until),
         sensitivity=sensitivity,
         intervals=list(judge(connection, stream, sensor, baseline, edges, sensitivity)),
-        warnings=warnings + queries.about_stream(connection, stream, touching.span),
+        warnings=warnings + queries.estimate(connection, stream, window, sensor, True).warnings,
     )

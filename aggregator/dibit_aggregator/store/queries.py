@@ -64,7 +64,7 @@ def _about_delivery(connection: Connection, stream: Stream, skipping: list[dict[
     return cautions.about_delivery(skipping, failed.frames, failed.rows, shared_dither)
 
 
-def about_stream(connection: Connection, stream: Stream, span: tuple[float, float] | None) -> list[str]:
+def _about_stream(connection: Connection, stream: Stream, span: tuple[float, float] | None) -> list[str]:
     """What has gone wrong with the stream's rows, as far as it bears on those of `span`."""
     troubles = cautions.about_troubles(_troubles(connection, stream), span)
     return troubles + _about_delivery(connection, stream, [])
@@ -152,7 +152,7 @@ def series(
             notes[place] = _about_rows(stream, one, found.at(index), centred, tuple(spans[place]), troubles)
 
     warnings = windows.about_selection(connection, of, window, chosen)
-    warnings += about_stream(connection, stream, chosen.inside.span) + cautions.about_intervals(edges, notes)
+    warnings += _about_stream(connection, stream, chosen.inside.span) + cautions.about_intervals(edges, notes)
     left_out = selection.left_out(chosen.cut, edges)
     for place in np.flatnonzero(left_out).tolist():
         notes[place].append(f"{cautions.LEFT_OUT.format(left_out[place])}.")

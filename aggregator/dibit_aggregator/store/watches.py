@@ -19,7 +19,7 @@ from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.database import Database, Lock
 from dibit_aggregator.store.schema import scores, streams, subjects, watches
 from dibit_protocol.errors import InputError, RefusedError
-from dibit_protocol.values import listing
+from dibit_protocol.values import MIN_TIME, listing
 
 State: TypeAlias = Literal["changed", "silent", "pending", "unknown", "healthy"]
 STATES: tuple[State, ...] = get_args(State)
@@ -140,6 +140,9 @@ def create(db: Database, stream: Stream, name: str, wanted: Terms) -> None:
         )
 
     with db.read() as connection:
+        if wanted.reference[0] == MIN_TIME and (of := windows.find_series(connection, stream, None)):
+            since = min(math.floor(of.earliest), wanted.reference[1])
+            wanted = wanted.model_copy(update={"reference": (float(since), wanted.reference[1])})
         if exists(connection):
             return
         terms = _settled(connection, stream, wanted)
