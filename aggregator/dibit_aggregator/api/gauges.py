@@ -20,6 +20,7 @@ def _gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
 def of_watches(service: Service) -> list[Metric]:
     with service.db.read() as connection:
         described, unheard = watches.describe(connection), alerts.count_unheard(connection)
+        firing = alerts.listed(connection, None, Window(), firing=True)
     subject = "stream", "watch", "sensor"
     score = _gauge("watch_score", "Of the newest interval, with 1 as the limit. Absent if unknown.", *subject)
     state = _gauge("watch_state", "1 for the state that the watch is in.", *subject, "state")
@@ -34,10 +35,14 @@ def of_watches(service: Service) -> list[Metric]:
             for gauge, value in ((score, each["score"]), (until, each["stop"])):
                 if value is not None:
                     gauge.add_metric(labels, value)
+    silent = _gauge("sensor_silent", "1 while a watch has an alert for the sensor's silence.", *subject)
+    for each in firing:
+        if each["kind"] == "silent":
+            silent.add_metric([each[name] for name in subject], 1)
     waiting = _gauge("notifications_waiting", "Alerts that a receiver has yet to hear of.", "receiver", "key")
     for receiver in service.watcher.receivers:
         waiting.add_metric([receiver.name, receiver.key[:6]], unheard.get(receiver.key, 0))
-    return [score, state, until, waiting]
+    return [score, state, until, silent, waiting]
 
 
 def _wanted(stream: catalog.Stream) -> int:
