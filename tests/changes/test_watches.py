@@ -1,6 +1,7 @@
 """Watches through a real aggregator: alerts, late rows, silence, and who may manage them."""
 
 import json
+import os
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +14,12 @@ from typer.testing import CliRunner
 
 import dibit
 from dibit.cli import app
+from dibit_aggregator.answers.episodes import episodes
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store import alerts, judging, schema, watches
 from support.store import Store
 from support.tools import ROOT, eventually, names, send
-from support.wire import requests_for
+from support.wire import get, requests_for
 
 
 def spans(found):
@@ -126,6 +129,10 @@ def test_silence_fires_unless_the_sensor_announced_it(url, client, stream):
     eventually(lambda: standing(client, stream)["state"] == "silent")
     [alert] = client.alerts(stream)
     assert (alert["kind"], alert["sensor"]) == ("silent", "brisk") and "silent since" in alert["causes"][0]
+    assert (
+        f'dibit_sensor_silent{{sensor="brisk",stream="{stream}",watch="default"}} 1'
+        in get(f"{url}/metrics").text
+    )
     replay(url, stream, rows, 600, name="brisk", max_delay=600)
     assert [(each["id"], each["state"]) for each in client.alerts(stream)] == [(alert["id"], "resolved")]
 
@@ -187,6 +194,28 @@ def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db,
     ]
     assert counts == [20, 4, 6]
     store.close()
+
+
+@pytest.mark.parametrize("seed", range(40 if os.environ.get("CHANGES_LONG") else 4))
+def test_alerts_cover_every_episode_whatever_order_the_rows_come_in(tmp_path, seed):
+    random, store = np.random.default_rng(seed), Store(tmp_path / "dibit.db")
+    rows = faulty(1200, *((at, at + 30) for at in range(600, 1200, 30) if random.random() < 0.5))
+    store.send("pump", requests_for(rows[:600], 600, times=T0 + np.arange(600.0)))
+    with store.reading("pump") as (_, stream):
+        pass
+    watches.create(store.db, stream, "w", watches.Terms(reference=REFERENCE, every=30, silence=0))
+    for at in random.permutation(np.arange(600, 1200, 50)):
+        store.send("pump", requests_for(rows[at : at + 50], 50, times=T0 + at + np.arange(50.0)))
+        assert judging.step(store.db, "pump", "w", [], 0)
+    with store.reading("pump") as (connection, _):
+        judged = watches.history(connection, stream, "w", Window(), None)
+        raised = [alert for _, alert in alerts.find(connection)]
+    store.close()
+    expected = episodes(judged, 30, 2)
+    assert [each.n for each in judged] == [30] * 20
+    assert sum(each.ended is None for each in raised) == sum(each.ended is None for each in expected)
+    for started, ended, _ in expected:
+        assert any(each.started < (ended or np.inf) and (each.ended or np.inf) > started for each in raised)
 
 
 def test_the_commands(url, client, stream):

@@ -76,12 +76,14 @@ def save(
     connection: Connection,
     stream: Stream,
     raised: Sequence[Alert],
+    started: dict[str, float],
     ended: dict[str, float],
     receivers: Sequence[str],
 ) -> None:
-    """`ended` has the times at which stored alerts are resolved, by their keys."""
-    for key, moment in ended.items():
-        connection.execute(alerts.update().where(alerts.c.key == key).values(ended=moment))
+    """`started` and `ended` have new times for stored alerts, by their keys."""
+    for column, moments in (("started", started), ("ended", ended)):
+        for key, moment in moments.items():
+            connection.execute(alerts.update().where(alerts.c.key == key), {column: moment})
     if not raised:
         return
     raised = sorted(raised, key=lambda alert: alert.started)

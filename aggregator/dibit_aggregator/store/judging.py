@@ -60,6 +60,7 @@ class _Step:
     now: float = field(default_factory=time.time)
     updates: list[_Update] = field(default_factory=list)
     raised: list[Alert] = field(default_factory=list)
+    started: dict[str, float] = field(default_factory=dict)
     ended: dict[str, float] = field(default_factory=dict)
     finished: bool = True
 
@@ -222,13 +223,16 @@ class _Step:
                 for each in stored
                 if each.started < until and (each.ended is None or each.ended > started)
             ]
+            if same and started < same[0].started:
+                self.started[same[0].key] = started
             if firing and firing in same:
                 self.ended |= {} if ended is None else {firing.key: ended}
                 firing = None
             elif ended is None or not same:
                 facts = {"started": started, "ended": ended, "score": trigger.score, "causes": trigger.causes}
                 self.raised.append(Alert.new(watch=self.watch.name, sensor=sensor, kind="changed", **facts))
-            elif same[-1].ended not in (None, ended):
+            elif same[-1].ended is not None and same[-1].ended < ended:
+                # Never sooner, as the alert may stand for a later episode too.
                 self.ended[same[-1].key] = ended
         if firing and known:
             # Late rows have shown that nothing was wrong.
@@ -301,5 +305,5 @@ def step(db: Database, stream_name: str, name: str, receivers: Sequence[str], li
                 return False
             for update in plan.updates:
                 _save(connection, plan.stream, watch, update, kept)
-            alerts.save(connection, plan.stream, plan.raised, plan.ended, receivers)
+            alerts.save(connection, plan.stream, plan.raised, plan.started, plan.ended, receivers)
     return plan.finished
