@@ -182,14 +182,19 @@ def to_blobs(spectra: Spectra) -> list[bytes]:
     return blobs
 
 
-def from_blob(blob: bytes, shape: Shape) -> Spectra:
-    """With the channels that the stream had when it was stored."""
+def checked_channels(blob: bytes) -> int:
+    """The channels of a stored spectra. Raises if it is damaged."""
     checksum, channels = _HEAD.unpack_from(blob.ljust(_HEAD.size))
     if checksum != zlib.crc32(memoryview(blob)[_HEAD.size :], channels) or not channels:
         raise StorageError(
             "The stream's spectra are damaged in the database. Restore a backup, or delete the stream."
         )
-    shapes = _shapes(shape.bins, channels)
+    return int(channels)
+
+
+def from_blob(blob: bytes, shape: Shape) -> Spectra:
+    """With the channels that the stream had when it was stored."""
+    shapes = _shapes(shape.bins, checked_channels(blob))
     flat = np.frombuffer(blob, dtype="<f8", offset=_HEAD.size)
     fields = np.split(flat, np.cumsum([np.prod(each) for each in shapes[:-1]]))
     return Spectra(*(field.reshape(1, *each) for field, each in zip(fields, shapes, strict=True)))

@@ -8,11 +8,13 @@ import os
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.fold.moments import from_blobs
+from dibit_aggregator.fold.spectra import checked_channels
 from dibit_aggregator.store import migrations, schema, sqlite
 from dibit_aggregator.store.database import Database, file_of
 from dibit_protocol.errors import StorageError
@@ -105,6 +107,15 @@ def _clear(copy: Database, writer: Connection) -> None:
         writer.exec_driver_sql(f"DROP TABLE {name}")
 
 
+def _check(row: dict[str, Any]) -> None:
+    """Reading checks a row's sums, so that damage is not copied over a good backup unnoticed."""
+    in_bucket = row.get("content") == "spectra"
+    if (blob := row.get("moments" if in_bucket else "spectra")) is not None:
+        checked_channels(blob)
+    if not in_bucket and row.get("moments") is not None:
+        from_blobs([row["moments"]])
+
+
 def _copy_table(reader: Connection, writer: Connection, table: sql.Table) -> None:
     blobs = [column for column in table.c if isinstance(column.type, sql.LargeBinary)]
     largest = sum(reader.scalar(sql.select(sql.func.max(sql.func.length(blob)))) or 0 for blob in blobs)
@@ -112,9 +123,7 @@ def _copy_table(reader: Connection, writer: Connection, table: sql.Table) -> Non
     last = 0
     while rows := [row._asdict() for row in reader.execute(page.where(table.c.id > last))]:
         for row in rows:
-            # Reading checks them, so that damage is not copied over a good backup unnoticed.
-            if row.get("moments") is not None:
-                from_blobs([row["moments"]])
+            _check(row)
         writer.execute(table.insert(), rows)
         last = rows[-1]["id"]
     if last and writer.dialect.name == "postgresql":
