@@ -33,13 +33,21 @@ def demo(
         with progress_bar() as progress:
             progress("Streaming", None)
             steady = scenes.play(url, "online", False, seed)
-            drifting = [scenes.play(url, scheme, True, seed) for scheme in ("online", "adaptive")]
+            drifting = scenes.play(url, "adaptive", True, seed)
+    truth = drifting.sent.reference.result().covariance
+    result = _result(drifting, truth)
+    say(result, "bold")
+    say()
     say(
-        f"{len(scenes.SENSORS)} sensors each sent {scenes.ROWS:,} rows of "
-        f"{len(scenes.TRUTH)} channels over HTTP to {url}."
+        f"{len(scenes.SENSORS)} sensors each sent {scenes.ROWS:,} rows of {len(truth)} channels over HTTP "
+        "to a temporary aggregator, once by each of the two schemes."
     )
     _tell_steady(steady, scenes.TRUTH)
-    _tell_drifting(drifting)
+    _tell_drifting(drifting, truth)
+    say()
+    say("Next: `dibit demo --watch` for the live page, or `dibit compare FILE` on your own data.", "dim")
+    say()
+    say(result, "bold")
 
 
 def _invite(url: str) -> None:
@@ -62,6 +70,13 @@ def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
     out.print(Columns(drawn, padding=(1, 3)))
 
 
+def _result(played: "Played", truth: "Floats") -> str:
+    from dibit_aggregator.answers.linalg import distance
+
+    bits, error = played.estimate.bits_per_entry, distance(played.estimate.covariance, truth)
+    return f"At {bits:.2f} bits per value, the worst entry is within {error:.2g} in units of correlation."
+
+
 def _cost(played: "Played") -> str:
     size = sum(sensor.bytes_sent for sensor in played.sent.sensors)
     entries = played.estimate.n * len(played.estimate.channels)
@@ -73,7 +88,7 @@ def _tell_steady(played: "Played", truth: "Floats") -> None:
 
     estimate, sensors = played.estimate, played.sent.sensors
     say()
-    say("1. The online scheme on a steady signal with zero mean", "bold underline")
+    say("1. The paper's online scheme, on a steady signal with zero mean", "bold underline")
     say(
         f"Each sensor sent n0 = {sensors[0].warmup} rows exactly, took its scale λ̃ from them, "
         "and coded the rest:"
@@ -95,24 +110,17 @@ def _tell_steady(played: "Played", truth: "Floats") -> None:
     say(f"Sent: {_cost(played)}")
 
 
-def _tell_drifting(plays: list["Played"]) -> None:
-    from dibit_aggregator.answers.linalg import distance
-
-    truth = plays[0].sent.reference.result().covariance
+def _tell_drifting(played: "Played", truth: "Floats") -> None:
     say()
-    say("2. Both schemes on the same signal with an offset and drift", "bold underline")
-    matrices = {f"Estimate, {each.estimate.scheme}": each.estimate.covariance for each in reversed(plays)}
-    _beside({"Truth, from the rows in full precision": truth} | matrices, plays[0].estimate.channels)
+    say("2. The default scheme, on the same signal with an offset and drift", "bold underline")
+    say(
+        "Real signals drift like this, which the online scheme can't follow. The default takes new ranges "
+        "as it goes."
+    )
     say()
-    for played in plays:
-        estimate = played.estimate
-        say(
-            f"{estimate.scheme}: worst entry off by {distance(estimate.covariance, truth):.3g} "
-            "in units of correlation",
-            "bold",
-        )
-        say(f"  Sent: {_cost(played)}")
-        for warning in estimate.warnings:
-            say(f"  Warning: {warning}", "yellow")
+    _beside(
+        {"Estimate": played.estimate.covariance, "The same rows in full precision": truth},
+        played.estimate.channels,
+    )
     say()
-    say("Next: `dibit demo --watch` for the live page, or `dibit compare FILE` on your own data.")
+    say(f"Sent: {_cost(played)}")

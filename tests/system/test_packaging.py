@@ -72,8 +72,8 @@ def test_the_demo_runs_outside_the_checkout(source, tmp_path, way):
     (elsewhere / "sensor.py").write_text("raise SystemExit(1)")
     shown = call(installed / "dibit", "demo", cwd=elsewhere)
     assert "n0 = 42" in shown and "λ̃" in shown and "as float32" in shown
-    errors = dict(re.findall(r"(\w+): worst entry off by (\S+)", shown))
-    assert float(errors["adaptive"]) < 0.01 and float(errors["online"]) > 1
+    first, *_, last = shown.splitlines()
+    assert first == last and float(re.search(r"worst entry is within (\S+)", last)[1]) < 0.01
     assert [path.name for path in elsewhere.iterdir()] == ["sensor.py"]
     assert len(list(installed.parent.glob("lib/*/site-packages/dibit*/py.typed"))) == 4
 

@@ -12,6 +12,7 @@ import numpy as np
 from dibit_aggregator.answers import delays, modes
 from dibit_aggregator.answers.delays import Delay
 from dibit_aggregator.answers.modes import Peak
+from dibit_aggregator.answers.notebook import Shown
 from dibit_aggregator.answers.serialize import from_parts, in_parts
 from dibit_aggregator.fold.spectra import Complexes, taper
 from dibit_protocol.errors import DibitWarning, InputError
@@ -24,7 +25,7 @@ _DROWNED = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Spectrum:
+class Spectrum(Shown):
     """Welch's cross-spectral matrix, as `scipy.signal.csd` gives it. NaN stands for what is undefined.
 
     >>> import dibit

@@ -8,6 +8,7 @@ import numpy as np
 
 from dibit_aggregator.answers.estimate import import_pandas
 from dibit_aggregator.answers.modes import mac
+from dibit_aggregator.answers.notebook import Shown
 from dibit_aggregator.answers.spectrum import Spectrum
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import Floats, Indices
@@ -19,7 +20,7 @@ _SAME_SHAPE = 0.7
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Track:
+class Track(Shown):
     """A mode in each interval that has segments, oldest first. NaN stands where it wasn't found."""
 
     stream: str

@@ -87,14 +87,17 @@ def _about(found: Spectrum, chosen: Selection | None, live: bool) -> list[str]:
             "so put the edges at multiples of that in UTC, or declare a resolution."
         )
     if not found.n:
-        warnings.append(f"There is no whole segment: one takes {found.segment:,} rows without a gap.")
+        warnings.append(
+            f"There is no whole segment: one takes {found.segment:,} rows without a gap. Wait for more "
+            "rows, widen the window, or use a stream with a shorter segment."
+        )
     elif lacking := [name for name, count in zip(found.channels, np.diag(counts), strict=True) if not count]:
         warnings.append(f"No segment of {listing(lacking)} is free of gaps. A shorter segment may help.")
     elif len(apart := np.argwhere(counts == 0)):
         first, second = (found.channels[index] for index in apart[0])
         warnings.append(
             f'"{first}" and "{second}" share no segment, so a shape says nothing of how they move together. '
-            "`counts` gives the number for each pair."
+            "Choose a window in which both sent; `counts` gives the number for each pair."
         )
     if not found.sample_rate:
         warnings.append(

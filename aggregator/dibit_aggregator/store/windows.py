@@ -68,7 +68,8 @@ def about_selection(
     warnings = cautions.about_edges(chosen, window.live)
     if of and not warnings and not len(chosen.inside.ids):
         warnings.append(
-            f"No rows lie in the window. They run from {show_time(of.earliest)} to {show_time(of.latest)}."
+            f"No rows lie in the window. They run from {show_time(of.earliest)} to {show_time(of.latest)}: "
+            "ask for a window there."
         )
     if of and window.live and of.latest > window.until:
         rows = buckets.listed(connection, of, window.until, MAX_TIME).total
