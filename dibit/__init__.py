@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from dibit_protocol.packets.device import Device
     from dibit_sensor.sensor import Sensor
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Aggregator",
     "Change",

@@ -17,7 +17,7 @@ from dibit_protocol.kinds.budget import plain
 from dibit_protocol.messages import Limits, pack, pack_message, unpack_frame, unpack_message
 from support.tools import ROOT, gaussian
 
-VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
+VECTORS = json.loads((Path(__file__).parents[1] / "data" / "v2" / "budget.json").read_text())
 
 
 @pytest.mark.parametrize("bits", [0.25, 2, 8])

@@ -18,7 +18,7 @@ from dibit_protocol.packets import plain
 from support.tools import worst_entry
 
 compiled = pytest.mark.skipif(not native.COMPILED, reason="needs the C code")
-VECTORS = Path(__file__).with_name("vectors.json")
+VECTORS = Path(__file__).parents[1] / "data" / "v2" / "packets.json"
 
 
 def wild_rows(random, rows):

@@ -90,6 +90,13 @@ def z_scores(estimate, truth):
     return np.abs(estimate.covariance - truth) / estimate.standard_error
 
 
+def assert_serves(client, stream, expected, **choice):
+    estimate = client.estimate(stream, **choice)
+    assert (estimate.n, estimate.counts.tolist()) == (expected["n"], expected["counts"])
+    for field in ("mean", "covariance", "standard_error"):
+        np.testing.assert_allclose(getattr(estimate, field), expected[field], rtol=1e-5)
+
+
 def peak_memory(process):
     """In bytes, so far."""
     status = Path(f"/proc/{process.pid}/status")

@@ -10,19 +10,12 @@ import dibit
 from dibit_protocol.messages import pack, pack_message
 from dibit_sensor.framer import Framer
 from support import plain
-from support.tools import ROOT, run
+from support.tools import ROOT, assert_serves, run
 from support.wire import post, post_all
 
 DATA = ROOT / "tests" / "data" / "v1"
 VECTORS = json.loads((DATA / "vectors.json").read_text())
 EXPECTED = json.loads((DATA / "expected.json").read_text())
-
-
-def assert_serves(client, stream, expected, **choice):
-    estimate = client.estimate(stream, **choice)
-    assert (estimate.n, estimate.counts.tolist()) == (expected["n"], expected["counts"])
-    for field in ("mean", "covariance", "standard_error"):
-        np.testing.assert_allclose(getattr(estimate, field), expected[field], rtol=1e-5)
 
 
 @pytest.mark.parametrize("scheme", VECTORS)
