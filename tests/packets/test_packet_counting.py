@@ -1,24 +1,20 @@
 """Packets in the aggregator: each counts once, at the right time, and joins the path of frames."""
 
 import base64
-import os
 import random
-import re
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import httpx
 import numpy as np
 import pytest
 import sqlalchemy as sql
-from radios import LIBRARY, PacketStore, counts, covariance, decoded, output, packets_of
+from radios import PacketStore, counts, covariance, decoded, packets_of
 
 import dibit
 from dibit_aggregator.store import backlog, ledger
 from dibit_aggregator.store.schema import holes
-from support.tools import ROOT, eventually, names, program, run, send, worst_entry
+from support.tools import eventually, names, run, send, worst_entry
 
 NOON = 1_700_000_000
 
@@ -264,19 +260,3 @@ def test_simulate_sends_over_a_lossy_link(url, client, stream):
     assert f"lost {5000 - estimate.n:,} of" in said.stdout
     assert listed["repeats"] > 0 < listed["lost_rows"]
     assert worst_entry(estimate.covariance, np.array([[25, 0.2], [0.2, 1]])) < 0.15
-
-
-def test_the_manual_goes_from_nothing_to_an_estimate(url, client, tmp_path):
-    program("cc")
-    (tmp_path / "libdibit").symlink_to(LIBRARY)
-    page = (ROOT / "docs" / "firmware.md").read_text().replace("http://127.0.0.1:8000", url)
-    page = re.sub(r"\b(plant|mast|node-1)\b", r"manual-\1", page)
-    shell, python = (
-        "".join(re.findall(rf"^```{each}\n(.*?)^```", page, re.M | re.S)) for each in ("sh", "python")
-    )
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    said = output("sh", "-ec", shell, cwd=tmp_path, env=os.environ | {"DIBIT_URL": url, "PATH": path})
-    assert "lost rows" in said and "n = 5,500" in said
-    assert np.diag(client.estimate("manual-plant").covariance) == pytest.approx([1, 4, 9], rel=0.15)
-    exec(python.replace("size=222", f"size=222, state={str(tmp_path)!r}"), {})
-    assert client.estimate("manual-mast").n == 296

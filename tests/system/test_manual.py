@@ -1,4 +1,4 @@
-"""The README's examples run, and the docs agree with the product."""
+"""The manual's examples run, and the docs agree with the product."""
 
 import json
 import os
@@ -10,50 +10,57 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dibit.launch import temporary_aggregator
 from dibit_aggregator.settings import Settings
-from support.tools import ROOT, gaussian, program, run
-from support.wire import get
+from support.tools import ROOT, program, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# These install, need Docker or run until stopped. Other tests cover what they start.
-NOT_RUN = ("make ", "docker ", "pip ", "source ", "dibit serve", "dibit demo")
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+@pytest.fixture(scope="module")
+def shown(tmp_path_factory):
+    """What each page prints, when all are followed in the README's order against one aggregator."""
+    program("curl"), program("cc")
+    folder = tmp_path_factory.mktemp("manual")
+    contents = README.read_text().partition("## Docs")[2]
+    pages = ["README.md", *re.findall(r"\]\((docs/[^)]+)\)", contents)]
+    with temporary_aggregator() as aggregator:
+        environment = os.environ | {
+            "DIBIT_URL": aggregator.url,
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "PYTHONPATH": str(ROOT / "tests"),
+            "XDG_STATE_HOME": str(folder),
+        }
+        command = [sys.executable, "-W", "error::UserWarning", "-m", "support.reader", *pages]
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr
+    return dict(part.split("\n", 1) for part in done.stdout.split("\f")[1:])
 
 
-def test_the_readmes_commands_run(serve, tmp_path):
-    program("curl")
-    url = serve().url
-    np.savetxt(tmp_path / "pump.csv", gaussian(3000, 3), delimiter=",", header="x,y,z", comments="")
-    environment = os.environ | {
-        "DIBIT_URL": url,
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    }
-    lines = [
-        line
-        for block in blocks("README.md", "sh")
-        for line in block.splitlines()
-        if not line.startswith(NOT_RUN)
-    ]
-    shown = {}
-    for line in lines:
-        command = line.replace("http://127.0.0.1:8000", url)
-        shown[line] = subprocess.check_output(command, shell=True, cwd=tmp_path, env=environment, text=True)
-    [curled] = [json.loads(text) for line, text in shown.items() if line.startswith("curl")]
+def test_the_manual_works_in_its_order_and_says_what_it_claims(shown):
+    assert len(shown) == len(PAGES)
+    [curled] = [json.loads(line) for line in shown["README.md"].splitlines() if line.startswith('{"stream"')]
     assert curled["n"] == 30_000 and curled["covariance"][0][0] == pytest.approx(25, rel=0.1)
-    assert "n = 3,000" in shown[lines[-1]]
+    assert "n = 3,000" in shown["README.md"]
 
-
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/sensors.md", "docs/arrays.md", "docs/windows.md", "docs/clocks.md"]
-)
-def test_the_python_examples_run(serve, tmp_path, page):
-    url = serve().url
-    script = "\n".join(blocks(page, "python")).replace("http://127.0.0.1:8000", url)
-    assert subprocess.check_output([sys.executable, "-W", "error::UserWarning", "-c", script], cwd=tmp_path)
-    assert all(stream["rows"] for stream in get(f"{url}/v1/streams").json()["streams"])
+    machine, modes, fluxes, node, grafana = (
+        shown[f"docs/recipes/{name}.md"] for name in ("machine", "modes", "fluxes", "lorawan", "grafana")
+    )
+    assert re.search(r"1[01] of 40 minutes changed\nFlow: mean fell from 32(\.\d+)? to (29\.\d+|30)", machine)
+    shapes = {
+        hertz: np.array(shape.split(), dtype=float)
+        for hertz, shape in re.findall(r"(\S+) Hz \[(.*)\]", modes)
+    }
+    np.testing.assert_allclose(shapes["2.10"], [0.6, 1, 1, 0.6], atol=0.11)
+    np.testing.assert_allclose(shapes["5.30"] * np.sign(shapes["5.30"][0]), [1, 0.6, -0.6, -1], atol=0.11)
+    found = np.array(re.findall(r"18000 (\d+) ±", fluxes), dtype=float)
+    np.testing.assert_allclose(found, 1200 * 0.16 * (np.arange(6) + 0.5) / 6, atol=6)
+    assert "[1. 4. 9.]" in node and "220 rows lost" in node
+    assert "n = 5,500" in shown["docs/firmware.md"] and "lost rows" in shown["docs/firmware.md"]
+    variances = re.findall(r"^\d [xyz] +(.*)", shown["docs/firmware.md"], re.MULTILINE)
+    assert np.diag(np.loadtxt(variances)) == pytest.approx([1, 4, 9], rel=0.15)
+    assert re.search(r'channel="speed".* 14[45]\d\.', grafana)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -68,7 +75,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page == README or f"({page.relative_to(ROOT)})" in README.read_text()
 
 
 def test_every_setting_is_a_flag_and_in_the_docs():
