@@ -13,8 +13,9 @@ demo: .venv/installed
 	@$(BIN)/dibit --version
 	$(BIN)/dibit demo
 
+# Three at a time keeps two cores busy, as many tests wait for processes and timers.
 test: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: lint-c
 	$(BIN)/ruff check .

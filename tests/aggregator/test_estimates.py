@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import dibit
+from dibit.local import Pipeline
 from dibit_aggregator.api import shapes
+from dibit_sensor.framer import Framer
 from dibit_sensor.signals import Signal, paper_covariance
 from support import plain
 from support.tools import gaussian, names, send, worst_entry, z_scores
@@ -50,14 +52,17 @@ def test_the_online_estimate_is_the_papers_formula(either_url, stream):
 @pytest.mark.parametrize(
     ("scheme", "horizon", "most"), [("online", 1600, 2.5), ("online", 10**6, 2.5), ("adaptive", 2, 1.45)]
 )
-def test_the_error_on_gaussian_rows_is_near_full_precisions(url, client, stream, scheme, horizon, most):
+def test_the_error_on_gaussian_rows_is_near_full_precisions(scheme, horizon, most):
+    """Without the network, since it takes a thousand trials to tell 2.4 from 2.5."""
     truth, errors = paper_covariance(10), []
-    for trial in range(150):
+    for trial in range(1000 if scheme == "online" else 150):
         # Rounded, as the dither follows from the first row, whose last bits differ between processors.
         rows = Signal(truth, seed=trial).draw(1600).round(6)
-        send(url, f"{stream}-{trial}", rows, scheme=scheme, horizon=horizon, seed=trial)
-        found = client.estimate(f"{stream}-{trial}").covariance
-        errors.append([np.linalg.norm(each - truth, 2) for each in (found, rows.T @ rows / 1600)])
+        pipeline = Pipeline(Framer("s", names(10), scheme, horizon=horizon, seed=trial))
+        pipeline.add(rows)
+        errors.append(
+            [np.linalg.norm(each - truth, 2) for each in (pipeline.result().covariance, rows.T @ rows / 1600)]
+        )
     ours, exact = np.mean(errors, axis=0)
     print(f"error ratio {ours / exact:.2f}")
     assert 1 < ours / exact <= most
@@ -141,7 +146,7 @@ def test_json_msgpack_and_the_object_agree(url, client, stream):
     )
     content = get(address).json()
     assert msgpack.unpackb(get(address, headers={"Accept": "application/msgpack"}).content) == content
-    assert set(content) == set(shapes.EstimateBody.model_fields)
+    assert set(content) == set(shapes.EstimateBody.model_fields) - {"hermitian"}
     assert content["correlation"] == estimate.correlation.tolist()
     assert content["psd"] == estimate.nearest_psd().tolist()
     assert content["components"]["vectors"] == estimate.components().vectors.tolist()

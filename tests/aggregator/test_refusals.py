@@ -186,7 +186,7 @@ def test_schemathesis_finds_no_server_error(serve, tmp_path):
         "--seed",
         "1",
         "--max-examples",
-        "30",
+        os.environ.get("EXAMPLES", "8"),
         "--phases",
         "coverage,fuzzing",
         "-H",

@@ -177,7 +177,7 @@ def test_unusable_rows_are_explained(name):
         ([[1, 2], [3]], "differ in length"),
         ([[1, 2], [3, 4], [5, np.inf]], 'Row 2: inf in channel "1"'),
         ([["a"], ["b"], ["c"]], "not a number"),
-        (np.full((3, 1), 1j), "not a number"),
+        (np.full((3, 1), 1j), "is complex"),
     ]
     if name not in ("online", "adaptive"):
         cases += [([[1, 2], [3, 4], [np.nan, 6]], "Row 2 has no value in channel 0")]

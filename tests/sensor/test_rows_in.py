@@ -94,7 +94,7 @@ def test_a_bad_row_is_refused_and_the_rows_around_it_are_kept(url, client, strea
         {"channels": "xy"},
         {"channels": ["x", "x"]},
         {"stream": "a/b"},
-        {"url": "localhost:8000"},
+        {"url": "ftp://localhost:8000"},
         {"scheme": "fast"},
         {"horizon": 1},
         {"first_row": -1},

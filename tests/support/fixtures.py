@@ -28,8 +28,11 @@ def stream():
 
 @pytest.fixture(autouse=True)
 def _doctest_url(request, doctest_namespace):
-    if isinstance(request.node, pytest.DoctestItem):
-        doctest_namespace["url"] = request.getfixturevalue("url")
+    """An aggregator for each example that needs one, so that their streams' names can't collide."""
+    if isinstance(request.node, pytest.DoctestItem) and "(url" in request.node.dtest.docstring:
+        aggregator = dibit.Aggregator()
+        request.addfinalizer(aggregator.close)
+        doctest_namespace["url"] = aggregator.url
 
 
 @pytest.fixture(scope="session")

@@ -57,7 +57,7 @@ def test_the_manual_works_in_its_order_and_says_what_it_claims(shown):
     found = np.array(re.findall(r"18000 (\d+) ±", fluxes), dtype=float)
     np.testing.assert_allclose(found, 1200 * 0.16 * (np.arange(6) + 0.5) / 6, atol=6)
     assert "[1. 4. 9.]" in node and "220 rows lost" in node
-    assert "n = 5,500" in shown["docs/firmware.md"] and "lost rows" in shown["docs/firmware.md"]
+    assert "n = 5,500" in shown["docs/firmware.md"] and re.search(r"node-1 +hive", shown["docs/firmware.md"])
     variances = re.findall(r"^\d [xyz] +(.*)", shown["docs/firmware.md"], re.MULTILINE)
     assert np.diag(np.loadtxt(variances)) == pytest.approx([1, 4, 9], rel=0.15)
     assert re.search(r'channel="speed".* 14[45]\d\.', grafana)
