@@ -14,9 +14,10 @@ from dibit.launch import temporary_aggregator
 from dibit_aggregator.answers.covariance import read_out
 from dibit_aggregator.fold import pairing, pooling, waiting
 from dibit_aggregator.fold.batch import Stored
-from dibit_aggregator.fold.moments import merge
+from dibit_aggregator.fold.moments import merge, size_in_bytes
 from dibit_aggregator.fold.record import Record
 from dibit_aggregator.fold.timeline import Retention
+from dibit_aggregator.settings import Settings
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.messages import pack, unpack_frame
 from dibit_protocol.values import Floats
@@ -24,9 +25,9 @@ from dibit_sensor.framer import Framer, default_frame_rows
 
 # Eight megabytes of frames: what a busy aggregator folds at once.
 _ENTRIES = 2**25
-_RETENTION = Retention(room=1024)
 # Rows with times begin here, off any round second.
 _START = 1_700_000_000.3
+_HISTORY_BYTES = Settings().history_bytes
 _RATES = (1, 100, 1000)
 
 _Run = tuple[Header, list[bytes]]
@@ -50,8 +51,16 @@ def _unpack(runs: Sequence[_Run]) -> list[Stored]:
     return stored
 
 
+def _retention(channels: list[str]) -> Retention:
+    """What the store keeps of such a stream by default."""
+    return Retention(max(_HISTORY_BYTES // size_in_bytes(len(channels)), 16))
+
+
 def _fold(*runs: _Run) -> None:
-    read_out(merge([pooling.pool(_unpack(runs), runs[0][0].channels, _RETENTION).moments]), True)
+    read_out(
+        merge([pooling.pool(_unpack(runs), runs[0][0].channels, _retention(runs[0][0].channels)).moments]),
+        True,
+    )
 
 
 def _pair(*runs: _Run) -> None:
@@ -61,7 +70,8 @@ def _pair(*runs: _Run) -> None:
     due, record, totals = range(max(each.frame.end for each in frames)), Record(), []
     while frames:
         limit = waiting.fitting([waiting.Waiting(0, due.start, due.stop, 0, 0)], due, len(channels)).stop
-        batch, record = pairing.pair(frames, limit, channels, _RETENTION, record)
+        batch, record = pairing.pair(frames, limit, channels, _retention(channels), record)
+        limit = max(batch.progress.values())
         totals.append(merge([batch.moments]))
         frames = [
             each if each.start >= limit else each._replace(frame=unpack_frame(bodies[each.id]), start=limit)

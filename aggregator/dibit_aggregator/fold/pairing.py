@@ -30,19 +30,17 @@ def pair(
 ) -> tuple[Batch, Record]:
     """Moments of the frames' rows below `limit`, and the record with these rows in it."""
     keep_scratch_memory()
-    frames = _without_repeats([stored for stored in frames if stored.start < limit])
-    stretches = union((stored.start, min(stored.frame.end, limit)) for stored in frames)
-    numbers = np.concatenate([np.arange(*stretch, dtype=np.int64) for stretch in stretches])
-    places = np.searchsorted(numbers, [stored.start for stored in frames]).tolist()
-    placed = [
-        Placed(stored, at, min(stored.frame.end, limit) - stored.start)
-        for stored, at in zip(frames, places, strict=True)
-    ]
+    frames = _without_repeats(frames)
+    stretches, numbers, placed = _line_up(frames, limit)
     starts, spans, troubles = clocks.settle(placed, numbers)
     spans = retention.coarsen(spans)
     labels = label_alike(spans.width, spans.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
-        return pair(frames, int(numbers[starts[beyond]]), channels, retention, record)
+        # The rest is left for later. These keep their widths, as fewer rows would be given more buckets
+        # again.
+        stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
+        starts, spans, labels = starts[:beyond], spans.take(slice(beyond)), labels[:beyond]
+        troubles = clocks.settle(placed, numbers)[2]
 
     found = _moments(placed, channels, starts, labels, len(numbers))
     if (is_late := record.holds(numbers)).any():
@@ -55,7 +53,20 @@ def pair(
     return batch, record.extended(stretches, troubles)
 
 
-def _without_repeats(frames: list[Stored]) -> list[Stored]:
+def _line_up(frames: Sequence[Stored], limit: int) -> tuple[list[tuple[int, int]], Indices, list[Placed]]:
+    """The stretches of row numbers below `limit`, those numbers, and each frame's place among them."""
+    frames = [stored for stored in frames if stored.start < limit]
+    stretches = union((stored.start, min(stored.frame.end, limit)) for stored in frames)
+    numbers = np.concatenate([np.arange(*stretch, dtype=np.int64) for stretch in stretches])
+    places = np.searchsorted(numbers, [stored.start for stored in frames]).tolist()
+    placed = [
+        Placed(stored, at, min(stored.frame.end, limit) - stored.start)
+        for stored, at in zip(frames, places, strict=True)
+    ]
+    return stretches, numbers, placed
+
+
+def _without_repeats(frames: Sequence[Stored]) -> list[Stored]:
     """A sensor that boots without a clock repeats row numbers. Those frames are left for a later fold."""
     kept, ends = [], dict[str, int]()
     for stored in sorted(frames, key=lambda stored: stored.start):
