@@ -73,6 +73,7 @@ class Client(Management):
         """
         params = window_of(last, since, until, sensor, centred) | {
             "every": f"{as_seconds(every):f}",
+            "packed": True,
             "timezone": as_zone(timezone),
         }
         return Series.from_content(

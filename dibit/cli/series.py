@@ -108,7 +108,7 @@ def _print_table(found: "Series", wanted: list[str]) -> None:
     everything = [(i, j) for i in range(len(names)) for j in range(i, len(names))]
     pairs = pairs or everything[: max((out.width - _LEADING) // _COLUMN, 1)]
     means = sorted({index for pair in pairs for index in pair}) if wanted else []
-    headings = [f"start ({found.timezone or 'UTC'})", "n", *(f"mean({names[index]})" for index in means)]
+    headings = [f"start ({found.timezone or 'UTC'})", "n", *(f"mean of {names[index]}" for index in means)]
     lines = [
         (
             f"{found.local(each.start or 0):%Y-%m-%d %H:%M:%S}",
@@ -123,7 +123,7 @@ def _print_table(found: "Series", wanted: list[str]) -> None:
         )
         for each in dataclasses.replace(found, complex=False)
     ]
-    out.print(table([*headings, *(f"cov({names[i]},{names[j]})" for i, j in pairs)], lines))
+    out.print(table([*headings, *(f"{names[i]} × {names[j]}" for i, j in pairs)], lines))
     if not wanted and len(pairs) < len(everything):
         say(
             f"{len(pairs)} of {len(everything)} covariances. Choose with --pair A,B, or get all with "

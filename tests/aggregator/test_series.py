@@ -59,7 +59,7 @@ def test_the_command_gives_a_table_csv_and_json(url, client, stream, table):
     answer = get(f"{url}/v1/streams/{stream}/series?every=1d&timezone=Europe/Rome").json()
     assert json.loads(run(*command, "--format", "json").stdout) == answer
     shown = run(*command, "--pair", "w,T, air").stdout.splitlines()
-    assert "cov(w,T, air)" in shown[0] and f"{expected['cov(w,T, air)'].iloc[0]:.4g} ±" in shown[1]
+    assert "w × T, air" in shown[0] and f"{expected['cov(w,T, air)'].iloc[0]:.4g} ±" in shown[1]
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ from dibit_protocol.values import Floats, listing, printable
 
 # Beyond these, numbers in the cells, names on the axes and lines in one panel can't be read.
 _NUMBERED, _NAMED, _LINES = 12, 40, 10
+# The share of an axis that a peak's label takes.
+_LABEL_SHARE = 0.07
 _ALARM = "#b2182b"
 
 
@@ -116,9 +118,17 @@ def _(spectrum: Spectrum, channels: Sequence[str]) -> Any:
     lines += axes.plot(spectrum.frequencies, _decibels(floor), color="grey", linestyle="--", linewidth=1)
     _legend(axes, lines, [*labels, "noise floor"])
     peaks = sorted(spectrum.peaks(), key=lambda peak: -peak.prominence) if spectrum.n and not channels else []
-    for peak in peaks[:_LINES]:
-        place = (peak.frequency, peak.level)
-        axes.annotate(f"{peak.frequency:.4g}", place, (0, 4), textcoords="offset points", ha="center", size=8)
+    axes.plot([peak.frequency for peak in peaks], [peak.level for peak in peaks], "k.", markersize=4)
+    labelled: list[float] = []
+    for peak in peaks:
+        if all(
+            abs(peak.frequency - other) > _LABEL_SHARE * np.ptp(spectrum.frequencies) for other in labelled
+        ):
+            labelled.append(peak.frequency)
+            place = (peak.frequency, peak.level)
+            axes.annotate(
+                f"{peak.frequency:.4g}", place, (0, 4), textcoords="offset points", ha="center", size=8
+            )
     axes.set(xlabel="Hz" if spectrum.sample_rate else "cycles per row", ylabel="dB")
     return axes
 
@@ -148,5 +158,6 @@ def _(changes: Changes, channels: Sequence[str]) -> Any:
     lines.append(axes.axhline(1, color="grey", linestyle="--", linewidth=1))
     _legend(axes, lines, ["score", "changed", "limit"])
     axes.set_yscale("symlog", linthresh=1)
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set(ylabel="score", ylim=(0, None))
     return axes

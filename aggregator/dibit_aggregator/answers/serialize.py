@@ -62,6 +62,14 @@ def from_parts(content: Mapping[str, Any], name: str) -> NDArray[np.complex128]:
     return real + 1j * imag
 
 
+def packed(content: Mapping[str, Any]) -> dict[str, Any]:
+    """With each array as its bytes. Lists of numbers take longer to write and read than to compute."""
+    return {
+        name: value.astype(f"<{value.dtype.kind}8").tobytes() if isinstance(value, np.ndarray) else value
+        for name, value in content.items()
+    }
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         finite = np.isfinite(value)

@@ -72,7 +72,8 @@ class Series(Shown, Sequence[Estimate]):
             ("counts", "covariance", "standard_error"), (width, width)
         )
         for name in _COUNTS + _NUMBERS:
-            values = np.array(found[name], dtype=np.int64 if name in _COUNTS else np.float64)
+            given, kind = found[name], "<i8" if name in _COUNTS else "<f8"
+            values = np.array(np.frombuffer(given, kind) if isinstance(given, bytes) else given, dtype=kind)
             found[name] = values.reshape(-1, *shapes.get(name, ()))
         return cls(**found)
 

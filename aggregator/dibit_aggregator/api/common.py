@@ -28,9 +28,13 @@ def enter(
     return service
 
 
+def wants_msgpack(request: Request) -> bool:
+    return "msgpack" in request.headers.get("accept", "")
+
+
 def reply(request: Request, content: dict[str, Any]) -> Response:
     headers = {"Vary": "Accept", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-    if "msgpack" in request.headers.get("accept", ""):
+    if wants_msgpack(request):
         return Response(serialize.as_msgpack(content), media_type=MEDIA_TYPE, headers=headers)
     return Response(serialize.as_json(content), media_type="application/json", headers=headers)
 

@@ -8,7 +8,16 @@ from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.hermitian import ComplexEstimate
 from dibit_aggregator.answers.window import Window, parse_width
 from dibit_aggregator.api import shapes
-from dibit_aggregator.api.common import TIME, Centred, Chosen, OneSensor, enter, new_router, reply
+from dibit_aggregator.api.common import (
+    TIME,
+    Centred,
+    Chosen,
+    OneSensor,
+    enter,
+    new_router,
+    reply,
+    wants_msgpack,
+)
 from dibit_aggregator.api.shapes import PathName
 from dibit_aggregator.store import queries, windows
 
@@ -72,12 +81,17 @@ def get_series(
     every: Annotated[str, Query(description="The length of an interval, such as 30s, 30m or 1d.")],
     sensor: OneSensor = None,
     centred: Centred = None,
+    packed: Annotated[
+        bool, Query(description="In msgpack, give each array as little-endian 64-bit numbers.")
+    ] = False,
 ) -> Response:
     """An estimate for each interval."""
     width, timezone = parse_width(every), request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
         series = queries.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
-    return reply(request, vars(series))
+    return reply(
+        request, serialize.packed(vars(series)) if packed and wants_msgpack(request) else vars(series)
+    )
 
 
 @router.get("/streams/{stream}/resolution", response_model=shapes.Resolution)
