@@ -1,5 +1,6 @@
 """The `dibit` command. Each command imports what it needs when it runs, so that all start quickly."""
 
+import gc
 import io
 import logging
 import signal
@@ -91,6 +92,8 @@ class _Cautions(logging.Handler):
 
 
 def main() -> None:
+    # Imports make many objects that stay, and looking them over again and again takes a quarter of start-up.
+    gc.set_threshold(50_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

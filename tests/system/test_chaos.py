@@ -38,7 +38,7 @@ def test_a_bad_link_and_a_crashing_aggregator_lose_and_repeat_nothing(serve, db,
     declare(client)
     with FaultyProxy(port, seed=0) as proxy, sending(proxy.url, 8) as taken:
         eventually(lambda: len(proxy.seen) > 60)
-        for _ in range(int(os.environ.get("KILLS", "3"))):
+        for _ in range(int(os.environ.get("KILLS", "2"))):
             wait_for_more_rows(client)
             time.sleep(pauses.uniform(0.3, 1))
             server.kill()

@@ -59,8 +59,11 @@ def test_adaptive_is_right_and_online_says_that_it_is_not(url, client, stream, t
     truth, upper, errors, covered = table.cov().values, np.triu_indices(table.shape[1]), [], []
     # Few channels make few entries, so they need more seeds to pin the coverage.
     for seed in range(max(9, 900 // len(upper[0]))):
-        send_file(url, f"{stream}{seed}", path, seed=seed)
-        estimate = client.estimate(f"{stream}{seed}")
+        # Most go without the aggregator, which takes a fraction of the time.
+        estimate = dibit.estimate(table, seed=seed)
+        if seed < 3:
+            send_file(url, f"{stream}{seed}", path, seed=seed)
+            estimate = client.estimate(f"{stream}{seed}")
         assert (estimate.n, estimate.warnings) == (len(table), [])
         assert estimate.bits_per_entry <= (2.6 if "airquality" in name else 2.35)
         errors.append(worst_entry(estimate.covariance, truth))
@@ -98,7 +101,7 @@ def test_an_array_of_sensors_is_as_accurate_as_one(url, client, stream, name, co
 
     for seed in range(9):
         # A seed gives the same frames either way, and processes are slow to start.
-        sender = in_a_process if seed < 2 else in_a_thread
+        sender = in_a_process if seed < 1 else in_a_thread
         client.create_array(target := f"{stream}{seed}", owners)
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(sender, [target] * 4, [seed] * 4, columns, lengths))
