@@ -1,5 +1,4 @@
-/* Loops over coded blocks, which decoded.py describes. The first three arrays are `codes`, `states` and
- * `chosen`. */
+/* Loops over the coded blocks of decoded.py. The first three arrays are `codes`, `states` and `chosen`. */
 #ifndef DIBIT_LEVEL_LOOPS_H
 #define DIBIT_LEVEL_LOOPS_H
 
@@ -128,7 +127,7 @@ INLINE int64_t count_ones(uint64_t word) {
     return (int64_t)(((word + (word >> 4U)) & 0x0F0F0F0F0F0F0F0FU) * 0x0101010101010101U >> 56U);
 }
 
-/* Four rows of `channels` words: the high bits of a channel's codes in two, then the low bits in two.
+/* `planes` is shaped (4, channels): the high bits of a channel's codes in two words, then the low in two.
  * Rows come in another order than in the block, the same for every channel. Those not chosen give zeros. */
 INLINE void split_planes(const uint8_t *codes, const uint8_t *chosen, size_t channels,
                          uint8_t *restrict columns, uint64_t *restrict planes) {
@@ -163,7 +162,8 @@ INLINE void split_planes(const uint8_t *codes, const uint8_t *chosen, size_t cha
 }
 
 /* As sum_block, with no dither. A level is then HALF_STEP·(2h + l), where h and l are its code's bits as ±1,
- * and a sum of products of such signs follows from the number of bits that differ. */
+ * and over n rows a sum of products of two such signs is n − 2·(the number of bits that differ). So for two
+ * channels, the sum of (2h + l)·(2h' + l') is 9n − 8·highs − 4·mixed − 2·lows. */
 INLINE void count_block(const loop_call *call, size_t block, const double *gain, double *sums,
                         double *squares, double *restrict gram) {
     const size_t channels = call->length['c'];

@@ -5,8 +5,7 @@
 #include "_row_loops.h"
 
 size_t scratch_bytes(size_t channels) {
-    /* A block of floats or a LONG_STRIP of doubles, and a row more, as the last tile reaches past the
-     * end. */
+    /* A block of floats or a LONG_STRIP of doubles, and a row more, as the last tile reaches past them. */
     return (BLOCK + 1) * sizeof(float) * (channels + TILE_FLOATS);
 }
 

@@ -1,5 +1,5 @@
-/* The fold's loops over every entry. decoded.py and the aggregator's fold/ call them, and have the same in
- * NumPy. */
+/* The loops over every entry in a fold, which adds frames to a stream's sums. decoded.py and the
+ * aggregator's fold/ call them, and have the same in NumPy. */
 #ifndef DIBIT_LOOPS_H
 #define DIBIT_LOOPS_H
 

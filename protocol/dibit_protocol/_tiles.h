@@ -1,4 +1,4 @@
-/* What the loops share: above all the product of a few channels with a vector of others. */
+/* What the loops share: above all the tile, which is the product of a few channels with a few others. */
 #ifndef DIBIT_TILES_H
 #define DIBIT_TILES_H
 
@@ -14,8 +14,8 @@
 #define INLINE static inline
 #endif
 
-/* A tile's loops must leave no trace for its sums to stay in registers. Clang sees to that unasked. GCC must
- * be kept from unrolling the inner one before it has vectorised it. */
+/* A tile's sums stay in registers only if its loops are wholly unrolled or vectorised. Clang sees to that
+ * unasked. GCC must be kept from unrolling the inner loop before it has vectorised it. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define VECTOR_LOOP _Pragma("GCC unroll 4")
 #define UNROLLED _Pragma("GCC unroll 8")

@@ -22,7 +22,10 @@ def failures(
     lost: Floats,
     noise: Floats | float = 0,
 ) -> list[str]:
-    """A warning for each assumption that fails. `energy`, `lost` and `noise` are sums over `count` values."""
+    """A warning for each assumption that fails: that little is clipped, and that the mean is zero.
+
+    The arrays are shaped (channels,). `energy`, `lost` and `noise` are sums over `count` values.
+    """
     found = []
     clipped = lost > _LOST_SHARE * energy
     clipped &= lost > 0
@@ -32,6 +35,7 @@ def failures(
             f"Clipping has cost {_named(channels, clipped)} up to {worst:.0%} of the energy: the signal "
             f"outgrew the scale from its warm-up, so the estimate is too small. {_REMEDY}"
         )
+    # Student's t for the mean has t² = offset·(count − 1) / scatter.
     offset = count * mean * mean
     scatter = np.maximum(energy + noise - offset, 0)
     shifted = (offset > _MEAN_SHARE * energy) & (offset * (count - 1) > _MEAN_SIGNIFICANCE**2 * scatter)

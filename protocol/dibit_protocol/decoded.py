@@ -57,7 +57,10 @@ class Rows(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Rows in runs. Through a run each channel keeps its noise, and is either present or missing."""
+    """Rows in runs, through each of which a channel keeps its noise and is either present or missing.
+
+    These have nothing to do with a sensor's run, which a `Header` describes.
+    """
 
     values: Floats
     """(rows, channels)"""

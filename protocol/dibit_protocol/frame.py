@@ -47,7 +47,7 @@ class Frame(BaseModel):
         """The kind's own fields for a frame of just rows `start` to `stop`."""
 
     def clipping(self, channels: int) -> Floats | None:
-        """The energy per row and channel that the sensor reports as lost, if it reports any."""
+        """The energy per row that the sensor reports as lost, shaped (channels,), if it reports any."""
         return None
 
     def weight(self, channels: int) -> int:

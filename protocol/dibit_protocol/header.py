@@ -1,4 +1,4 @@
-"""A run's header."""
+"""The header of a run: the rows that a sensor sends under one id and one dither key."""
 
 from collections import Counter
 from typing import Annotated, Literal, Self, TypeAlias

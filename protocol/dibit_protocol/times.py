@@ -80,7 +80,7 @@ def cut(frame: Timed, start: int, stop: int) -> dict[str, object]:
 
 
 def _describe(earliest: Floats, latest: Floats, form: Form, piece: int) -> dict[str, object]:
-    """From bounds on each row's time, which lie in one second."""
+    """From bounds on each row's time, shaped (rows,). A row's two bounds lie in the same second."""
     piece = piece if piece < len(earliest) else 0
     pieces = np.arange(0, len(earliest), piece or len(earliest))
     spans = np.stack([np.minimum.reduceat(earliest, pieces), np.maximum.reduceat(latest, pieces)], axis=1)

@@ -44,7 +44,7 @@ class Buffer:
         self.timed |= timed
 
     def contents(self) -> tuple[Floats, Floats, bool]:
-        """Views of the values and their times, and `timed`."""
+        """Views of the values, shaped (rows, channels), and of their times, shaped (rows,), and `timed`."""
         return self._array[: self.count, :-1], self._array[: self.count, -1], self.timed
 
     def packed(self, start: int) -> bytes:

@@ -19,7 +19,7 @@ from dibit_sensor.refusals import ForeignAnswerError
 
 log = logging.getLogger("dibit.sensor")
 
-# A request starts at one full frame. It grows to this while the link holds, and halves when it doesn't.
+# A request starts at one full frame, grows to _REQUEST_BYTES while the link holds, and halves when it fails.
 _FIRST_BYTES, _REQUEST_BYTES = 2**16, 2**20
 # On a thin link it grows only as far as fits in this time, well inside every timeout.
 _REQUEST_SECONDS = 5.0

@@ -36,7 +36,7 @@ def show_time(moment: float) -> str:
 
 
 class Piece(NamedTuple):
-    """Consecutive rows from number `row` on."""
+    """Consecutive rows from number `row` on. `values` is shaped (rows, channels), and `times` (rows,)."""
 
     row: int
     values: Floats
@@ -64,7 +64,7 @@ class Timekeeper(ABC):
         """The rows that are taken and have no number yet."""
 
     def next_row(self, otherwise: int) -> int:
-        """The number after the last row taken, where held rows make that another than `otherwise`."""
+        """The number after the last held row, if that row has one, or else `otherwise`."""
         return otherwise
 
     @abstractmethod

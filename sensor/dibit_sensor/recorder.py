@@ -30,7 +30,7 @@ from dibit_sensor.numbering import Piece, Timekeeper, UsedRows, check_row_number
 from dibit_sensor.outbox import Draft, Run
 from dibit_sensor.pace import Pace
 
-# Leaves time for the sync within the 2 s that are promised, and costs a default frame one write more.
+# A row reaches the spool within 2 s. This leaves time for the sync, and costs a default frame one write more.
 _DRAFT_SECONDS = 1.2
 
 
@@ -237,7 +237,7 @@ class Recorder:
                     wait = min(self._release_when_due(), self._seal_when_due(), self._draft_when_due())
 
     def _release_when_due(self) -> float:
-        """Each of these three returns the seconds after which it wants to be called again."""
+        """Like the other `_when_due` methods, returns the seconds after which to call it again."""
         # A source that is read again must give the same rows in the same runs, however fast it is read.
         if self._resumed is None:
             self.release("timer")

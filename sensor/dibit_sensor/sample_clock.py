@@ -16,7 +16,8 @@ import numpy as np
 from dibit_protocol.values import Floats, Indices
 from dibit_sensor import stamps as read
 
-# A window spans at least this many seconds, rows and anchors. Its first half is settled.
+# A window spans at least this many seconds, rows and anchors, which are the rows whose stamps the fit goes
+# by. Its first half is settled.
 _SECONDS, _ROWS, _ANCHORS = 1.5, 32, 16
 # Stretches that a fit may reach back over: some three minutes, for all but slow sensors.
 _MEMORY = 256
@@ -215,7 +216,10 @@ def _sums(x: Floats, y: Floats) -> tuple[float, ...]:
 
 
 def _slow_jitter(sums: Floats) -> float:
-    """The jitter per stamp that would scatter the stretches as they are. Neighbours may share errors."""
+    """The jitter per stamp that would scatter the stretches as they are. Neighbours may share errors.
+
+    A stretch's mean differs from the line through its two neighbours' with variance (1 + 1/4 + 1/4)·σ²/n.
+    """
     if len(sums) < 6:
         return 0.0
     n, x, y = sums[:32, :3].T

@@ -39,7 +39,7 @@ def rough_period(stamps: Floats, far: float) -> float:
 
 
 def find_anchors(stamps: Floats, tight: float, complete: bool) -> Indices:
-    """The rows whose stamps to go by: of a burst, whose stamps lie within `tight`, only the last.
+    """The anchors, or rows whose stamps to go by: of a burst, whose stamps lie within `tight`, only the last.
 
     That one waited least. Unless the stamps are `complete`, the last of them may be in the midst of a burst.
     """

@@ -90,7 +90,7 @@ class Adaptive(Frame):
         ranges = b"".join(_range_bytes(part) for part in parts)
         grid = np.frombuffer(ranges, dtype=np.uint8).astype(np.float64).reshape(-1, channels, 2)
         step = (grid[..., 1] - grid[..., 0]) * unit / 3
-        # The middle of the places is half a place below 2·STEP.
+        # The middle of a range decodes on average to 2·STEP − 1/2, half a place below the level 0.
         middle = origin + ((grid[..., 1] + grid[..., 0]) / 2 * unit + step / (2 * STEP))
         exceptions = gather_exceptions(parts, _spikes_in, gaps.in_part)
         return Blocks(packed, states, rows, middle, step / STEP, step * step / 12, _KURTOSIS, *exceptions)

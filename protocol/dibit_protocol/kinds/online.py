@@ -36,7 +36,7 @@ def warmup_rows(horizon: int) -> int:
 
 
 def warmup_scale(warmup: Floats, horizon: int, c: float = C) -> Floats:
-    """λ̃ per channel from rows shaped (n0, channels). A channel with no values gets 0."""
+    """λ̃ = c·√(mean(x²)·ln N) per channel, from rows shaped (n0, channels). One with no values gets 0."""
     present = np.maximum(np.count_nonzero(~np.isnan(warmup), axis=0), 1)
     scale: Floats = c * np.sqrt(np.nansum(warmup * warmup, axis=0) / present * math.log(horizon))
     return scale
@@ -51,7 +51,8 @@ def energy(values: Floats) -> Floats:
 def clipping_loss(values: Floats, scale: Floats) -> Floats:
     """The energy per channel that the estimate is expected to lack because values lay beyond ±λ̃.
 
-    Past λ̃ the dither reaches the outer level ever more surely; from 2λ̃ on, a value counts as 2λ̃².
+    Past λ̃ the dither reaches the outer level ever more surely, and a value x loses 2·(|x| − λ̃)². From 2λ̃ on
+    it counts as 2λ̃², and so loses x² − 2λ̃².
     """
     size = np.abs(values)
     at = np.flatnonzero(size > scale)

@@ -19,7 +19,7 @@ class Choice:
     """One way to tell the time. A date may take several columns; each of `added` then has a part of a day."""
 
     date: list[Column]
-    # With the seconds in its unit, or None for a time of day.
+    # Each column comes with the seconds in its unit, or with None if it has a time of day.
     added: list[tuple[Column, float | None]] = field(default_factory=list)
     # Unix time that gives the zone of a finer local time.
     anchor: Column | None = None

@@ -33,7 +33,7 @@ TIME_WORDS = DATE_WORDS | _set(
     "heure horodatage tiempo tempo hora ora tijd tid czas время 时间 時間 時刻 시간"
 )
 QUALIFIERS = _set("unix posix utc gmt local stamp relative rel absolute abs since start boot in of gps")
-# These number the rows whenever they mostly rise. The others are also the names of real signals.
+# Columns so named number the rows whenever they mostly rise. MAYBE_COUNTER_WORDS also name real signals.
 COUNTER_WORDS = _set("index idx record recno recnum row rownum rowid seq seqno sequence counter unnamed nr")
 MAYBE_COUNTER_WORDS = _set(
     "n i k no num number id count cnt sample samples scan frame packet line step tick ticks entry point obs "

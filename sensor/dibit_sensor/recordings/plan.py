@@ -91,7 +91,7 @@ class Plan:
         return [] if given is None else select(self._source, self._table, self.survey.columns, given, flag)
 
     def _choose(self) -> RecordingError | None:
-        """Settle the columns. Returns the complaint if --columns names none of them, but perhaps series."""
+        """Settle the columns. If --columns doesn't fit them but may name series, returns that error."""
         source, table, found, wanted = self._source, self._table, self.survey, self._options.columns
         unknown = None
         try:

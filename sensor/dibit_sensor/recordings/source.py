@@ -106,7 +106,7 @@ class Source:
         return self.error("there are no rows of data. Check that the recording was saved in full.")
 
     def refuse(self, error: RecordingError, preview: bool, count: int = 1) -> None:
-        """Raise the error of a bad line. In a live source, count the line and as many others instead."""
+        """Raise the error of a bad line. In a live source, count `count` lines as skipped instead."""
         if not self.live:
             raise error
         if preview:

@@ -6,6 +6,7 @@ Invariants:
   chosen because the real dither happened to code short would favour small values, and bias the variances.
 - What the real frame takes beyond its trial is carried over. Only later frames' steps depend on that.
 - All steps of a frame are 2^coarseness times their channel's spread, so that quiet spans cost little.
+  An octave is a change of 1 in the coarseness, which doubles or halves every step.
 """
 
 from collections.abc import Callable
@@ -107,7 +108,7 @@ class Encoder:
 
 
 def _search(size_at: Callable[[float], int], targets: Floats, coarseness: float, entries: int) -> float:
-    """The coarseness at which the size meets its target. Between trials, the size falls exponentially."""
+    """The coarseness at which the size meets its target, taking size ∝ exp(−decay·coarseness)."""
     low, high = _COARSENESS[0], _COARSENESS[-1]
     coarseness, before = min(max(coarseness, low), high), None
     for _ in range(_MOST_TRIALS):

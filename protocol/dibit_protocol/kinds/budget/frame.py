@@ -170,7 +170,10 @@ def _decode_span(
 def _widen(
     codes: NDArray[np.int16], draws: NDArray[np.uint16], span: Span, values: Floats, noise: Floats
 ) -> None:
-    """Fills `values` and `noise` with what the codes stand for. All four are shaped (rows, channels)."""
+    """Fills `values` and `noise` with what the codes stand for. All four are shaped (rows, channels).
+
+    A value is origin + step·(code + 1/2 − (draw + 1/2)/65536), and its noise variance is step²/12.
+    """
     # NumPy is slow along short rows, so many are taken as one.
     joined = math.gcd(len(codes), BLOCK)
     steps, origins = np.tile([span.steps, span.origins], joined)

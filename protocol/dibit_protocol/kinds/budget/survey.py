@@ -15,7 +15,7 @@ _GROUP = SPAN // 8
 
 
 class _Summary(NamedTuple):
-    """Of some rows. All but the first are shaped (channels,)."""
+    """Of some rows, with `scatter` = Σ(x − mean)². All fields but `rows` are shaped (channels,)."""
 
     rows: int
     present: Floats
