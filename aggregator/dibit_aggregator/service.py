@@ -115,7 +115,7 @@ class Service:
         woken_at, stopping = 0, False
         deferred: list[_Waiter] = []
         while not stopping or deferred:
-            # The longer that another process has held their stream, the less often they ask for it.
+            # The longer another process has held a stream, the less often deferred requests ask for it.
             pause = min((time.monotonic() - deferred[-1].since) / 4, 0.05) + 0.001 if deferred else None
             fresh, stop = self._gather(pause)
             stopping |= stop

@@ -33,10 +33,10 @@ class Tests(NamedTuple):
 class Baseline(NamedTuple):
     every: int
     rows: float
-    """Those of a usual interval."""
+    """How many rows a usual interval has."""
     units: Units
     related: Flags
-    """(channels,): those that are regressed on each other."""
+    """(channels,): whether each is among the channels that are regressed on each other."""
     weights: Floats
     """(regressions, related, channels): each row gives a channel's residual."""
     whiteness: Floats

@@ -105,7 +105,7 @@ def about_unset_clock(span: tuple[float, float] | None) -> list[str]:
 
 
 def about_edges(chosen: Selection, live: bool) -> list[str]:
-    """A window that ends now mostly lacks a few rows at its beginning, and only counts them in `left_out`."""
+    """A `live` window usually lacks a few rows at its beginning, so it gets a warning only for many."""
     if (left := chosen.cut.total) <= live * _USUAL_LOSS * chosen.inside.total:
         return []
     width, rough = int(chosen.cut.spans.width.max()), bool((chosen.cut.spans.cells() % 2).any())

@@ -9,7 +9,10 @@ from dibit_protocol.values import Floats, Indices
 
 
 class Readout(NamedTuple):
-    """NaN stands where too few rows define a value."""
+    """`mean` is shaped (channels,), and the other arrays (channels, channels).
+
+    NaN stands where too few rows define a value.
+    """
 
     n: int
     counts: Indices
@@ -19,7 +22,7 @@ class Readout(NamedTuple):
 
 
 class Readouts(NamedTuple):
-    """Many of them: each field has a further axis in front."""
+    """A stack of readouts: each field has a further axis in front."""
 
     n: Indices
     counts: Indices

@@ -16,8 +16,7 @@ import numpy as np
 from dibit_aggregator.fold.spectra import Complexes
 from dibit_protocol.values import Floats, Indices
 
-# Through a Hann window, neighbouring bins correlate by 2/3 and the next by 1/6. So this many make one
-# independent value.
+# Bins per independent value. Through a Hann window, neighbouring bins correlate by 2/3 and the next by 1/6.
 _BINS_PER_VALUE = 1 + 2 * (2 / 3) ** 2 + 2 * (1 / 6) ** 2
 # Leakage and echoes, and not noise, limit a frequency whose |γ|² is higher. It must not outweigh all others.
 _MOST_COHERENCE = 0.99
@@ -41,7 +40,7 @@ class Delay:
 def find(
     bins: Indices, coherency: Complexes, segment: int, segments: int, rate: float, is_complex: bool
 ) -> Delay:
-    """From the coherency at these bins, which `segments` were averaged for."""
+    """`bins` and `coherency` are shaped (frequencies,). The coherency is an average over `segments`."""
     coherence = np.minimum(np.abs(coherency) ** 2, _MOST_COHERENCE)
     weight = coherence / (1 - coherence)
     if np.count_nonzero(weight) < 3:

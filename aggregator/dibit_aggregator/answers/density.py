@@ -14,7 +14,7 @@ OVERLAP = 1 + 2 / 6**2
 
 
 class Densities(NamedTuple):
-    """NaN stands where no segment defines a value."""
+    """Shaped as in `Spectrum`. NaN stands where no segment defines a value."""
 
     frequencies: Floats
     density: Complexes
@@ -40,8 +40,9 @@ def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densiti
     density = hermitian(cross) * scale
     density[:, each, each] -= floor
 
-    # P − Q/2 is the signal's power plus Q/2. Where the signal is too weak to tell from the noise's scatter,
-    # it is taken as none, or an error bar would grow and shrink with the very error that it describes.
+    # In the symbols of fold/spectra.py, `power` is P, `own` is Q and `signal` is P − Q, so the error bars'
+    # P − Q/2 is `signal` plus Q/2. Where the signal is too weak to tell from the noise's scatter, it is
+    # taken as none, or an error bar would grow and shrink with the very error that it describes.
     own = alone * ratio(noise[row], noise[0]).mT
     # The scatter goes by V/Q, the segments that count: a few loud ones may hold most of the noise.
     signal, doubt = power - own, own * np.minimum(3 * np.sqrt(ratio(alone, noise[0].T)), 2)

@@ -1,4 +1,4 @@
-"""When a run of scores makes an alert."""
+"""When consecutive scores make an alert."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Episode(NamedTuple):
 
 
 def episodes(known: Iterable[Change], every: int, consecutive: int, firing: bool = False) -> list[Episode]:
-    """`firing` is the state in the first interval. One that is longer than `every` counts as several.
+    """`firing` is the state in the first interval. An interval longer than `every` counts as several.
 
     >>> scores = [2, 0, 2, 2, 0, 2, 0, 0, 2]
     >>> found = episodes([Change(at, at + 1, 30, score, [], []) for at, score in enumerate(scores)], 1, 2)

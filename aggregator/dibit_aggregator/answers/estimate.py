@@ -84,7 +84,7 @@ class Estimate(Shown):
 
     @property
     def effective_rank(self) -> float:
-        """The paper's r(Σ), trace over operator norm, of `nearest_psd()`: from 1 to the number of channels.
+        """r(Σ), the trace over the operator norm, of `nearest_psd()`: from 1 to the number of channels.
 
         NaN if nothing varies, or if two channels have no covariance.
         """

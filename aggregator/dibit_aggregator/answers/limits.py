@@ -20,7 +20,7 @@ from dibit_protocol.values import Floats
 FEWEST_INTERVALS = 10
 """With fewer, the limits would be too wide to catch much, and autocorrelation would go unseen."""
 
-# Two Gaussians leave a circle as often as a square whose half-width is this many times less, at such limits.
+# At limits like ours, two Gaussians leave a circle of this radius as often as a square of half-width 1.
 _CIRCLE = 1.06
 _FREEDOMS = np.geomspace(2, 2000, 40)
 
@@ -124,7 +124,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, scatter: Scatter, least: Floats, chance: float) -> Self:
-        """A healthy interval passes any of these limits with this `chance`, or less.
+        """A healthy interval exceeds one or more of these limits with at most this `chance`.
 
         `least` is the variance that independent Gaussian rows would give.
         """

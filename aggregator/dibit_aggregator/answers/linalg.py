@@ -68,7 +68,7 @@ def distance(covariance: Floats, reference: Floats) -> float:
 
 
 def nearest_psd(covariance: Floats, standard_error: Floats) -> Floats:
-    """The nearest semidefinite matrix in the Frobenius norm, with each channel in its own units. No NaN."""
+    """The nearest semidefinite matrix in the Frobenius norm, in each channel's own units. Takes no NaN."""
     # A variance that noise has brought close to zero is no unit: its channel would outweigh all others.
     unit = np.sqrt(np.fmax(np.abs(np.diag(covariance)), np.diag(standard_error)))
     varying = np.ix_(unit > 0, unit > 0)
@@ -148,7 +148,7 @@ def default_shrinkage(covariance: Floats, standard_error: Floats, counts: Indice
 def whitener(psd: Floats, shrinkage: float) -> tuple[Floats, Indices]:
     """W such that W·Wᵀ inverts (1 − shrinkage)·S + shrinkage·diag(S), and the channels that prevent it.
 
-    W is of use only if there are none: they are those with a combination that has no variance.
+    Channels prevent it when a combination of them has no variance, and W is then of no use.
     """
     values, vectors = np.linalg.eigh(correlation(psd))
     values = (1 - shrinkage) * values + shrinkage

@@ -15,7 +15,7 @@ from dibit_protocol.values import Floats
 
 _MOST_CAUSES = 10
 _HIGHEST_SCORE = 1000.0
-# Fewer rows than this are ten times quieter than ever before too often by chance.
+# With fewer rows, chance too often makes an interval ten times quieter than the reference's quietest.
 _STUCK_ROWS = 15
 # A pair is named only if its correlation itself has moved by this many standard deviations.
 _MOVED = 2.0
@@ -113,7 +113,8 @@ def _scores(
 def _stuck(baseline: Baseline, series: Series, seen: Intervals, fallen: Floats) -> Floats:
     """The scores of channels that show no variance beyond the noise, where that noise would not hide theirs.
 
-    `fallen` has the scores of the variances that fell. A slow channel's scatter too much for those to tell.
+    `fallen`, shaped (intervals, channels), has the scores of the variances that fell. Those alone would miss
+    a slow channel that is stuck, because its variances scatter too much.
     """
     units, width = baseline.units, len(baseline.related)
     counts, usual = np.diagonal(series.counts, 0, 1, 2)[:, :width], diagonal(units.within)

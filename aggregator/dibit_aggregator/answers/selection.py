@@ -45,7 +45,7 @@ def select(touching: Listed, window: Window, closed: bool) -> Selection:
 
 
 def is_round(window: Window) -> bool:
-    """Whether it is one of a row of windows, like 14:00 to 14:30, and not like 14:00 to 14:29:59."""
+    """Whether it may be one of consecutive windows, like 14:00 to 14:30, and not like 14:00 to 14:29:59."""
     return not (window.since % 5 or window.until % 5)
 
 

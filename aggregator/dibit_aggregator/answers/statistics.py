@@ -97,8 +97,10 @@ def _regressions(some: Intervals, related: Flags) -> list[Floats]:
 def regress(reference: Intervals, related: Flags) -> tuple[Floats, Floats, Floats]:
     """Weights for the `related` channels' residuals, and those residuals' means and variances by interval.
 
-    A regression fits its own rows too well. So there is one for each fold of the reference, fitted without
-    that fold, which gives that fold's residuals. The weights are shaped (folds, related, channels).
+    A regression fits its own rows too well. So the reference is cut into folds, as in cross-validation, and
+    each fold's residuals come from a regression fitted without it.
+
+    The weights are shaped (folds, related, channels), and the means and variances (intervals, related).
     """
     folds = np.arange(len(reference.mean)) * _FOLDS // len(reference.mean)
     parts, errors = [], np.zeros((len(_RIDGES), np.count_nonzero(related)))

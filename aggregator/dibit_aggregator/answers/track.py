@@ -25,7 +25,7 @@ class Track(Shown):
 
     stream: str
     start: Floats
-    """(intervals,), as are the others, in seconds since 1970."""
+    """(intervals,), as are the other arrays. `start` and `stop` are in seconds since 1970."""
     stop: Floats
     n: Indices
     """Segments."""

@@ -46,6 +46,7 @@ def of_watches(service: Service) -> list[Metric]:
 
 
 def _wanted(stream: catalog.Stream) -> int:
+    """The gauges of d channels: d means, d variances and d·(d − 1)/2 correlations."""
     return len(stream.channels) * (len(stream.channels) + 3) // 2
 
 

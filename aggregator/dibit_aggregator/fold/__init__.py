@@ -1,1 +1,1 @@
-"""Frames to moments. No SQL and no HTTP."""
+"""Folding, which turns frames into moments and spectra. No SQL and no HTTP."""

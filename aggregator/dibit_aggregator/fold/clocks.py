@@ -28,7 +28,7 @@ class Placed(NamedTuple):
 
 
 class _Opinions(NamedTuple):
-    """What the sensors say of each stretch, shaped (sensors, stretches); or one says, shaped (stretches,)."""
+    """What the sensors say of each stretch of rows: (sensors, stretches), or (stretches,) for one opinion."""
 
     known: Flags
     earliest: Floats
@@ -54,8 +54,7 @@ def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Spans, 
     loose = np.floor(said.latest) - np.floor(said.earliest)
     rank = np.where(said.known, 8.0 * ~future + 4 * said.given + 2 * ~unset + 1 / (1 + loose), -1)
     best = rank == rank.max(axis=0)
-    # Of those that are equally credible, the middle one; of two, the later, as clocks that are off mostly
-    # lag.
+    # Of equally credible clocks the middle one rules; of two, the later, as wrong clocks mostly lag.
     each, order = np.arange(len(edges) - 1), np.argsort(np.where(best, said.moment, np.inf), axis=0)
     ruler = order[best.sum(axis=0) // 2, each]
     ruling = _Opinions(*(field[ruler, each] for field in said))

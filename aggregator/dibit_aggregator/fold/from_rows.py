@@ -1,7 +1,7 @@
 """Moments of any rows, in float64, as moments.py defines them.
 
 Only the comoment takes a product over all entries. The other sums weigh each value by another channel's noise
-or presence, and these stay the same through a run of rows, so each run is added up first.
+or presence. Here a run is consecutive rows in which these stay the same, so each run is added up first.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from dibit_protocol.values import Floats, Indices
 if TYPE_CHECKING or native.COMPILED:
     from dibit_protocol import _native
 
-# The rows of a group with gaps from which its centre is taken.
+# A group with gaps takes its centre from a sample of this many rows.
 _SAMPLE = 63
 # Taken at a time: little enough for the cache, and enough rows to outweigh the work per matrix.
 _CACHED_ENTRIES, _LEAST_ROWS = 2**19, 4096

@@ -23,8 +23,8 @@ y² exceeds x² by v on average, putting y² − v for x² estimates it without 
 
     Σ v_j·(y_i² − v_i/2) + Σ v_i·(y_j² − v_j/2) = V_j·B_ij + V_i·B_ji
 
-On the diagonal noise adds Σ (2x·e + e²), whose mean V_i is subtracted. Its variance is Σ (4x²·v + (κ −
-1)·v²), and the same substitution gives 4·Σ v·(y² − v·(5 − κ)/4) = 4·V_i·B_ii.
+On the diagonal noise adds Σ (2x·e + e²), whose mean V_i is subtracted. The variance of that sum is
+Σ (4x²·v + (κ − 1)·v²), and the same substitution gives 4·Σ v·(y² − v·(5 − κ)/4) = 4·V_i·B_ii.
 
 **Merging.** About a centre that lies δ below the mean, y − m becomes y − m + δ. So A becomes A + δ, and B
 becomes B + δ·(2A + δ). Once two sets share a centre, their A and B average with the weights V. They are kept

@@ -36,8 +36,8 @@ def pair(
     spans = retention.coarsen(spans)
     labels = label_alike(spans.width, spans.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
-        # The rest is left for later. These keep their widths, as fewer rows would be given more buckets
-        # again.
+        # The rest is left for later. The spans that stay keep their widths, because coarsening fewer rows
+        # anew would give them more buckets again.
         stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
         starts, spans, labels = starts[:beyond], spans.take(slice(beyond)), labels[:beyond]
         troubles = clocks.settle(placed, numbers)[2]

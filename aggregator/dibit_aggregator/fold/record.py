@@ -11,12 +11,13 @@ from dibit_protocol.values import Indices
 # Beyond this many, the oldest stretches are joined. A backfill between those then counts as late. It is as
 # many as a device may have holes, since its packets come in any order.
 _MOST_STRETCHES = 16384
-# Troubles of one sort are joined when they lie within this many seconds, and the nearest beyond this many.
+# Troubles of one sort are joined when they lie within _SAME_TROUBLE seconds of each other. While there are
+# more than _MOST_TROUBLES of a sort, the nearest two are joined as well.
 _SAME_TROUBLE, _MOST_TROUBLES = 10, 16
 
 
 class Trouble(BaseModel):
-    """Rows that a sensor sent too late to pair or, with `against`, timed up to `seconds` later than it."""
+    """Rows that a sensor sent too late to pair, or timed up to `seconds` later than the sensor `against`."""
 
     sensor: str
     against: str = ""

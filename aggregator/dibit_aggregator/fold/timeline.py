@@ -35,8 +35,8 @@ WIDTHS = np.array(
 )
 # Seconds by which a clock may run ahead before its rows count as being from the future.
 CLOCK_TOLERANCE = 30
-# A device that boots without a clock counts from 1970, so a time before the year 2000 is suspect beside a
-# later one.
+# The start of the year 2000. A device that boots without a clock counts from 1970, so a time before this
+# is suspect beside one after it.
 UNSET_CLOCK = 946_684_800
 
 # How long these widths are kept, room allowing. Quarter hours make a local day exact in any zone.

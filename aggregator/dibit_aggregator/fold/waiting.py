@@ -23,7 +23,7 @@ class Waiting(NamedTuple):
 
 
 def credible_end(runs: Sequence[Sequence[tuple[int, int]]], present: float) -> int:
-    """How far a sensor has come, from the stretches that its runs sent, the one last heard from last.
+    """How far a sensor has come, from the stretches that its `runs` sent. The run heard from last is last.
 
     `present` is the row number of now. Rows that leap beyond it count only while the sensor keeps at them, or
     a wild stamp would make it seem to have passed all its partners' rows.
@@ -86,8 +86,8 @@ def due_rows(
                 limit = max(limit, start - room)
                 break
 
-    # A frame that has waited enough takes along the rows before it, but not across a gap: it may be a year
-    # ahead.
+    # A frame that has waited enough takes along the rows before it. It doesn't do so across a gap,
+    # because the frame may be a year ahead.
     limits = [limit] * len(stretches)
     for frame in waiting:
         if frame.received <= expiry:

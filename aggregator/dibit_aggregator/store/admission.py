@@ -16,7 +16,7 @@ from dibit_protocol.header import Header
 from dibit_protocol.messages import Message, unpack_header
 from dibit_protocol.values import listing
 
-# A run's shorter skips beyond this many count as rows that it has sent.
+# A run remembers this many of its longest skips. The shorter ones count as rows that it has sent.
 _MOST_SKIPS = 32
 
 

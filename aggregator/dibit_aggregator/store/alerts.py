@@ -23,7 +23,7 @@ from dibit_aggregator.store.database import Database, Lock
 from dibit_aggregator.store.schema import alerts, notices, streams
 
 KEPT = 1000
-"""Resolved alerts of a stream."""
+"""How many resolved alerts a stream keeps."""
 _KEPT_NOTICES = 10_000
 _HOLD = 45.0
 _SAYS_FIRING = notices.c.alert.contains('"state": "firing"')

@@ -6,8 +6,8 @@ Invariants:
 - A frame and its run's next row number are committed together. A frame below that number has been counted,
   and is acknowledged without being stored. That is the whole of exactly-once, but for packets, which
   come in any order: see ledger.py.
-- In an array stream no two runs of a sensor hold the same row number, but for those of a clock that was
-  unset.
+- In an array stream no two runs of a sensor hold the same row number, except for numbers that came
+  from an unset clock.
 """
 
 import logging

@@ -19,8 +19,8 @@ from dibit_protocol.values import MAX_ROW
 # Enough to make a fold's fixed costs small, little enough for a read to wait for.
 _BATCH_FRAMES = 4096
 _BATCH_BYTES = 8 * 2**20
-# A sensor that announces longer pauses than this many seconds isn't silent during one, so `wait` counts after
-# it.
+# Seconds. A sensor that announces a longer pause than this isn't silent during it, so an array's `wait`
+# counts from the end of that pause.
 _SLOW = 60
 
 

@@ -45,7 +45,7 @@ class Folder:
     def __init__(self, db: Database, settings: Settings) -> None:
         self._db, self._settings = db, settings
         self.listening_since = time.time()
-        """While the aggregator is down no sensor can send, so that time doesn't count as waiting."""
+        """Time before this doesn't count as waiting, as no sensor can send while the aggregator is down."""
 
     def retry_failed(self) -> None:
         """Give frames that were set aside another try, as a new release may fold what an old one couldn't."""

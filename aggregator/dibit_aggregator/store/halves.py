@@ -16,7 +16,7 @@ from dibit_aggregator.store.schema import halves
 
 log = logging.getLogger("dibit.aggregator")
 
-# A run needs three at a time, so that these let several run under one sensor's name in the largest fleet.
+# A run needs three halves at a time, so this many allow a sensor several runs, even in the largest fleet.
 _FEWEST = 16
 # A fold lists a run's halves, which must stay quick however small they are.
 _MOST = 4096

@@ -35,10 +35,10 @@ from dibit_aggregator.store.watches import Progress, Watch
 from dibit_protocol.values import MAX_TIME, Floats, Indices
 
 KEPT_SCORES, FEWEST_KEPT_SCORES = 10_000, 1000
-"""Of a watch, and of each of its subjects however many share those."""
+"""The scores that a watch's subjects share, and those that each subject keeps however many there are."""
 
 _STEP_INTERVALS = 2000
-# Seconds. A sensor that announces nothing sends this often, and a default silence is never shorter than this.
+# In seconds: how often a sensor sends if it announces nothing, and the least that a default silence can be.
 _USUAL_PAUSE, _SHORTEST_SILENCE = 2.0, 10.0
 
 
@@ -72,7 +72,7 @@ class _Step:
             schema.series.c.stream_id == self.stream.id, schema.series.c.content == MOMENTS
         )
         newest = dict(self.connection.execute(query).all())
-        # One whose rows all lie before the reference had been retired by then.
+        # A sensor whose rows all lie before the reference had been retired by then.
         sensors = {
             name: each | {"latest": newest.get(name, MAX_TIME)}
             for name, each in sensors.items()
@@ -194,7 +194,7 @@ class _Step:
     def _reconcile(self, key: int, sensor: str, judged: list[Change]) -> None:
         """Make the alerts agree with the scores, once these have replaced those that they overlap."""
         terms, table, scored = self.watch.terms, schema.alerts.c, scores.c.score.is_not(None)
-        # The state of an interval depends on no more than `consecutive` from it on, so this one's is final.
+        # An interval's state depends on at most `consecutive` intervals from it on, so `settled`'s is final.
         before = sql.select(scores.c.start).where(
             scores.c.subject_id == key, scored, scores.c.start < judged[0].start
         )

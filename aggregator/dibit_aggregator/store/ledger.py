@@ -1,5 +1,7 @@
 """Which of a device's rows have been counted, so that each packet counts once, in any order.
 
+A hole is a stretch of rows that a run has passed, and whose packets have not come.
+
 Invariants:
 
 - Every row below a run's next row has been counted, or lies in a hole, or lay in one that was forgotten.

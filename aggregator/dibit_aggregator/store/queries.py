@@ -20,8 +20,7 @@ from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.schema import runs, totals
 from dibit_protocol.values import Floats
 
-# A series holds this many entries of covariance, in as many intervals at most. It then takes some 300 MB to
-# serve.
+# The most entries of covariance, and the most intervals, in a series. A full one takes some 300 MB to serve.
 _SERIES_ENTRIES, _SERIES_INTERVALS = 2**22, 200_000
 
 

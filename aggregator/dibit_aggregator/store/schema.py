@@ -84,7 +84,7 @@ series = _table(
     latest=Double,
     widths=Text,  # JSON; every width that its buckets have had
     bucket_count=BigInteger,  # of those that may be merged
-    crowded_at=BigInteger,  # the count beyond which they are
+    crowded_at=BigInteger,  # the bucket_count beyond which buckets are merged
     bucket_size=BigInteger,  # bytes of the largest
     content=Text,  # "moments" or "spectra"
 )

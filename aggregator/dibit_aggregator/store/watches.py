@@ -37,7 +37,7 @@ class Terms(BaseModel):
     sensor: str | None = None
     each_sensor: bool = False
     silence: float | None = None
-    """Seconds. None is `consecutive` intervals, and 0 is never."""
+    """Seconds for which a sensor may be silent. None is `consecutive` intervals, and 0 is for ever."""
 
 
 class Progress(BaseModel):
@@ -46,7 +46,7 @@ class Progress(BaseModel):
     warnings: list[str] = []
     """About its baseline, or why it has none."""
     rows: float = 0
-    """Those of a usual interval; 0 while it has no baseline."""
+    """How many rows a usual interval has; 0 while the subject has no baseline."""
     since: float
     """Rows before this are not judged: they are the reference's, or older than the scores that are kept."""
     until: float

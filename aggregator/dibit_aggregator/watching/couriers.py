@@ -20,7 +20,7 @@ from dibit_protocol.errors import DibitError, InputError
 
 _TIMEOUT = 10.0
 _LONGEST_PAUSE = 60.0
-# Alertmanager forgets an alert that it doesn't hear of again. These are Prometheus's own seconds.
+# Alertmanager forgets an alert that it doesn't hear of again. These are in seconds, as Prometheus has them.
 _RESEND, _VALID = 60.0, 240.0
 _ALERTS_PATH = "/api/v2/alerts"
 
@@ -92,7 +92,7 @@ class Courier(threading.Thread):
     ) -> None:
         super().__init__(name="dibit-courier", daemon=True)
         self._db, self._receiver, self._stopping, self._guarded = db, receiver, stopping, guarded
-        # It would log each request's whole address.
+        # httpx would log each request's whole address, which may hold a secret.
         logging.getLogger("httpx").setLevel(logging.WARNING)
 
     def run(self) -> None:
