@@ -41,7 +41,7 @@ _LONGEST_NAME = 512
 _REPORT_SECONDS = 60
 # As many as mosquitto lets go unacknowledged by default.
 _AT_ONCE = 20
-# The aggregator's verdicts on one packet.
+# The statuses with which the aggregator refuses one packet for good.
 _FINAL = {400, 404, 409, 410, 413, 422}
 
 _Result = TypeVar("_Result")
@@ -94,7 +94,7 @@ class Bridge:
         self._pool = ThreadPoolExecutor(_AT_ONCE, "dibit-bridge")
 
     def run(self) -> None:
-        """Until it is stopped or interrupted, or raises what no message could get past."""
+        """Pass messages on until stopped or interrupted. An error that all would meet is raised."""
         self._mqtt.loop_start()
         said, due = self.summary(), time.monotonic() + _REPORT_SECONDS
         try:
@@ -112,7 +112,7 @@ class Bridge:
             self._pool.shutdown(cancel_futures=True)
 
     def stop(self) -> None:
-        """From another thread. `run` returns once it has passed on what it holds."""
+        """Call this from another thread. `run` returns once it has passed on what it holds."""
         self._queue.put(None)
 
     def summary(self) -> str:

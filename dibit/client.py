@@ -107,7 +107,7 @@ class Client(Management):
         until: Time = None,
         sensor: str | None = None,
     ) -> Track:
-        """The frequency over time of the mode that lies `near` this one, and `within` that far, or 15%.
+        """The frequency over time of the mode that is at most `within` from `near`: by default, 15% of it.
 
         Without `every`, the intervals are as short as what is kept allows.
         """
@@ -196,7 +196,7 @@ class Client(Management):
         return self._connection.request("PUT", stream_path(stream, f"/watches/{segment(name)}"), json=terms)
 
     def watches(self, stream: str | None = None) -> list[dict[str, Any]]:
-        """Those of a stream or of all, each with its state, score and causes."""
+        """The watches of one stream or of all, each with its state, score and causes."""
         path = "/v1/watches" if stream is None else stream_path(stream, "/watches")
         return list(self._connection.request("GET", path)["watches"])
 
@@ -230,7 +230,7 @@ class Client(Management):
         since: Time = None,
         until: Time = None,
     ) -> list[dict[str, Any]]:
-        """Those of a stream or of all, oldest first. `firing` leaves out those that are resolved."""
+        """The alerts of one stream or of all, oldest first. `firing` leaves out those that are resolved."""
         path = "/v1/alerts" if stream is None else stream_path(stream, "/alerts")
         params = window_of(last, since, until, None, None) | {"firing": firing}
         return list(self._connection.request("GET", path, params=params)["alerts"])

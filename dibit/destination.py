@@ -36,7 +36,7 @@ class Destination:
     tell: Callable[[str], None] = field(default=lambda _: None)
 
     def choices(self, channels: list[str], options: ReadOptions) -> tuple[object, ...]:
-        """What makes the rows of one content another run. Stored runs depend on the first four."""
+        """The choices that go into a run's id beside the content. Stored ids depend on the first four."""
         # With the scheme in it, asking for another scheme is refused instead of being called done.
         scheme = self.settings.get("scheme", "adaptive")
         others = {name: getattr(options, name) for name in ("sheet", "every", "name_column", "sensor_column")}
@@ -83,7 +83,7 @@ class Destination:
         return rate
 
     def ask(self, rest: str = "") -> dict[str, Any] | None:
-        """What the aggregator has at this path under the stream's, or None, with a sensor's patience."""
+        """The answer at the stream's path plus `rest`, or None for a 404. Retries for `close_timeout`."""
         patience = self.settings.get("close_timeout", 30.0)
         deadline, pause = time.monotonic() + (math.inf if patience is None else patience), 0.0
         token, ca, timeout = (self.settings.get(name) for name in ("token", "ca", "request_timeout"))

@@ -1,8 +1,9 @@
 """Sends a growing file through restarts and rotation, so that each of its rows is counted once.
 
-Each file that has had the name is a run. The aggregator knows how many of a run's rows it has counted, and a
-file is always read from its start, so no position is kept here that could disagree with it. The state on
-this machine only says which file is which run. Without it, a run's id follows from the file's first row.
+Each file that has had the name is a run: a sequence of numbered rows under one id. The aggregator knows how
+many of a run's rows it has counted, and a file is always read from its start, so no position is kept here
+that could disagree with it. The state on this machine only says which file is which run. Without that state,
+a run's id follows from the file's first row.
 """
 
 import hashlib

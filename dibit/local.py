@@ -11,7 +11,7 @@ from dibit_sensor.framer import Framer
 
 
 class Pipeline:
-    """Encodes, decodes and folds. `size` is the bytes of the requests, at one frame to a request."""
+    """Encodes, decodes and sums rows. `size` is the bytes of the requests, at one frame to a request."""
 
     def __init__(self, framer: Framer) -> None:
         self.framer = framer

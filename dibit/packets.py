@@ -26,9 +26,9 @@ _STATE_BYTES = 64
 class PacketEncoder:
     """Rows of whole numbers in, packets of at most `size` bytes out: the same bytes as firmware makes.
 
-    Each encoder is one boot of its device. Without `boot` it takes the next from a counter in the folder
-    `state`, or else in the user's folder for state. A device of an array has no boots: give `first_row`, the
-    count of the shared sample clock.
+    Each encoder is one boot of its device: a start, under a number that the device has never had. Without
+    `boot` it takes the next from a counter in the folder `state`, or else in the user's folder for state. A
+    device of an array has no boots: give `first_row`, the count of the shared sample clock.
 
     >>> import dibit
     >>> client = dibit.Client(url)

@@ -26,7 +26,7 @@ _OVERTAKEN = 3
 
 
 class LossyLink:
-    """Loses the share `loss` of packets. Of the others, it repeats as many and holds back as many."""
+    """Loses the share `loss` of packets. Of the others, it repeats that share and holds back that share."""
 
     def __init__(self, deliver: Callable[[bytes], object], loss: float, seed: str | None) -> None:
         self._deliver, self._loss, self._random = deliver, loss, random.Random(seed)

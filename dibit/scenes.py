@@ -68,7 +68,11 @@ class Bridge:
         self._modes = np.zeros(len(_MODES), dtype=np.complex128)
 
     def __call__(self, rows: Floats, first: int) -> Floats:
-        """From white noise shaped (rows, channels), the first of which has this number."""
+        """The deck's motion, from white noise shaped (rows, channels) whose first row has the number `first`.
+
+        Each mode follows m ← pole·m + push, with pole = exp(2π·frequency/rate·(i − damping)). A push has the
+        variance 2·(1 − |pole|²), which gives the real part of m a variance of about 1.
+        """
         seconds = (first + np.arange(len(rows))) / BRIDGE_RATE % _CYCLE
         frequencies = np.tile(_MODES, (len(rows), 1))
         frequencies[:, 0] = np.interp(seconds, *_DAMAGE)

@@ -64,7 +64,7 @@ class Simulation:
     seed: int | None = None
     channels: Sequence[str] = ()
     shape: Callable[[Floats, int], Floats] = lambda rows, first: rows
-    """Changes drawn rows before they are sent; it is told the number of the first."""
+    """Changes drawn rows, shaped (rows, channels), before they are sent. It gets the first row's number."""
     settings: dict[str, Any] = field(default_factory=dict)
     """Further arguments of each Sensor."""
     declaration: dict[str, Any] = field(default_factory=dict)

@@ -111,7 +111,7 @@ class Timeline:
             self._to.tell(f"No --start was given, so the rows end when first sent. This is --start {again}Z.")
 
     def end(self) -> None:
-        """All rows are counted."""
+        """Forget the saved start, which is needless once all rows are counted."""
         if self._state:
             self._state.forget()
 

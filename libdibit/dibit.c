@@ -10,8 +10,7 @@
 /* C99 leaves the right shift of a negative number to the compiler. This fails unless it rounds down. */
 typedef char dibit_needs_arithmetic_shifts[(INT32_C(-3) >> 1 == -2 && INT64_C(-3) >> 1 == -2) ? 1 : -1];
 
-/* A call would cost more than most of these functions do, and compilers won't inline them when saving space.
- */
+/* A call would cost more than most of these functions do, and a build for size would not inline them. */
 #ifdef __GNUC__
 #define HOT static inline __attribute__((always_inline))
 #else
@@ -218,14 +217,18 @@ HOT int32_t weighted(int32_t change, uint8_t level, uint8_t slowest) {
     return change >> (level < slowest ? level : slowest);
 }
 
-/* value / size in 2^-12, and within 2. The fiftieth of a step keeps a silent channel from teaching anything.
- */
+/* value / (size + STEP / 50) in 2^-12, and within 2. The added fiftieth of a step keeps a silent channel from
+ * teaching the model anything. */
 HOT int16_t ratio(int32_t value, int32_t size) {
     const int32_t floored = size + STEP / 50;
     return (int16_t)(clamp(value, 2 * floored) * (int32_t)((UINT32_C(1) << 29) / (uint32_t)floored) >> 17);
 }
 
-/* Predicts the value after `last`: a trend that leans from the mean toward it, and the weighted residuals. */
+/* Predicts the value after `last`. A residual is a value less its trend, and the latest DIBIT_TAPS count:
+ *
+ *     trend      = mean + slope * (last - mean)
+ *     prediction = trend + sum of weights * residuals
+ */
 HOT void look_ahead(dibit_model *model) {
     model->trend = model->mean + (int32_t)((int64_t)model->slope * (model->last - model->mean) >> 24);
     int64_t sum = 0;

@@ -42,15 +42,14 @@ extern "C" {
 #define DIBIT_MAX_ROWS 4095
 #define DIBIT_MAX_BYTES 4096
 
-/* The least size for this many rows. An online packet has just that size. A budget packet spends whatever it
- * is given: about two bits for each value, header included, is a good choice. */
+/* The least size for this many rows. An online packet has exactly that size. A budget packet spends whatever
+ * it is given: about two bits for each value, header included, is a good choice. */
 #define DIBIT_ONLINE_BYTES(rows, channels)                                                                   \
     (DIBIT_HEADER_BYTES + 3 * (channels) + (1UL * (rows) * (channels) + 3) / 4)
 #define DIBIT_BUDGET_BYTES(rows, channels)                                                                   \
     (DIBIT_HEADER_BYTES + 3 + 6 * (channels) + 1UL * (rows) * (channels) / 32)
 
-/* What was registered. Take it from the printed header: the aggregator refuses packets if anything differs.
- */
+/* The device as registered. Take it from device.h: the aggregator refuses packets if anything differs. */
 typedef struct {
     uint64_t key;
     uint32_t layout; /* A checksum of the channels' names and the kind. */
@@ -184,8 +183,8 @@ bool dibit_decoder_finish(const dibit_decoder *decoder);
 typedef struct {
     size_t rows, channels;
     const uint16_t *draws; /* rows * channels */
-    const uint8_t
-        *varies; /* For each channel, 0 if it is constant. Its codes are then 0, and are not sent. */
+    /* For each channel, 0 if it is constant. Its codes are then 0, and are not sent. */
+    const uint8_t *varies;
 } dibit_span;
 
 /* In a span, the code of an entry that has no value. */

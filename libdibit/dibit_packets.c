@@ -13,7 +13,8 @@
 #define MEMORY 8192
 #define MAX_EXPONENT 191
 #define MAX_RATIO 15
-/* The lanes of dither from this one on are for trials. */
+/* A lane is one of a channel's independent sequences of dither. Those from this one on are for trials, which
+ * only count bytes. */
 #define TRIAL 4
 
 /* The step of exponent e is 2^(e / 4) / DIVISORS[e % 4]: four to the octave. */
@@ -93,7 +94,8 @@ static uint16_t next_draw(lane *dither, size_t number) {
 
 /* ---- The budget kind ---- */
 
-/* Notes each channel's mean here, the exponent of its usual spread, and the finest that it can have here. */
+/* Notes for each channel its mean in this packet (`middle`), the exponent of its usual spread (`usual`), and
+ * the finest exponent that its range in this packet allows (`finest`). */
 static void survey(const job *work) {
     dibit_sensor *sensor = work->sensor;
     const size_t entries = work->count * work->channels;
@@ -112,7 +114,7 @@ static void survey(const job *work) {
             sum += value;
         }
         channel->middle = (int32_t)(sum / (int64_t)work->count);
-        /* Just as the count has faded, or a large offset would seem to move. */
+        /* The sum fades in the same ratio as the count, or a large offset would seem to move. */
         channel->sum = (fades ? channel->sum * kept / before : channel->sum) + sum;
         const int32_t mean = (int32_t)(channel->sum / sensor->seen);
         uint64_t energy = channel->energy - (fades ? channel->energy / 4 : 0);
@@ -189,8 +191,8 @@ static void put_channel(const job *work, dibit_encoder *encoder, size_t column, 
     }
 }
 
-/* Codes the body after `recodings` of them. Without `bytes` it is a trial. Returns about its bits; they are
- * at most 8 * room just if it fits. */
+/* Codes the body, with its values coarsened `recodings` times. Without `bytes` it is a trial. Returns its
+ * approximate size in bits, which is at most 8 * room if and only if it fits. */
 static int32_t put_body(const job *work, uint8_t recodings, uint8_t *bytes, size_t room) {
     dibit_encoder encoder;
     dibit_encoder_start(&encoder, bytes, room);
@@ -296,7 +298,7 @@ bool dibit_read_body(dibit_body *body, const uint8_t *bytes, size_t size) {
 
 /* ---- The online kind ---- */
 
-/* A scale holds a power p above ten bits m, and stands for m * 2^(p - 14). */
+/* gain / 256 * sqrt(energy * 4^shift / rows), packed as p << 10 | m, which stands for m * 2^(p - 14). */
 static uint16_t scale_of(const dibit_channel *channel, uint16_t rows, uint16_t gain) {
     if (channel->energy == 0) {
         return 0;
@@ -330,7 +332,8 @@ static void warm_up(const job *work) {
     }
 }
 
-/* The energy in each row that is lost beyond the scale, on a logarithmic scale; or 0 if it is under 1%. */
+/* The energy per row that clipping loses, as a logarithm, or 0 if that is under 1% of all. With the scale s,
+ * a value x loses nothing up to s, 2 * (|x| - s)^2 up to 2 * s, and x^2 - 2 * s^2 beyond. */
 static uint8_t clipping(const job *work, size_t column, uint32_t peak) {
     const uint16_t scale = work->sensor->channels[column].scale;
     /* In these units the peak has 15 bits. */

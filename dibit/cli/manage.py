@@ -11,7 +11,7 @@ from dibit.cli.spool import Folder, discard, send, show, spool
 from dibit.cli.terminal import ago, out, say, table
 from dibit_protocol.errors import InputError
 
-# Release 1.0 had the spool's commands here.
+# Programs written against release 1.0 import the spool's commands from here.
 __all__ = ["Folder", "Yes", "discard", "send", "show", "spool", "streams", "tokens"]
 
 streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)

@@ -51,7 +51,10 @@ def _shortened(label: str, width: int) -> str:
 def draw(
     values: Floats, correlation: Floats, channels: list[str], width: int, *, fixed: str | None = None
 ) -> Text:
-    """`correlation` gives the colours. `fixed` is a format for the numbers, such as ".2f"."""
+    """Both matrices are shaped (channels, channels), and `correlation` gives the colours.
+
+    `fixed` is a format for the numbers, such as ".2f".
+    """
     size = len(channels)
     if 3 * size < width:
         for form in [fixed] if fixed else [".4g", ".3g"]:

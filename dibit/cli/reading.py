@@ -36,7 +36,7 @@ NameColumn = Annotated[
 ]
 Every = Annotated[str | None, o.panel("Reading", "Average the values on a grid of this step, such as 10s.")]
 
-# By their fields in ReadOptions. Callers in Python may give the first by position, so their place is fixed.
+# The flags, by their fields in ReadOptions. Python callers may give these by position, so the order is fixed.
 _POSITIONAL = {
     "columns": Columns,
     "missing": Missing,

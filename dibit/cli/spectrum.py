@@ -141,7 +141,7 @@ def _as_file(format: Format, content: dict[str, Any], columns: list[tuple[str, A
 
 
 def _heading(content: dict[str, Any]) -> tuple[str, str]:
-    """Prints it, and returns the units of frequency and of time."""
+    """Prints the heading, and returns the units of frequency and of time."""
     units = ("Hz", "s") if content["sample_rate"] else ("cycles per row", "rows")
     step = content["frequencies"][1] - content["frequencies"][0]
     say(

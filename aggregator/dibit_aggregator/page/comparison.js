@@ -1,4 +1,4 @@
-// The reference's matrix, that of the rows compared with it, and their difference.
+// The matrix of the reference, the matrix of the rows that are compared with it, and their difference.
 
 import { covarianceName } from "./cell.js";
 import { choice, isLog } from "./choice.js";

@@ -17,7 +17,7 @@ export const frequencyText = (spectrum, frequency) => `${bare(spectrum, frequenc
 /** `place(frequency)` is where it goes between `from` and `to`. The bins before `first` have no place. */
 export function frequencyAxis(spectrum) {
   const { frequencies } = spectrum;
-  // A two-sided spectrum has no logarithm.
+  // A two-sided spectrum has negative frequencies, which have no logarithm.
   const log = isLog("frequency") && !spectrum.complex;
   const first = log ? 1 : 0;
   const [low, high] = [frequencies[first], frequencies.at(-1)];

@@ -83,7 +83,7 @@ function series() {
   }
 }
 
-/** Each of these draws the plot, and gives its meaning and its key. */
+/** Draws the plot and returns [meaning, key], as `plotChannels` does. */
 function plotLines({ time, top, times, breaksBefore }, pointed) {
   const [meaning, lines] = series();
   const values = lines.flatMap(([, valueOf]) => points.map(valueOf));

@@ -47,7 +47,7 @@ function asked() {
 
 /** The {answer, problem} of a question as it stands, or nothing while it is on its way. */
 const exact = (name) => feed.exact(name, asked()[name]);
-/** The same of the chosen rows, though it may be a step behind in other ways. */
+/** The latest {answer, problem} if it is of the chosen rows, though it may be a step behind in other ways. */
 const recent = (name) => (feed.latest(name).rows === chosenRows() ? feed.latest(name) : {});
 const whyBlank = ({ answer, problem }, empty) => (answer ? empty : problem ? "No estimate" : "Loading…");
 

@@ -4,7 +4,7 @@ import { choice, rowQuery } from "./choice.js";
 import { chosenRows } from "./feed.js";
 
 const MOST_PEAKS = 12;
-// A history's every point takes a decomposition, so wider streams get half as many.
+// Every point of a history takes a decomposition, so wider streams get half as many points.
 const MOST_CHANNELS_IN_DETAIL = 64;
 const EXTRAS = [["include", "correlation"], ["include", "components"], ["components", 0]];
 
@@ -40,7 +40,7 @@ export function chosenPair({ channels }) {
   return [first, channels.includes(choice.b) ? choice.b : (channels.find((name) => name !== first) ?? first)];
 }
 
-/** Which rows to set beside the reference, as [title, window]. Its own would water the difference down. */
+/** [title, window] of the rows to set beside the reference. Its own rows would dilute the difference. */
 function toCompare(reference, points, intervals, pinned) {
   if (pinned) return ["The pinned stretch", between(pinned)];
   const [earliest, latest] = [points[0].span[0], points.at(-1).span[1]];

@@ -73,7 +73,7 @@ function unwatched(tab) {
 
 export function showState(stream, judged, tab) {
   const tried = judged.own && tab === "overview" && byReference(stream, judged);
-  // An alert is never hidden by a trial.
+  // A reference that is tried on the page never hides an alert.
   const shown = stream.state ? byWatch(stream, judged) : tried || unwatched(tab);
   const { state, title, facts = [], causes } = shown;
   byId("state").dataset.state = state;
