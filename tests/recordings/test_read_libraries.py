@@ -92,7 +92,7 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     pq.write_table(pa.table({"a": [1.5]}), parquet := tmp_path / "table")
     for module, path in (("pyarrow", parquet), ("python_calamine", workbook(tmp_path, Log=ROWS))):
         monkeypatch.setitem(sys.modules, module, None)
-        assert "pip install 'dibit[files]'" in refused(path)[1]
+        assert 'pip install ".[files]"' in refused(path)[1]
 
 
 @pytest.mark.parametrize(

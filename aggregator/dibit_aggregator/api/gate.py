@@ -70,7 +70,7 @@ class Gate:
             self._room -= size
             # FastAPI lets this one kind of exception through while it reads a body.
             if received > limit:
-                raise HTTPException(413, _too_large(limit))
+                raise HTTPException(413, _too_large(limit, posts_frames))
             if self._room < 0:
                 raise HTTPException(429, "Too many large requests are under way. Try later.")
             return message
@@ -87,7 +87,7 @@ class Gate:
             if path.startswith(("/v1/", "/metrics")):
                 scope["grant"] = await self._doorkeeper.identify(headers)
             if int(headers.get(b"content-length", 0)) > limit:
-                raise LimitError(_too_large(limit))
+                raise LimitError(_too_large(limit, posts_frames))
             await self._app(scope, bounded_receive, noting_send)
         except (DibitError, MemoryError) as error:
             cause = (
@@ -108,5 +108,7 @@ class Gate:
             )
 
 
-def _too_large(limit: int) -> str:
+def _too_large(limit: int, posts_frames: bool) -> str:
+    if not posts_frames and limit == _JSON_BYTES:
+        return f"The body exceeds the limit of {limit} bytes. Only frames may be larger, so send less."
     return f"The body exceeds the limit of {limit} bytes (--max-body-bytes)."

@@ -62,4 +62,4 @@ def describe(head: bytes) -> str | None:
 
 
 def needs_extra(what: str) -> str:
-    return f"this is {what}. To read it, run pip install 'dibit[files]', or save the table as CSV."
+    return f'this is {what}. To read it, add the extra with pip install ".[files]", or save the table as CSV.'
