@@ -41,7 +41,7 @@ class Broker:
             from paho.mqtt.client import Client
             from paho.mqtt.enums import CallbackAPIVersion
         except ImportError:
-            raise InputError("MQTT needs paho-mqtt: pip install 'dibit[mqtt]'.") from None
+            raise InputError('MQTT needs the extra "mqtt": pip install ".[mqtt]".') from None
         scheme, host, port = self._address()
         client = Client(CallbackAPIVersion.VERSION2, session, clean_session=not session, manual_ack=True)
         if self.username:
