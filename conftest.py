@@ -1,10 +1,13 @@
 """Here and not in tests/, so that the doctests of the packages get an aggregator too."""
 
 import os
+import signal
 
 # Tests run side by side, and BLAS threads that spin would starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 for name in [name for name in os.environ if name.startswith("DIBIT_")]:
     del os.environ[name]
+# A shell starts a job in the background with Ctrl-C ignored, which the tested commands would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 pytest_plugins = ["support.fixtures"]
