@@ -188,7 +188,8 @@ def test_schemathesis_finds_no_server_error(serve, tmp_path):
         "--max-examples",
         os.environ.get("EXAMPLES", "8"),
         "--phases",
-        "coverage,fuzzing",
+        # Trying every boundary of every parameter takes a minute.
+        "coverage,fuzzing" if "EXAMPLES" in os.environ else "fuzzing",
         "-H",
         "Authorization: Bearer secret",
     ]
