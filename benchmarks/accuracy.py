@@ -8,12 +8,12 @@ import numpy as np
 
 import dibit
 from benchmarks.harness import SCHEMES, gaussian_rows, names, requests
-from dibit import comparison
-from dibit.launch import temporary_aggregator
-from dibit.scoring import operator_error
+from dibit._local.launch import temporary_aggregator
+from dibit._send import comparison
+from dibit._simulate.scoring import operator_error
+from dibit._simulate.signals import Signal, paper_covariance
 from dibit_protocol.header import Scheme
 from dibit_sensor.recordings import ReadOptions, open_recording
-from dibit_sensor.signals import Signal, paper_covariance
 
 
 def gaussian() -> None:

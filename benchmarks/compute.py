@@ -10,13 +10,14 @@ from river.covariance import EmpiricalCovariance as RiverCovariance
 
 import dibit
 from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, report, seconds
-from dibit.launch import temporary_aggregator
-from dibit_aggregator.answers.covariance import read_out
-from dibit_aggregator.fold import pairing, pooling, waiting
+from dibit._local.launch import temporary_aggregator
+from dibit_aggregator.answers.covariance.readout import read_out
+from dibit_aggregator.fold import pooling
+from dibit_aggregator.fold.arrays import pairing, waiting
+from dibit_aggregator.fold.arrays.record import Record
 from dibit_aggregator.fold.batch import Stored
 from dibit_aggregator.fold.moments import merge, size_in_bytes
-from dibit_aggregator.fold.record import Record
-from dibit_aggregator.fold.timeline import Retention
+from dibit_aggregator.fold.retention import Retention
 from dibit_aggregator.settings import Settings
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.messages import pack, unpack_frame

@@ -19,20 +19,21 @@ import dibit
 from benchmarks import network
 from benchmarks.harness import gaussian_rows, names, requests
 from benchmarks.throughput import fleet_requests
-from dibit.launch import temporary_aggregator
-from dibit.scoring import Reference
-from dibit_aggregator.answers.linalg import distance
+from dibit._local.launch import temporary_aggregator
+from dibit._simulate.scoring import Reference
+from dibit_aggregator.answers.covariance.linalg import distance
 from dibit_aggregator.answers.window import Window
+from dibit_aggregator.reads import estimates
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog, queries
-from dibit_aggregator.store.append import Appender, Submission
-from dibit_aggregator.store.database import Database
-from dibit_aggregator.store.folding import Folder
+from dibit_aggregator.store import catalog
+from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history.folding import Folder
+from dibit_aggregator.store.ingest.append import Appender, Submission
+from dibit_protocol.coding.times import describe
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
 from dibit_protocol.kinds import exact
 from dibit_protocol.messages import Message
-from dibit_protocol.times import describe
 
 
 def _probe(what: str, ask: Callable[[], object], work: Callable[[], object]) -> None:
@@ -159,7 +160,7 @@ def year() -> None:
             largest = max(largest, Path(folder, "year.db").stat().st_size)
         with db.read() as connection:
             total, merged = (
-                queries.estimate(connection, stream, window, None, None) for window in (Window(), Window(0))
+                estimates.estimate(connection, stream, window, None, None) for window in (Window(), Window(0))
             )
         size = sum(path.stat().st_size for path in Path(folder).iterdir())
     print(

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dibit._simulate.signals import Signal, paper_covariance
 from dibit_protocol.header import Scheme
 from dibit_protocol.messages import pack, pack_message
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
-from dibit_sensor.signals import Signal, paper_covariance
 
 WIDTHS = (10, 64, 512)
 SCHEMES: tuple[Scheme, ...] = ("adaptive", "online")

@@ -14,7 +14,7 @@ import numpy as np
 
 import dibit
 from benchmarks.harness import gaussian_rows, names, report
-from dibit.launch import temporary_aggregator
+from dibit._local.launch import temporary_aggregator
 
 ROWS, CHANNELS, ROUNDS = 1_000_000, 9, 3
 PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).cov(numeric_only=True)"

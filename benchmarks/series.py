@@ -5,7 +5,7 @@ import pandas as pd
 
 import dibit
 from benchmarks.harness import gaussian_rows, names, report, seconds
-from dibit.launch import temporary_aggregator
+from dibit._local.launch import temporary_aggregator
 
 _ROWS, _CHANNELS, _YEAR = 1_000_000, 9, 365 * 86400
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.harness import cut, gaussian_rows, names, report, seconds
-from dibit_aggregator.answers import density
+from dibit_aggregator.answers.spectra import density
 from dibit_aggregator.fold import pooling, segments, spectra
 from dibit_aggregator.fold.batch import Stored
-from dibit_aggregator.fold.timeline import Retention
+from dibit_aggregator.fold.retention import Retention
 from dibit_protocol.header import Header
 from dibit_protocol.messages import pack, unpack_frame
 from dibit_protocol.values import Floats

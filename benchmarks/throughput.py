@@ -12,7 +12,7 @@ import numpy as np
 import dibit
 from benchmarks import baseline, network
 from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, report, requests, seconds
-from dibit.launch import temporary_aggregator
+from dibit._local.launch import temporary_aggregator
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import default_frame_rows

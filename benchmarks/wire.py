@@ -8,7 +8,7 @@ import numpy as np
 
 import dibit
 from benchmarks.harness import gaussian_rows, names
-from dibit.launch import temporary_aggregator
+from dibit._local.launch import temporary_aggregator
 from dibit_sensor.pace import DEFAULT_DELAY, MaxDelay, Pace
 
 _SETTINGS: dict[str, tuple[MaxDelay, float | None]] = {

@@ -22,17 +22,17 @@ from dibit_protocol.errors import (
 
 if TYPE_CHECKING:
     from dibit import estimators
+    from dibit._devices.packets import PacketEncoder
+    from dibit._local.notebook import Aggregator, estimate
     from dibit.client import Client
-    from dibit.notebook import Aggregator, estimate
-    from dibit.packets import PacketEncoder
-    from dibit_aggregator.answers.changes import Change, Changes
-    from dibit_aggregator.answers.delays import Delay
-    from dibit_aggregator.answers.estimate import Estimate
-    from dibit_aggregator.answers.hermitian import ComplexEstimate
-    from dibit_aggregator.answers.modes import Peak
-    from dibit_aggregator.answers.series import Series
-    from dibit_aggregator.answers.spectrum import Spectrum
-    from dibit_aggregator.answers.track import Track
+    from dibit_aggregator.answers.changes.results import Change, Changes
+    from dibit_aggregator.answers.covariance.estimate import Estimate
+    from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+    from dibit_aggregator.answers.covariance.series import Series
+    from dibit_aggregator.answers.spectra.delays import Delay
+    from dibit_aggregator.answers.spectra.modes import Peak
+    from dibit_aggregator.answers.spectra.spectrum import Spectrum
+    from dibit_aggregator.answers.spectra.track import Track
     from dibit_protocol.packets.device import Device
     from dibit_sensor.sensor import Sensor
 
@@ -70,19 +70,19 @@ __all__ = [
 _HOMES = {
     "Sensor": "dibit_sensor.sensor",
     "Client": "dibit.client",
-    "Aggregator": "dibit.notebook",
-    "estimate": "dibit.notebook",
+    "Aggregator": "dibit._local.notebook",
+    "estimate": "dibit._local.notebook",
     "Device": "dibit_protocol.packets.device",
-    "PacketEncoder": "dibit.packets",
-    "Estimate": "dibit_aggregator.answers.estimate",
-    "Change": "dibit_aggregator.answers.changes",
-    "Changes": "dibit_aggregator.answers.changes",
-    "Series": "dibit_aggregator.answers.series",
-    "Spectrum": "dibit_aggregator.answers.spectrum",
-    "Track": "dibit_aggregator.answers.track",
-    "ComplexEstimate": "dibit_aggregator.answers.hermitian",
-    "Peak": "dibit_aggregator.answers.modes",
-    "Delay": "dibit_aggregator.answers.delays",
+    "PacketEncoder": "dibit._devices.packets",
+    "Estimate": "dibit_aggregator.answers.covariance.estimate",
+    "Change": "dibit_aggregator.answers.changes.results",
+    "Changes": "dibit_aggregator.answers.changes.results",
+    "Series": "dibit_aggregator.answers.covariance.series",
+    "Spectrum": "dibit_aggregator.answers.spectra.spectrum",
+    "Track": "dibit_aggregator.answers.spectra.track",
+    "ComplexEstimate": "dibit_aggregator.answers.covariance.hermitian",
+    "Peak": "dibit_aggregator.answers.spectra.modes",
+    "Delay": "dibit_aggregator.answers.spectra.delays",
 }
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dibit.management import Management
-from dibit.parameters import Duration, Time, as_seconds, as_time, as_zone, reference_of, window_of
-from dibit_aggregator.answers.changes import Changes
-from dibit_aggregator.answers.estimate import Estimate
-from dibit_aggregator.answers.hermitian import ComplexEstimate
-from dibit_aggregator.answers.series import Series
-from dibit_aggregator.answers.spectrum import Spectrum
-from dibit_aggregator.answers.track import Track
+from dibit._client.management import Management
+from dibit._client.parameters import Duration, Time, as_seconds, as_time, as_zone, reference_of, window_of
+from dibit_aggregator.answers.changes.results import Changes
+from dibit_aggregator.answers.covariance.estimate import Estimate
+from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.spectra.spectrum import Spectrum
+from dibit_aggregator.answers.spectra.track import Track
 from dibit_protocol.errors import ProtocolError
-from dibit_sensor.connection import segment, stream_path
+from dibit_sensor.delivery.connection import segment, stream_path
 
 __all__ = ["Client", "Duration", "Time"]
 

@@ -13,9 +13,9 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
-from dibit_aggregator.store.append import Appender, Submission
-from dibit_aggregator.store.database import Database
-from dibit_aggregator.store.folding import Folder
+from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history.folding import Folder
+from dibit_aggregator.store.ingest.append import Appender, Submission
 from dibit_aggregator.watching.watcher import Watcher
 from dibit_protocol.errors import DibitError, RefusedError, StorageError
 

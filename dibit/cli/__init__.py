@@ -26,9 +26,9 @@ from dibit.cli import (
     simulate,
     spectrum,
     spool,
-    usage,
 )
-from dibit.cli.terminal import caution, complain
+from dibit.cli._shared import usage
+from dibit.cli._shared.terminal import caution, complain
 from dibit_protocol.errors import DibitError
 
 app = typer.Typer(

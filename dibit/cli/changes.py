@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.terminal import caution, out, say, table
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import caution, out, say, table
 from dibit_protocol.errors import InputError
 
 _SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."

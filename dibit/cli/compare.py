@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from dibit.cli.reading import File, Teller, read_options, reads
-from dibit.cli.terminal import out, progress_bar, say, table
+from dibit.cli._shared.reading import File, Teller, read_options, reads
+from dibit.cli._shared.terminal import out, progress_bar, say, table
 
 
 @reads
@@ -17,7 +17,7 @@ def compare(
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Is dibit good enough for this recording? Shows bits and error by method, with no server."""
-    from dibit import comparison
+    from dibit._send import comparison
     from dibit_aggregator.answers.serialize import as_json
     from dibit_sensor.recordings import open_recording
 

@@ -7,10 +7,10 @@ from rich.columns import Columns
 from rich.console import Group
 from rich.text import Text
 
-from dibit.cli.terminal import out, progress_bar, say, table
+from dibit.cli._shared.terminal import out, progress_bar, say, table
 
 if TYPE_CHECKING:
-    from dibit.scenes import Played
+    from dibit._simulate.scenes import Played
     from dibit_protocol.values import Floats
 
 
@@ -22,8 +22,8 @@ def demo(
     seed: Annotated[int, typer.Option(help="Fixes the signals and the dither.", min=0)] = 1,
 ) -> None:
     """Start an aggregator and sensors, and print the estimate beside the truth."""
-    from dibit import scenes
-    from dibit.launch import temporary_aggregator
+    from dibit._local.launch import temporary_aggregator
+    from dibit._simulate import scenes
 
     with temporary_aggregator("--port", str(port)) as aggregator:
         url = aggregator.url
@@ -60,8 +60,8 @@ def _invite(url: str) -> None:
 
 
 def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
-    from dibit.cli.matrix import draw
-    from dibit_aggregator.answers.linalg import correlation
+    from dibit.cli._shared.matrix import draw
+    from dibit_aggregator.answers.covariance.linalg import correlation
 
     drawn = [
         Group(Text(title, "bold"), draw(each, correlation(each), channels, 120, fixed=".2f"))
@@ -71,7 +71,7 @@ def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
 
 
 def _result(played: "Played", truth: "Floats") -> str:
-    from dibit_aggregator.answers.linalg import distance
+    from dibit_aggregator.answers.covariance.linalg import distance
 
     bits, error = played.estimate.bits_per_entry, distance(played.estimate.covariance, truth)
     return f"At {bits:.2f} bits per value, the worst entry is within {error:.2g} in units of correlation."
@@ -84,7 +84,7 @@ def _cost(played: "Played") -> str:
 
 
 def _tell_steady(played: "Played", truth: "Floats") -> None:
-    from dibit.scoring import operator_error
+    from dibit._simulate.scoring import operator_error
 
     estimate, sensors = played.estimate, played.sent.sensors
     say()

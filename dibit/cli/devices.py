@@ -7,8 +7,8 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.terminal import ago, caution, out, say, table
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import ago, caution, out, say, table
 from dibit_protocol.errors import InputError
 
 devices = typer.Typer(help="Register, list and remove devices that send packets.", no_args_is_help=True)
@@ -135,8 +135,8 @@ def mqtt(
     By default mosquitto queues 1,000 messages for a bridge that is away or behind, and drops the rest. Raise
     its max_queued_messages.
     """
-    from dibit.bridge import TOPIC, Bridge
-    from dibit.broker import Broker
+    from dibit._devices.bridge import TOPIC, Bridge
+    from dibit._devices.broker import Broker
     from dibit.client import Client
 
     source = Broker(broker, username, password, broker_ca, broker_cert, broker_key)

@@ -5,10 +5,10 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.options import Yes
+from dibit.cli._shared import options as o
+from dibit.cli._shared.options import Yes
+from dibit.cli._shared.terminal import ago, out, say, table
 from dibit.cli.spool import Folder, discard, send, show, spool
-from dibit.cli.terminal import ago, out, say, table
 from dibit_protocol.errors import InputError
 
 # Programs written against release 1.0 import the spool's commands from here.

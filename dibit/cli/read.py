@@ -12,12 +12,12 @@ from rich.console import RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from dibit.cli import options as o
-from dibit.cli.terminal import caution, out, table
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import caution, out, table
 from dibit_protocol.errors import InputError, UnreachableError
 
 if TYPE_CHECKING:
-    from dibit_aggregator.answers.estimate import Estimate
+    from dibit_aggregator.answers.covariance.estimate import Estimate
 
 
 class Format(StrEnum):
@@ -67,7 +67,7 @@ def estimate(
     ca: o.Ca = None,
 ) -> None:
     """Print a stream's estimate."""
-    from dibit.cli.views import View
+    from dibit.cli._shared.views import View
 
     if output and format == "table":
         raise InputError("--out needs --format json, csv or npy.")

@@ -11,26 +11,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dibit.cli import options as o
+from dibit.cli._shared import options as o
+from dibit.cli._shared.reading import Columns as Columns
+from dibit.cli._shared.reading import DateOrder as DateOrder
+from dibit.cli._shared.reading import Decimal as Decimal
+from dibit.cli._shared.reading import Delimiter as Delimiter
+from dibit.cli._shared.reading import Encoding as Encoding
+from dibit.cli._shared.reading import File, Teller, read_options, reads
+from dibit.cli._shared.reading import Header as Header
+from dibit.cli._shared.reading import Missing as Missing
+from dibit.cli._shared.reading import Thousands as Thousands
+from dibit.cli._shared.reading import TimeColumn as TimeColumn
+from dibit.cli._shared.reading import Timezone as Timezone
+from dibit.cli._shared.terminal import progress_bar, say
 from dibit.cli.compare import compare as compare
-from dibit.cli.reading import Columns as Columns
-from dibit.cli.reading import DateOrder as DateOrder
-from dibit.cli.reading import Decimal as Decimal
-from dibit.cli.reading import Delimiter as Delimiter
-from dibit.cli.reading import Encoding as Encoding
-from dibit.cli.reading import File, Teller, read_options, reads
-from dibit.cli.reading import Header as Header
-from dibit.cli.reading import Missing as Missing
-from dibit.cli.reading import Thousands as Thousands
-from dibit.cli.reading import TimeColumn as TimeColumn
-from dibit.cli.reading import Timezone as Timezone
-from dibit.cli.terminal import progress_bar, say
 from dibit_protocol.errors import InputError, RefusedError, UnreachableError
 from dibit_protocol.kinds import online
 from dibit_protocol.values import MAX_TIME, MIN_TIME
 
 if TYPE_CHECKING:
-    from dibit.sending import Sent
+    from dibit._send.sending import Sent
 
 
 class WhenFull(StrEnum):
@@ -87,7 +87,7 @@ def send(
     ] = None,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
-    from dibit import sending
+    from dibit._send import sending
 
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
@@ -129,8 +129,8 @@ def send(
 
         try:
             if follow:
-                from dibit.destination import Destination
-                from dibit.following import Follower
+                from dibit._send.destination import Destination
+                from dibit._send.following import Follower
 
                 to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
                 Follower(Path(file), options, to, teller.opened, advance).run()
@@ -174,7 +174,7 @@ def _report(sent: "Sent", stream: str) -> None:
 
 def _look_for(url: str, token: str | None, ca: Path | None, context: typer.Context) -> None:
     """Somebody at a terminal hears at once that nothing answers. A script waits, as --timeout does."""
-    from dibit_sensor.connection import Connection
+    from dibit_sensor.delivery.connection import Connection
 
     if getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT":
         with closing(Connection(url, token, ca=ca, timeout=10)) as link, suppress(RefusedError):

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.terminal import caution, cell, out, say, table
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import caution, cell, out, say, table
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import listing
 
 if TYPE_CHECKING:
-    from dibit_aggregator.answers.series import Series
+    from dibit_aggregator.answers.covariance.series import Series
 
 # The room that a time and its n take in the table, and that a covariance with its error takes.
 _LEADING, _COLUMN = 31, 21

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from dibit.cli.options import panel
-from dibit.cli.terminal import say
+from dibit.cli._shared.options import panel
+from dibit.cli._shared.terminal import say
 from dibit_protocol.errors import InputError
 
 Db = Annotated[
@@ -88,7 +88,7 @@ def backup(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The new SQLite file.")], db: Db = "dibit.db"
 ) -> None:
     """Copy a database, also while it is being served. `dibit serve --db FILE` serves the copy."""
-    from dibit_aggregator.store import copying
+    from dibit_aggregator.store.db import copying
 
     say(f"Streams copied to {file}: {copying.backup(db, file)}")
 
@@ -98,6 +98,6 @@ def migrate(
     db: Db = "dibit.db",
 ) -> None:
     """Move a whole database into PostgreSQL. Stop its aggregator first; the original stays as it is."""
-    from dibit_aggregator.store import copying
+    from dibit_aggregator.store.db import copying
 
     say(f"Streams moved: {copying.migrate(db, to)}")

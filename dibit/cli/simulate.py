@@ -5,8 +5,8 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.terminal import caution, cell, progress_bar, say
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import caution, cell, progress_bar, say
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.kinds import online
 
@@ -59,10 +59,10 @@ def simulate(
     ] = None,
 ) -> None:
     """Run simulated sensors against an aggregator, and print the estimate's error against the truth."""
-    from dibit.broker import Broker
-    from dibit.radio import RadioSimulation
-    from dibit.scoring import operator_error
-    from dibit.simulation import Simulation, choose_covariance
+    from dibit._devices.broker import Broker
+    from dibit._devices.radio import RadioSimulation
+    from dibit._simulate.scoring import operator_error
+    from dibit._simulate.simulation import Simulation, choose_covariance
 
     if rate != rate or loss != loss:
         raise InputError("--rate and --loss must be numbers.")

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dibit.cli import options as o
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import caution, cell, out, say, table
 from dibit.cli.series import find_pair
-from dibit.cli.terminal import caution, cell, out, say, table
 from dibit_protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from dibit_aggregator.answers.spectrum import Band, Spectrum
-    from dibit_aggregator.answers.track import Track
+    from dibit_aggregator.answers.spectra.spectrum import Band, Spectrum
+    from dibit_aggregator.answers.spectra.track import Track
 
 # The channels of a shape, and the frequencies of a pair, that a table shows.
 _SHOWN_CHANNELS, _SHOWN_FREQUENCIES = 6, 16
@@ -101,8 +101,8 @@ def _describe(
     found: "Spectrum | Track", format: Format, peaks: int, pair: str | None, band: "Band", lag: float | None
 ) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
     """What the route gives, and the columns of a CSV."""
-    from dibit_aggregator.answers import spectrum_views
-    from dibit_aggregator.answers.track import Track
+    from dibit_aggregator.answers.spectra import views
+    from dibit_aggregator.answers.spectra.track import Track
 
     if isinstance(found, Track):
         names = ("start", "stop", "n", "frequency", "prominence", "mac")
@@ -113,12 +113,12 @@ def _describe(
     columns = [("frequency", found.frequencies)]
     if pair:
         first, second = (found.channels[index] for index in find_pair(pair, found.channels))
-        content = spectrum_views.pair(found, first, second, band, lag)
+        content = views.pair(found, first, second, band, lag)
         shown = ("coherence", "phase", "density_real", "density_imag", "standard_error")
         return content, columns + [(name, content[name]) for name in shown]
     for title, values in (("density", found.power), ("noise_floor", found.noise_floor)):
         columns += [(f"{title}({name})", each) for name, each in zip(found.channels, values.T, strict=True)]
-    return spectrum_views.peaks(found, peaks, band, curves=3), columns
+    return views.peaks(found, peaks, band, curves=3), columns
 
 
 def _as_file(format: Format, content: dict[str, Any], columns: list[tuple[str, Any]]) -> bytes:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dibit.cli import options as o
-from dibit.cli.terminal import out, say, table
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import out, say, table
 from dibit_protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from dibit_sensor.outbox import Outbox
+    from dibit_sensor.delivery.outbox import Outbox
 
 spool = typer.Typer(help="Look after a spool that no sensor is using.", no_args_is_help=True)
 
@@ -19,8 +19,8 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.
 
 
 def _open(folder: Path) -> "Outbox":
-    from dibit_sensor.drafts import open_outbox
-    from dibit_sensor.outbox import FILE_NAME
+    from dibit_sensor.delivery.drafts import open_outbox
+    from dibit_sensor.delivery.outbox import FILE_NAME
 
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
@@ -54,8 +54,8 @@ def send(
 ) -> None:
     """Deliver what a spool holds."""
     from dibit_protocol.values import listing
-    from dibit_sensor.connection import Connection, segment
-    from dibit_sensor.delivery import Delivery
+    from dibit_sensor.delivery.connection import Connection, segment
+    from dibit_sensor.delivery.delivery import Delivery
 
     connection = Connection(url, token, ca=ca)
     with closing(_open(folder)) as outbox:

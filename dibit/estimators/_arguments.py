@@ -6,7 +6,7 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dibit_protocol.dither import derive_key
+from dibit_protocol.coding.dither import derive_key
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import MAX_VALUE, Floats
 from dibit_sensor.rows import check_rows

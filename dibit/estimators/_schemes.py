@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dibit._local.pipeline import Pipeline
 from dibit.estimators._arguments import (
     checked_count,
     checked_factor,
@@ -13,7 +14,6 @@ from dibit.estimators._arguments import (
     dither_key,
 )
 from dibit.estimators._levels import two_bit
-from dibit.local import Pipeline
 from dibit_protocol.errors import InputError
 from dibit_protocol.kinds.online import C, warmup_rows
 from dibit_protocol.values import Floats

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dibit.estimators._arguments import checked_factor, checked_rows, checked_scale, dither_key
-from dibit_protocol import dither, quantizers
+from dibit_protocol.coding import dither, quantizers
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import Floats
 

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dibit._simulate.signals import Signal, paper_covariance
 from dibit.paper.methods import ADAPTIVE, FIXED_SCALE, SAMPLE, Method, online, parameter_free
-from dibit_protocol.dither import derive_key
+from dibit_protocol.coding.dither import derive_key
 from dibit_protocol.values import Floats
-from dibit_sensor.signals import Signal, paper_covariance
 
 REPETITIONS = 50
 ROWS, CHANNELS = 500, 10

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from dibit_protocol import times
+from dibit_protocol.coding import times
 from dibit_protocol.decoded import Blocks, Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part

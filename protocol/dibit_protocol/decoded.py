@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol import dither, native
+from dibit_protocol import native
+from dibit_protocol.coding import dither
 from dibit_protocol.values import BLOCK, Codes, Flags, Floats, Indices
 
 if TYPE_CHECKING or native.COMPILED:

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dibit_protocol import times
+from dibit_protocol.coding import times
 from dibit_protocol.decoded import Blocks, Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.header import Header, Scheme

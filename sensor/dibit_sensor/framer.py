@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import ValidationError
 
-from dibit_protocol import assumptions
-from dibit_protocol.dither import derive_key
+from dibit_protocol.coding import assumptions
+from dibit_protocol.coding.dither import derive_key
+from dibit_protocol.coding.scratch import keep_scratch_memory
+from dibit_protocol.coding.times import describe
 from dibit_protocol.errors import InputError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.kinds import adaptive, budget, exact, online
 from dibit_protocol.messages import RUN_ID_BYTES, explain, pack, pack_message
-from dibit_protocol.scratch import keep_scratch_memory
-from dibit_protocol.times import describe
 from dibit_protocol.values import BLOCK, Floats, ceil_div
 
 # 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.

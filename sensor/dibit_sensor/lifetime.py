@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 
 from dibit_protocol.errors import DibitError
-from dibit_sensor.delivery import log
+from dibit_sensor.delivery.delivery import log
 
 _open: set["Tie"] = set()
 # A child must never finalize what it inherits: closing the spool there could undo the parent's writing.

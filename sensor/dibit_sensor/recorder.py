@@ -22,12 +22,12 @@ from dibit_protocol.frame import Frame
 from dibit_protocol.messages import RUN_ID_BYTES, pack
 from dibit_protocol.values import Floats
 from dibit_sensor.buffer import Buffer
-from dibit_sensor.connection import Connection, stream_path
-from dibit_sensor.delivery import Delivery, log
-from dibit_sensor.drafts import open_outbox
+from dibit_sensor.clock.numbering import Piece, Timekeeper, UsedRows, check_row_number, show_time
+from dibit_sensor.delivery.connection import Connection, stream_path
+from dibit_sensor.delivery.delivery import Delivery, log
+from dibit_sensor.delivery.drafts import open_outbox
+from dibit_sensor.delivery.outbox import Draft, Run
 from dibit_sensor.framer import Framer
-from dibit_sensor.numbering import Piece, Timekeeper, UsedRows, check_row_number, show_time
-from dibit_sensor.outbox import Draft, Run
 from dibit_sensor.pace import Pace
 
 # A row reaches the spool within 2 s. This leaves time for the sync, and costs a default frame one write more.

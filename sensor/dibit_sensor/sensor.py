@@ -10,24 +10,24 @@ from typing import Any, Literal, Self
 import httpx
 import numpy as np
 
-from dibit_protocol.dither import derive_key
+from dibit_protocol.coding.dither import derive_key
 from dibit_protocol.errors import DibitError, InputError, RefusedError
 from dibit_protocol.header import Scheme
 from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES
 from dibit_protocol.parts import part_names
 from dibit_protocol.values import Floats
-from dibit_sensor.cautions import Cautions
+from dibit_sensor.clock.numbering import Numbering
+from dibit_sensor.clock.resampling import Resampler
 from dibit_sensor.complex_rows import split_row, split_rows
-from dibit_sensor.connection import Connection, stream_path
-from dibit_sensor.delivery import log
+from dibit_sensor.delivery.connection import Connection, stream_path
+from dibit_sensor.delivery.delivery import log
 from dibit_sensor.framer import Framer, default_frame_rows
 from dibit_sensor.lifetime import Tie
-from dibit_sensor.numbering import Numbering
 from dibit_sensor.pace import DEFAULT_DELAY, MaxDelay, Pace
 from dibit_sensor.recorder import Recorder
-from dibit_sensor.resampling import Resampler
 from dibit_sensor.rows import check_rows, check_times, row_checker
+from dibit_sensor.warnings import Cautions
 
 
 class Sensor:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dibit import LimitError, ProtocolError
-from dibit_aggregator.answers import covariance
+from dibit_aggregator.answers.covariance import readout
 from dibit_aggregator.fold import accumulate
 from dibit_protocol import codec
 from dibit_protocol.frame import Part
@@ -38,7 +38,7 @@ def read(body):
     parts = [Part(frame, 0, frame.rows, header) for frame in message.frames]
     moments = accumulate.of_parts(parts)
     assert all(np.isfinite(field).all() for field in moments)
-    assert covariance.read_out(moments, True).n == sum(frame.rows for frame in message.frames)
+    assert readout.read_out(moments, True).n == sum(frame.rows for frame in message.frames)
     return message
 
 

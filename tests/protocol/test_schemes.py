@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from dibit_protocol import codec, dither, gaps, times
+from dibit_protocol import codec
+from dibit_protocol.coding import dither, gaps, times
+from dibit_protocol.coding.packing import pack_codes
 from dibit_protocol.decoded import Rows
 from dibit_protocol.kinds import adaptive, exact, online
-from dibit_protocol.packing import pack_codes
 from support import plain
 from support.tools import gaussian, names
 from support.wire import decode, header_for

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dibit import ProtocolError
-from dibit_protocol import codec, times
+from dibit_protocol import codec
+from dibit_protocol.coding import times
 from dibit_protocol.kinds import exact
 from dibit_protocol.messages import pack
 from dibit_protocol.values import MAX_TIME, MIN_TIME

@@ -11,7 +11,7 @@ import pytest
 
 import dibit
 from dibit_sensor import recorder
-from dibit_sensor.outbox import Outbox
+from dibit_sensor.delivery.outbox import Outbox
 from support.tools import eventually, free_port, gaussian, names, worst_entry
 from support.wire import Tap
 

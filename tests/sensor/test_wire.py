@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import dibit
-from dibit_sensor import cautions, pace
+from dibit_sensor import pace
+from dibit_sensor import warnings as cautions
 from dibit_sensor.pace import Pace
 from support.proxy import Relay
 from support.tools import eventually, gaussian, names, rows_in, run

@@ -3,7 +3,7 @@ import uuid
 import pytest
 
 import dibit
-from dibit.launch import Child, temporary_aggregator
+from dibit._local.launch import Child, temporary_aggregator
 from support.postgres import Postgres
 from support.release import Release
 
@@ -88,3 +88,13 @@ def released(tmp_path_factory):
 def released_url(released):
     """An aggregator of the last release that many tests share."""
     return released.serve().url
+
+
+@pytest.fixture(scope="module")
+def spectral(tmp_path_factory):
+    """A store inside this process, for streams that keep spectra."""
+    from support.welch import Spectral
+
+    store = Spectral(str(tmp_path_factory.mktemp("spectra") / "dibit.db"))
+    yield store
+    store.close()

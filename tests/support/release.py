@@ -6,7 +6,7 @@ import uuid
 
 import pytest
 
-from dibit.launch import Child
+from dibit._local.launch import Child
 from support.installing import call, install
 from support.tools import ROOT, program
 

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 import sqlalchemy as sql
 
 from dibit_aggregator.answers.window import Window
+from dibit_aggregator.reads import estimates
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog, declaring, queries
-from dibit_aggregator.store.append import Appender, Submission
-from dibit_aggregator.store.database import Database
-from dibit_aggregator.store.folding import Folder
+from dibit_aggregator.store import catalog, declaring
+from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history.folding import Folder
+from dibit_aggregator.store.ingest.append import Appender, Submission
 from dibit_protocol.messages import unpack_message
 
 
@@ -42,11 +43,11 @@ class Store:
 
     def estimate(self, name, *window):
         with self.reading(name) as found:
-            return queries.estimate(*found, Window(*map(float, window)), None, None)
+            return estimates.estimate(*found, Window(*map(float, window)), None, None)
 
     def series(self, name, every, *window, **options):
         with self.reading(name) as found:
-            return queries.series(*found, Window(*map(float, window)), None, None, every=every, **options)
+            return estimates.series(*found, Window(*map(float, window)), None, None, every=every, **options)
 
     def scalar(self, query):
         with self.db.read() as connection:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dibit.launch import temporary_aggregator
+from dibit._local.launch import temporary_aggregator
 from dibit_aggregator.settings import Settings
 from support.tools import ROOT, program, run
 

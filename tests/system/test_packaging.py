@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 import dibit
-from dibit_sensor.signals import paper_covariance
+from dibit._simulate.signals import paper_covariance
 from support.installing import call, install
 from support.tools import ROOT, eventually, free_port, program, rows_in, worst_entry
 from support.wire import get

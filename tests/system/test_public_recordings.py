@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dibit
-from dibit import sending
+from dibit._send import sending
 from dibit_sensor.recordings import ReadOptions
 from support.tools import recording, run, worst_entry
 

@@ -15,8 +15,8 @@ import pytest
 import sqlalchemy as sql
 
 import dibit
-from dibit_aggregator.store import copying, schema
-from dibit_aggregator.store.database import Database
+from dibit_aggregator.store.db import copying, schema
+from dibit_aggregator.store.db.database import Database
 from support.installing import call
 from support.tools import gaussian, run
 from support.wire import get, post, requests_for

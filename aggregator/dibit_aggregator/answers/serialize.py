@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from dibit_aggregator.answers.estimate import Estimate
-from dibit_aggregator.answers.hermitian import ComplexEstimate
+from dibit_aggregator.answers.covariance.estimate import Estimate
+from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_protocol.errors import InputError
 
 Extra: TypeAlias = Literal["correlation", "psd", "components"]

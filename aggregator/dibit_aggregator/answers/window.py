@@ -7,7 +7,7 @@ from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-from dibit_aggregator.fold.timeline import CLOCK_TOLERANCE
+from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import MAX_TIME, MIN_TIME
 

@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse
 
-from dibit_aggregator.api import changes, devices, page, reads, routes, shapes, spectra
+from dibit_aggregator.api import changes, devices, estimates, page, routes, shapes, spectra
 from dibit_aggregator.api.access import Doorkeeper, require
 from dibit_aggregator.api.gate import Gate, problem
 from dibit_aggregator.api.metrics import Metrics
@@ -41,7 +41,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.add_middleware(Gate, service=service, doorkeeper=doorkeeper, metrics=metrics)
     app.router.routes.insert(0, routes.SHORTCUT)
     app.include_router(routes.router)
-    app.include_router(reads.router)
+    app.include_router(estimates.router)
     app.include_router(devices.router)
     app.include_router(spectra.router)
     app.include_router(changes.router)

@@ -5,14 +5,16 @@ from typing import Annotated, Literal
 from fastapi import Query, Request, Response
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from dibit_aggregator.answers.changes import Kind, Verdict
+from dibit_aggregator.answers.changes.results import Kind, Verdict
 from dibit_aggregator.answers.window import parse_duration, parse_width
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.common import TIME, Chosen, OneSensor, enter, new_router, reply
 from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.reads import changes
 from dibit_aggregator.service import Service
-from dibit_aggregator.store import alerts, changes, watches
-from dibit_aggregator.store.watches import State
+from dibit_aggregator.store import alerts
+from dibit_aggregator.watching import watches
+from dibit_aggregator.watching.watches import State
 from dibit_protocol.header import Name
 
 router = new_router()

@@ -14,8 +14,8 @@ from dibit_aggregator.api.common import enter, new_router, reply
 from dibit_aggregator.api.shapes import PathName
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import devices
-from dibit_aggregator.store.append import Submission
-from dibit_aggregator.store.boots import Arrival
+from dibit_aggregator.store.ingest.append import Submission
+from dibit_aggregator.store.ingest.boots import Arrival
 from dibit_protocol.errors import InputError, ProtocolError, RefusedError
 from dibit_protocol.packets import uplinks
 from dibit_protocol.packets.device import Device, Kind

@@ -8,8 +8,10 @@ import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from dibit_aggregator.answers.window import Window
+from dibit_aggregator.reads import estimates
 from dibit_aggregator.service import Service
-from dibit_aggregator.store import alerts, catalog, queries, watches
+from dibit_aggregator.store import alerts, catalog
+from dibit_aggregator.watching import watches
 from dibit_protocol.errors import DibitError
 
 
@@ -79,7 +81,7 @@ def _values(service: Service, stream: catalog.Stream) -> Iterator[tuple[str, lis
     """Always in one order, with the correlations last, so that a bound leaves out the same ones each time."""
     try:
         with service.folded(stream.name) as (connection, found):
-            recent = queries.estimate(
+            recent = estimates.estimate(
                 connection, found, Window.parse(str(stream.options.metrics)), None, True
             )
     except DibitError as error:

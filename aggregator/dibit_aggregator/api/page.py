@@ -2,6 +2,7 @@
 
 import hashlib
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import PurePath
 
 from fastapi import APIRouter, HTTPException, Request, Response
@@ -30,13 +31,21 @@ _HEADERS = {
     # Checked on every load, so that an upgrade never leaves a browser with modules of two versions.
     "Cache-Control": "no-cache",
 }
-# A request picks from these by name and never reaches the file system.
-_FILES = {
-    file.name: file.read_bytes()
-    for file in (files("dibit_aggregator") / "page").iterdir()
-    if PurePath(file.name).suffix in _MEDIA_TYPES
-}
 _INDEX = "index.html"
+
+
+def _read_files(folder: Traversable, prefix: str = "") -> dict[str, bytes]:
+    found: dict[str, bytes] = {}
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            found |= _read_files(entry, f"{prefix}{entry.name}/")
+        elif PurePath(entry.name).suffix in _MEDIA_TYPES:
+            found[prefix + entry.name] = entry.read_bytes()
+    return found
+
+
+# A request picks from these by name and never reaches the file system.
+_FILES = _read_files(files("dibit_aggregator") / "page")
 
 
 def _reply(request: Request, name: str) -> Response:
@@ -52,7 +61,7 @@ async def get_page(request: Request) -> Response:
     return _reply(request, _INDEX)
 
 
-@router.api_route("/page/{name}", methods=["GET", "HEAD"])
+@router.api_route("/page/{name:path}", methods=["GET", "HEAD"])
 async def get_file(request: Request, name: str) -> Response:
     # The index's relative links hold only at the root.
     if name not in _FILES or name == _INDEX:

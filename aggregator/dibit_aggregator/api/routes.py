@@ -10,8 +10,9 @@ from starlette.routing import Route
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.common import enter, new_router, reply
 from dibit_aggregator.api.shapes import PathName
-from dibit_aggregator.store import catalog, declaring, tokens, traffic, watches
-from dibit_aggregator.store.append import Submission
+from dibit_aggregator.store import catalog, declaring, tokens, traffic
+from dibit_aggregator.store.ingest.append import Submission
+from dibit_aggregator.watching import watches
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import MEDIA_TYPE, VERSION, unpack_message
 from dibit_protocol.values import check_stream_name

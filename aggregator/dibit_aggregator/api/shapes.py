@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, Field
 
 from dibit_aggregator.store.tokens import Access
-from dibit_aggregator.store.watches import State
+from dibit_aggregator.watching.watches import State
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import check_stream_name
 

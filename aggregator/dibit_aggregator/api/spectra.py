@@ -5,12 +5,12 @@ from typing import Annotated
 from fastapi import Depends, Query, Request, Response
 from pydantic import BaseModel, Field
 
-from dibit_aggregator.answers import spectrum_views
-from dibit_aggregator.answers.spectrum import Band, Spectrum
+from dibit_aggregator.answers.spectra import views
+from dibit_aggregator.answers.spectra.spectrum import Band, Spectrum
 from dibit_aggregator.answers.window import parse_width
 from dibit_aggregator.api.common import Chosen, OneSensor, enter, new_router, reply
 from dibit_aggregator.api.shapes import Matrix, PathName, Span, Vector
-from dibit_aggregator.store import spectral
+from dibit_aggregator.reads import spectra
 
 router = new_router()
 
@@ -100,7 +100,7 @@ ChosenBand = Annotated[Band, Depends(_band)]
 
 def _read(request: Request, stream: str, window: Chosen, sensor: str | None) -> Spectrum:
     with enter(request, "read", stream).folded(stream) as (connection, found):
-        return spectral.spectrum(connection, found, window, sensor)
+        return spectra.spectrum(connection, found, window, sensor)
 
 
 @router.get("/streams/{stream}/spectrum", response_model=SpectrumBody)
@@ -120,7 +120,7 @@ def get_peaks(
     curves: Annotated[int, Query(ge=0, description="How many singular values to give.")] = 3,
 ) -> Response:
     """The singular values, and their peaks with each one's shape."""
-    return reply(request, spectrum_views.peaks(_read(request, stream, window, sensor), count, band, curves))
+    return reply(request, views.peaks(_read(request, stream, window, sensor), count, band, curves))
 
 
 @router.get("/streams/{stream}/spectrum/pair", response_model=Pair)
@@ -135,7 +135,7 @@ def get_pair(
     lag: Annotated[float | None, Query(description="Seconds, at which to give their covariance.")] = None,
 ) -> Response:
     """Coherence, phase and the delay between two channels. The band applies to the delay."""
-    return reply(request, spectrum_views.pair(_read(request, stream, window, sensor), a, b, band, lag))
+    return reply(request, views.pair(_read(request, stream, window, sensor), a, b, band, lag))
 
 
 @router.get("/streams/{stream}/spectrum/track", response_model=TrackBody)
@@ -153,7 +153,7 @@ def get_track(
     """One mode's frequency over time."""
     width, zone = None if every is None else parse_width(every), request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
-        track = spectral.follow(
+        track = spectra.follow(
             connection, found, window, sensor, near=near, within=within, every=width, timezone=zone
         )
     return reply(request, vars(track))

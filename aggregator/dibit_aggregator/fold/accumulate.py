@@ -8,9 +8,9 @@ from dibit_aggregator.fold.from_blocks import of_blocks
 from dibit_aggregator.fold.from_rows import of_labelled_rows
 from dibit_aggregator.fold.moments import Labelled, Moments, merge_labelled
 from dibit_protocol import codec
+from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
-from dibit_protocol.scratch import keep_scratch_memory
 from dibit_protocol.values import BLOCK, Floats, Indices
 
 _FIRST = np.zeros(1, dtype=np.int64)

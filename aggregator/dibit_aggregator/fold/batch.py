@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from dibit_aggregator.fold.moments import Moments, size_in_bytes
-from dibit_aggregator.fold.timeline import Spans
+from dibit_aggregator.fold.retention import Spans
+from dibit_protocol.coding.times import Stretches
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
-from dibit_protocol.times import Stretches
 
 
 class Stored(NamedTuple):

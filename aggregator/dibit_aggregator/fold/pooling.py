@@ -8,8 +8,8 @@ import numpy as np
 from dibit_aggregator.fold import accumulate
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.moments import Labelled, merge_labelled
-from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
-from dibit_protocol import times
+from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_protocol.coding import times
 from dibit_protocol.values import Indices
 
 # The label of rows that are folded already, and are decoded only for the sake of others in their block.

@@ -20,12 +20,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import Batch, Stored
-from dibit_aggregator.fold.record import union
+from dibit_aggregator.fold.retention import Retention, Spans, label_alike
 from dibit_aggregator.fold.spectra import Shape, Spectra, of_segments
-from dibit_aggregator.fold.timeline import Retention, Spans, label_alike
-from dibit_protocol import codec, times
-from dibit_protocol.times import Stretches
+from dibit_protocol import codec
+from dibit_protocol.coding import times
+from dibit_protocol.coding.times import Stretches
 from dibit_protocol.values import Flags, Floats, Indices, ceil_div
 
 # A stored half, little-endian: the CRC-32 of all that follows it, its time, its two flags, and then its

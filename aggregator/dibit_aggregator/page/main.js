@@ -3,28 +3,28 @@
 // - The overview (streams and sensors) is cheap, and tells whether the aggregator answers.
 // - The analysis of the chosen stream can take seconds, so its feed has a pace of its own.
 
-import { askForToken, onToken, showConnection } from "./access.js";
+import { askForToken, onToken, showConnection } from "./views/access.js";
 import { Refused, Unreachable, get, streamPath } from "./api.js";
 import { choice, choose, onChoice } from "./choice.js";
-import { showComparison } from "./comparison.js";
+import { showComparison } from "./views/comparison.js";
 import { byId } from "./dom.js";
-import { download } from "./downloads.js";
-import { showEigenvalues } from "./eigenvalues.js";
+import { download } from "./views/downloads.js";
+import { showEigenvalues } from "./charts/eigenvalues.js";
 import { Feed, chosenRows } from "./feed.js";
-import { showMatrix } from "./heatmap.js";
-import { onPin, pinnedSpan, showHistory } from "./history.js";
-import { showMode } from "./mode.js";
-import { showNotices } from "./notices.js";
-import { showPair } from "./pair.js";
-import { showPicker } from "./picker.js";
+import { showMatrix } from "./charts/heatmap.js";
+import { onPin, pinnedSpan, showHistory } from "./views/history.js";
+import { showMode } from "./views/mode.js";
+import { showNotices } from "./views/notices.js";
+import { showPair } from "./views/pair.js";
+import { showPicker } from "./views/picker.js";
 import { Poller } from "./poller.js";
 import { chosenWatch, ownReference, questions, tabOf } from "./questions.js";
-import { showSensors } from "./sensors.js";
-import { showSpectrum } from "./spectrum.js";
-import { showState } from "./state.js";
-import { showStreams } from "./streams.js";
-import { showSummary } from "./summary.js";
-import { showTrack } from "./track.js";
+import { showSensors } from "./views/sensors.js";
+import { showSpectrum } from "./views/spectrum.js";
+import { showState } from "./views/state.js";
+import { showStreams } from "./views/streams.js";
+import { showSummary } from "./views/summary.js";
+import { showTrack } from "./views/track.js";
 
 const overviewPoller = new Poller(pollOverview, 10_000);
 const feed = new Feed(asked, (problem) => (isDenial(problem) ? lock(problem) : showAnalysis()));

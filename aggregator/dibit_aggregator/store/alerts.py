@@ -19,8 +19,8 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.database import Database, Lock
-from dibit_aggregator.store.schema import alerts, notices, streams
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.db.schema import alerts, notices, streams
 
 KEPT = 1000
 """How many resolved alerts a stream keeps."""

@@ -8,12 +8,12 @@ import sqlalchemy as sql
 from pydantic import BaseModel, TypeAdapter
 from sqlalchemy import Connection
 
-from dibit_aggregator.fold.layout import Layout
+from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store.database import LARGEST_BLOB, Database, Lock, batches
-from dibit_aggregator.store.schema import frames, metadata, streams, totals
+from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, batches
+from dibit_aggregator.store.db.schema import frames, metadata, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Scheme
 

@@ -6,11 +6,11 @@ from typing import Annotated, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dibit_aggregator.answers.window import parse_width
-from dibit_aggregator.fold.layout import Layout
+from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import LONGEST_SEGMENT, SHORTEST_SEGMENT, Options, Stream
-from dibit_aggregator.store.database import Database, Lock
+from dibit_aggregator.store.db.database import Database, Lock
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names

@@ -9,9 +9,10 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import admission, catalog, declaring, traffic
-from dibit_aggregator.store.database import Database, Lock
-from dibit_aggregator.store.schema import devices, holes
+from dibit_aggregator.store import catalog, declaring, traffic
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.db.schema import devices, holes
+from dibit_aggregator.store.ingest import admission
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.packets.device import MAX_CHANNELS, Device, Key, Kind, Terms
 from dibit_protocol.parts import part_names

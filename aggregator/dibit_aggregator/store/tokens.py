@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import sqlalchemy as sql
 
-from dibit_aggregator.store.database import Database, Lock
-from dibit_aggregator.store.schema import tokens
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.db.schema import tokens
 from dibit_protocol.errors import RefusedError
 
 Access: TypeAlias = Literal["read", "write", "read-write"]

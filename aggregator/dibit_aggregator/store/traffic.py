@@ -6,7 +6,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.store.catalog import Stream, find
-from dibit_aggregator.store.schema import frames, runs
+from dibit_aggregator.store.db.schema import frames, runs
 from dibit_protocol.errors import RefusedError
 
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import alerts, catalog, judging, watches
-from dibit_aggregator.store.database import Database
-from dibit_aggregator.store.folding import Folder
-from dibit_aggregator.watching.couriers import Courier, receivers_of
+from dibit_aggregator.store import alerts, catalog
+from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history.folding import Folder
+from dibit_aggregator.watching import judging, watches
+from dibit_aggregator.watching.notifications import Courier, receivers_of
 from dibit_protocol.errors import DibitError
 
 # It rests this many times as long as it worked, so that watches take a bounded share of a core.

@@ -12,12 +12,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol import dither, gaps
-from dibit_protocol.decoded import STEP, Blocks
-from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, Part
-from dibit_protocol.header import Header
-from dibit_protocol.packing import (
+from dibit_protocol.coding import dither, gaps
+from dibit_protocol.coding.packing import (
     NUMBERED,
     code_bytes,
     gather_codes,
@@ -25,7 +21,11 @@ from dibit_protocol.packing import (
     pack_codes,
     pack_numbered,
 )
-from dibit_protocol.ranges import Ranges, choose_frames, choose_ranges
+from dibit_protocol.coding.ranges import Ranges, choose_frames, choose_ranges
+from dibit_protocol.decoded import STEP, Blocks
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.frame import Frame, Part
+from dibit_protocol.header import Header
 from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, Indices, ceil_div
 
 # Up to here a frame's origin, unit and range outweigh what the codes save on float32.

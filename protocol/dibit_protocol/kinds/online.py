@@ -5,12 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dibit_protocol import dither, gaps
-from dibit_protocol.decoded import STEP, Blocks
-from dibit_protocol.errors import ProtocolError
-from dibit_protocol.frame import Frame, Part
-from dibit_protocol.header import Header
-from dibit_protocol.packing import (
+from dibit_protocol.coding import dither, gaps
+from dibit_protocol.coding.packing import (
     NUMBERED,
     code_bytes,
     gather_codes,
@@ -18,7 +14,11 @@ from dibit_protocol.packing import (
     pack_codes,
     pack_numbered,
 )
-from dibit_protocol.quantizers import two_bit_codes
+from dibit_protocol.coding.quantizers import two_bit_codes
+from dibit_protocol.decoded import STEP, Blocks
+from dibit_protocol.errors import ProtocolError
+from dibit_protocol.frame import Frame, Part
+from dibit_protocol.header import Header
 from dibit_protocol.values import MAX_SCALE, MAX_VALUE, Floats, ceil_div
 
 HORIZON = 1_000_000

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, ClassVar, cast
 import numpy as np
 
 from dibit_protocol import native
+from dibit_protocol.coding.packing import BYTE_CODES
 from dibit_protocol.decoded import Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.packets.plain import DIVISORS, HEADER_BYTES, MAX_ROWS
-from dibit_protocol.packing import BYTE_CODES
 from dibit_protocol.values import Floats, ceil_div
 
 if TYPE_CHECKING or native.COMPILED:

@@ -7,7 +7,7 @@
 All of a file is surveyed before its rows are given. Of a pipe, only what arrives at once is.
 """
 
-from dibit_sensor.recordings.formats import open_recording
+from dibit_sensor.recordings.formats.detection import open_recording
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.recording import Recording
 from dibit_sensor.recordings.table import Chunk

@@ -8,7 +8,7 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from dibit_protocol.errors import RecordingError
-from dibit_sensor.recordings.names import TIME_UNITS
+from dibit_sensor.recordings.columns.names import TIME_UNITS
 from dibit_sensor.recordings.table import quoted
 
 SERIAL = "serial"

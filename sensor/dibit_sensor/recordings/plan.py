@@ -5,18 +5,20 @@ from contextlib import suppress
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import listing
-from dibit_sensor.recordings import influx, names, series
-from dibit_sensor.recordings.columns import choose, note_clocks, select
-from dibit_sensor.recordings.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.columns import names
+from dibit_sensor.recordings.columns.channels import choose, note_clocks, select
+from dibit_sensor.recordings.columns.survey import Column, Survey, survey
+from dibit_sensor.recordings.columns.values import Batch, Values
+from dibit_sensor.recordings.formats import influx
+from dibit_sensor.recordings.long import series
+from dibit_sensor.recordings.long.pivot import Pivot, Series
+from dibit_sensor.recordings.notes import devices_note
 from dibit_sensor.recordings.options import ReadOptions, interval
-from dibit_sensor.recordings.pivot import Pivot, Series
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.survey import Column, Survey, survey
 from dibit_sensor.recordings.table import Block, Table, quoted
-from dibit_sensor.recordings.timing import Timing
-from dibit_sensor.recordings.values import Batch, Values
-from dibit_sensor.recordings.watching import devices_note
+from dibit_sensor.recordings.text.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.time.seconds import Timing
 
 # Rows of a stream to wait through for its first number.
 MAX_WAIT = 50

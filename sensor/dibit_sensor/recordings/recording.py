@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from dibit_sensor.recordings.columns.survey import Column
+from dibit_sensor.recordings.columns.values import Batch
+from dibit_sensor.recordings.long.pivot import Key, numbered
+from dibit_sensor.recordings.notes import Watch, watch_repeats
 from dibit_sensor.recordings.options import ReadOptions
-from dibit_sensor.recordings.pivot import Key, numbered
 from dibit_sensor.recordings.plan import Plan
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.span import Span
-from dibit_sensor.recordings.survey import Column
 from dibit_sensor.recordings.table import Chunk, Table
-from dibit_sensor.recordings.values import Batch
-from dibit_sensor.recordings.watching import Watch, watch_repeats
+from dibit_sensor.recordings.time.summary import Span
 
 
 class Recording:

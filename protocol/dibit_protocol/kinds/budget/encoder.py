@@ -14,7 +14,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from dibit_protocol.dither import derive_key
+from dibit_protocol.coding.dither import derive_key
+from dibit_protocol.coding.packing import NUMBERED, pack_numbered
 from dibit_protocol.kinds.budget.frame import (
     SPAN,
     STEP_SHIFT,
@@ -26,7 +27,6 @@ from dibit_protocol.kinds.budget.frame import (
 )
 from dibit_protocol.kinds.budget.plain import ABSENT, MAX_CODE
 from dibit_protocol.kinds.budget.survey import Survey, Surveyor
-from dibit_protocol.packing import NUMBERED, pack_numbered
 from dibit_protocol.values import Floats
 
 LEAST_BITS, MOST_BITS = 0.25, 8.0

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from dibit_protocol import dither, native
+from dibit_protocol import native
+from dibit_protocol.coding import dither
+from dibit_protocol.coding.packing import NUMBERED
 from dibit_protocol.decoded import Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
 from dibit_protocol.kinds.budget.plain import ABSENT, MAX_CODE
-from dibit_protocol.packing import NUMBERED
 from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, ceil_div
 
 if TYPE_CHECKING or native.COMPILED:

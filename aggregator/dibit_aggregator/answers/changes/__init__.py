@@ -1,0 +1,1 @@
+"""Changes: how intervals compare with a healthy reference."""

@@ -1,0 +1,130 @@
+"""Changes: how each interval compares with a reference, as users read it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
+
+from dibit_aggregator.answers.display.notebook import Shown
+from dibit_aggregator.answers.window import show_duration
+
+Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
+Verdict: TypeAlias = Literal["healthy", "changed", "unknown"]
+
+
+def _apart(before: float, after: float) -> tuple[str, str]:
+    """With three digits, or as many more as show their difference to two."""
+    size, step = max(abs(before), abs(after)), abs(after - before)
+    digits = min(max(math.floor(math.log10(size / step)) + 2, 3), 15) if step else 3
+    # Rounded first, so that thousands are written out.
+    first, second = (f"{float(f'{each:.{digits}g}'):.{max(digits, 7)}g}" for each in (before, after))
+    return first, second
+
+
+class Finding(NamedTuple):
+    """A cause in numbers. For an offset, `before` is the mean that the other channels imply."""
+
+    kind: Kind
+    channels: list[str]
+    before: float
+    after: float
+    score: float
+
+    @property
+    def words(self) -> str:
+        """
+        >>> Finding("mean", ["Flow"], 32.08, 29.77, 3.5).words
+        'Flow: mean fell from 32.1 to 29.8'
+        """
+        name, other = self.channels[0], self.channels[-1]
+        if self.kind in ("stuck", "missing"):
+            return f"{name} is {self.kind}"
+        way = "rose" if self.after > self.before else "fell"
+        if self.kind == "correlation":
+            return f"{name} and {other}: correlation {way} from {self.before:z.2f} to {self.after:z.2f}"
+        before, after = _apart(self.before, self.after)
+        if self.kind == "offset":
+            return f"{name}: mean is {after} where the other channels, above all {other}, imply {before}"
+        if self.kind == "scatter":
+            return (
+                f"{name}: scatter about what the other channels imply, above all {other}, {way} from "
+                f"{before} to {after}"
+            )
+        return f"{name}: {self.kind} {way} from {before} to {after}"
+
+
+class Change(NamedTuple):
+    """One interval, from `start` up to `stop`, in seconds since 1970."""
+
+    start: float
+    stop: float
+    n: int
+    score: float
+    """Above 1 is an alarm. NaN if the interval has too few rows."""
+    causes: list[str]
+    """Of an alarm, strongest first; or why the interval is unknown."""
+    findings: list[Finding]
+
+    @property
+    def alarm(self) -> bool:
+        return self.score > 1
+
+    @property
+    def state(self) -> Verdict:
+        return "unknown" if math.isnan(self.score) else "changed" if self.alarm else "healthy"
+
+    def to_content(self) -> dict[str, Any]:
+        findings = [each._asdict() for each in self.findings]
+        return self._asdict() | {"findings": findings, "alarm": self.alarm, "state": self.state}
+
+    @classmethod
+    def from_content(cls, content: Mapping[str, Any]) -> Self:
+        found = _with_nan({name: content[name] for name in cls._fields})
+        found["findings"] = [Finding(**_with_nan(each)) for each in found["findings"]]
+        return cls(**found)
+
+
+def _with_nan(content: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: math.nan if value is None else value for name, value in content.items()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Changes(Shown, Sequence[Change]):
+    """A sequence of intervals, oldest first, each judged against the reference."""
+
+    stream: str
+    sensor: str | None
+    every: int
+    reference: tuple[float, float]
+    """Its since and until."""
+    sensitivity: float
+    intervals: list[Change]
+    warnings: list[str] = field(default_factory=list)
+
+    def to_content(self) -> dict[str, Any]:
+        return vars(self) | {"intervals": [each.to_content() for each in self.intervals]}
+
+    @classmethod
+    def from_content(cls, content: Mapping[str, Any]) -> Self:
+        found = {name: content[name] for name in cls.__dataclass_fields__}
+        found["intervals"] = [Change.from_content(each) for each in found["intervals"]]
+        found["reference"] = tuple(found["reference"])
+        return cls(**found)
+
+    def __repr__(self) -> str:
+        states = [each.state for each in self]
+        return (
+            f"<Changes {self.stream!r}: {len(self):,} interval{'s' * (len(self) != 1)} of "
+            f"{show_duration(self.every)}, {states.count('changed'):,} changed, "
+            f"{states.count('unknown'):,} unknown>"
+        )
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    @overload
+    def __getitem__(self, index: int) -> Change: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Change]: ...
+    def __getitem__(self, index: int | slice) -> Change | list[Change]:
+        return self.intervals[index]

@@ -1,0 +1,1 @@
+"""Estimates and series of them: from moments to numbers, and what users derive from those."""

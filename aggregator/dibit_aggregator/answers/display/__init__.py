@@ -1,0 +1,1 @@
+"""How results show themselves: as tables, in a notebook and in plots."""

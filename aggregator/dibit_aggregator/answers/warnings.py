@@ -1,0 +1,159 @@
+"""The warnings that go with an estimate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dibit_aggregator.answers.covariance.readout import Readout, Readouts
+from dibit_aggregator.answers.selection import Selection
+from dibit_aggregator.answers.window import show_duration, show_time
+from dibit_aggregator.fold.arrays.layout import Layout
+from dibit_aggregator.fold.arrays.record import Trouble
+from dibit_aggregator.fold.moments import Moments
+from dibit_aggregator.fold.retention import DAY, HOUR, MINUTE, UNSET_CLOCK
+from dibit_protocol.coding import assumptions
+from dibit_protocol.values import Flags, Floats, listing
+
+LEFT_OUT = "{:,} rows are left out, as they are stored together with rows on the other side of an edge"
+_SET_CLOCK = "Have a sensor wait until its clock is set before it starts."
+_FIRST_YEAR = 365 * DAY
+_TIME_UNITS = ((_FIRST_YEAR, "years"), (DAY, "days"), (HOUR, "h"), (MINUTE, "min"), (1, "s"), (1e-3, "ms"))
+# What a live window may lack before that is worth a warning: one bucket in five.
+_USUAL_LOSS = 0.25
+
+
+def about_online(channels: list[str], moments: Moments, centred: bool) -> list[str]:
+    full = moments.with_gaps()
+    count, mean, noise, scatter = (
+        np.diagonal(field[0]) for field in (full.pairs, full.mean, full.noise, full.comoment)
+    )
+    lost = moments.clipped[0, :, 0]
+    energy = np.maximum(scatter + count * mean * mean - noise, 0) + lost
+    # Whoever asks for centring has no need of a zero mean.
+    offset = np.zeros_like(mean) if centred else mean
+    return assumptions.failures(channels, count=count, mean=offset, energy=energy, lost=lost, noise=noise)
+
+
+def is_drowned(result: Readout | Readouts) -> Flags:
+    """For each channel, whether its variance is within two standard errors of zero."""
+    error, variance = (np.diagonal(each, 0, -2, -1) for each in (result.standard_error, result.covariance))
+    return error > np.maximum(variance / 2, 0)
+
+
+def about_noise(channels: list[str], result: Readout) -> list[str]:
+    drowned = is_drowned(result)
+    if not drowned.any():
+        return []
+    names = listing([channels[index] for index in np.flatnonzero(drowned)])
+    return [
+        f"The variance of {names} is within two standard errors of zero. More rows, "
+        "or a longer window, will help."
+    ]
+
+
+def about_array(layout: Layout, channels: list[str], result: Readout) -> list[str]:
+    found = []
+    counts = dict(zip(channels, np.diag(result.counts).tolist(), strict=True))
+    for sensor, owned in layout.sensors.items():
+        if lacking := result.n - max(counts[channel] for channel in owned):
+            found.append(
+                f'Sensor "{sensor}" was silent in {lacking:,} of {result.n:,} rows. Its entries rest on the '
+                "other rows; `counts` gives the number for each pair. Check its link, or choose a window "
+                "in which it sent."
+            )
+    return found
+
+
+def about_troubles(troubles: Sequence[Trouble], span: tuple[float, float] | None) -> list[str]:
+    """Those of an array's troubles that reach into `span`."""
+    joined: dict[tuple[str, str], Trouble] = {}
+    for each in troubles:
+        if span and each.latest >= span[0] and each.earliest <= span[1]:
+            joined[each.sort] = joined.get(each.sort, each.model_copy(update={"rows": 0})).joined(each)
+    return [_about_trouble(trouble) for trouble in joined.values()]
+
+
+def _about_trouble(trouble: Trouble) -> str:
+    when = f"from {show_time(trouble.earliest)} to {show_time(trouble.latest)}"
+    if not trouble.against:
+        remedy = _SET_CLOCK if trouble.latest < UNSET_CLOCK else ""
+        return (
+            f'Sensor "{trouble.sensor}" sent {trouble.rows:,} rows after their partners had been folded, '
+            f"{when}. They count for its own channels but not with those partners. Declare the array with a "
+            f"longer wait. {remedy}"
+        ).strip()
+    seconds = abs(trouble.seconds)
+    size, unit = next((each for each in _TIME_UNITS if seconds >= 2 * each[0]), _TIME_UNITS[-1])
+    return (
+        f'Sensor "{trouble.sensor}" times {trouble.rows:,} rows up to {seconds / size:.3g} {unit} '
+        f'{"later" if trouble.seconds > 0 else "earlier"} than "{trouble.against}" does, {when}. Rows are '
+        f'paired by their numbers, and placed by the times of "{trouble.against}". If the sensors have '
+        "sample clocks of their own, these covariances are wrong: give each a sample_rate and "
+        "resample=True (--resample). If they share one, set the clock that is off."
+    )
+
+
+def about_unset_clock(span: tuple[float, float] | None) -> list[str]:
+    """For an array whose rows are numbered by their times."""
+    if not span or not span[0] < _FIRST_YEAR < UNSET_CLOCK < span[1]:
+        return []
+    return [
+        "Some rows are dated 1970, so a sensor began before its clock was set, and those rows can't have "
+        f"met their partners. Leave them out with since. {_SET_CLOCK}"
+    ]
+
+
+def about_edges(chosen: Selection, live: bool) -> list[str]:
+    """A `live` window usually lacks a few rows at its beginning, so it gets a warning only for many."""
+    if (left := chosen.cut.total) <= live * _USUAL_LOSS * chosen.inside.total:
+        return []
+    width, rough = int(chosen.cut.spans.width.max()), bool((chosen.cut.spans.cells() % 2).any())
+    return [
+        f"{LEFT_OUT.format(left)}. Rows there are kept by {show_duration(width)}, so put the edges at "
+        "multiples "
+        "of that in UTC." + " A sensor of dibit 1.0 places rows only roughly: upgrade it." * rough
+    ]
+
+
+def about_intervals(edges: Floats, notes: list[list[str]]) -> list[str]:
+    """Points to the warnings of a series' single intervals."""
+    if not (warned := [index for index, each in enumerate(notes) if each]):
+        return []
+    return [
+        f"{len(warned):,} of {len(notes):,} intervals have warnings of their own. In the first, from "
+        f"{show_time(edges[warned[0]])}: {notes[warned[0]][0]}"
+    ]
+
+
+def about_future(rows: int, latest: float, sensors: list[str]) -> list[str]:
+    whose = f" from {listing(sensors)}" if sensors else ""
+    return [
+        f"{rows:,} rows{whose} are dated in the future, up to {show_time(latest)}, and are left out of this "
+        "window. Set the sensor's clock, or check the time zone of its times."
+    ] * bool(rows)
+
+
+def about_delivery(
+    sensors: list[dict[str, Any]], failed_frames: int, failed_rows: int, shared_dither: bool
+) -> list[str]:
+    found = []
+    if skipping := [sensor for sensor in sensors if sensor["skipped_rows"]]:
+        rows = sum(sensor["skipped_rows"] for sensor in skipping)
+        names = listing([sensor["sensor"] for sensor in skipping])
+        found.append(
+            f"{rows:,} rows never arrived from {names}: they were skipped, lost on the way, or dropped from "
+            "a full outbox. Check the link, and give the sensor a spool or a larger outbox."
+        )
+    if failed_frames:
+        found.append(
+            f"{failed_rows:,} acknowledged rows are not counted, because {failed_frames:,} frames could not "
+            "be folded. They are set aside in the database; the aggregator's log gives the cause. Mend "
+            "that and restart it, and they are tried again."
+        )
+    if shared_dither:
+        found.append(
+            "Two runs share a dither key, so their noise is not independent and the standard errors may be "
+            "too small. Give each sensor its own name, or leave the seed unset."
+        )
+    return found

@@ -1,0 +1,101 @@
+"""The routes that read estimates."""
+
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+
+from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.window import Window, parse_width
+from dibit_aggregator.api import shapes
+from dibit_aggregator.api.common import (
+    TIME,
+    Centred,
+    Chosen,
+    OneSensor,
+    enter,
+    new_router,
+    reply,
+    wants_msgpack,
+)
+from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.reads import estimates, windows
+
+router = new_router()
+
+
+@router.get("/streams/{stream}/estimate", response_model=shapes.EstimateBody)
+def get_estimate(
+    request: Request,
+    stream: PathName,
+    window: Chosen,
+    sensor: OneSensor = None,
+    centred: Centred = None,
+    include: Annotated[
+        list[serialize.Extra] | None, Query(description="Further fields; may be repeated.")
+    ] = None,
+    components: Annotated[int, Query(ge=0, description="How many components get their vectors.")] = 10,
+    standardize: Annotated[bool, Query(description="Take the components of the correlation.")] = False,
+) -> Response:
+    """The estimate from every row acknowledged so far, or from those in a window."""
+    with enter(request, "read", stream).folded(stream) as (connection, found):
+        estimate = estimates.estimate(connection, found, window, sensor, centred)
+    if found.options.complex:
+        estimate = ComplexEstimate.of(estimate)
+    return reply(request, serialize.describe(estimate, include or (), components, standardize))
+
+
+@router.get("/streams/{stream}/history", response_model=shapes.History)
+def get_history(
+    request: Request,
+    stream: PathName,
+    window: Chosen,
+    sensor: OneSensor = None,
+    centred: Centred = None,
+    points: Annotated[int, Query(ge=1, le=1000, description="The most points to give.")] = 60,
+    eigenvalues: Annotated[int, Query(ge=0, le=100_000, description="How many leading ones per point.")] = 3,
+    reference_since: Annotated[str | None, Query(description=TIME)] = None,
+    reference_until: Annotated[str | None, Query(description=TIME)] = None,
+) -> Response:
+    """Estimates over time, in brief. Distances are from the reference window, or else the first point."""
+    reference = Window.parse(None, reference_since, reference_until)
+    with enter(request, "read", stream).folded(stream) as (connection, found):
+        series = estimates.history(
+            connection,
+            found,
+            window,
+            sensor,
+            centred,
+            points=points,
+            eigenvalues=eigenvalues,
+            reference=reference,
+        )
+    return reply(request, series)
+
+
+@router.get("/streams/{stream}/series", response_model=shapes.SeriesBody)
+def get_series(
+    request: Request,
+    stream: PathName,
+    window: Chosen,
+    every: Annotated[str, Query(description="The length of an interval, such as 30s, 30m or 1d.")],
+    sensor: OneSensor = None,
+    centred: Centred = None,
+    packed: Annotated[
+        bool, Query(description="In msgpack, give each array as little-endian 64-bit numbers.")
+    ] = False,
+) -> Response:
+    """An estimate for each interval."""
+    width, timezone = parse_width(every), request.query_params.get("timezone")
+    with enter(request, "read", stream).folded(stream) as (connection, found):
+        series = estimates.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
+    return reply(
+        request, serialize.packed(vars(series)) if packed and wants_msgpack(request) else vars(series)
+    )
+
+
+@router.get("/streams/{stream}/resolution", response_model=shapes.Resolution)
+def get_resolution(request: Request, stream: PathName, sensor: OneSensor = None) -> Response:
+    """How finely each stretch of the history is kept."""
+    with enter(request, "read", stream).folded(stream) as (connection, found):
+        return reply(request, windows.resolutions(connection, found, sensor))

@@ -1,0 +1,1 @@
+"""An array stream's way from frames to moments: its sensors' rows are paired by number."""

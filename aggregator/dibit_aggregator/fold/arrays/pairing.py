@@ -1,0 +1,98 @@
+"""An array stream's way from frames to moments: rows with the same number are one sample.
+
+Invariants:
+
+- Entries meet only by row number, and each is folded once. So a pair's count is exactly the rows in which
+  both of its entries were folded together.
+- What comes for a row after it was folded is folded without the partners that have gone, and doesn't add to
+  the stream's rows again.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.arrays import consensus
+from dibit_aggregator.fold.arrays.consensus import Placed
+from dibit_aggregator.fold.arrays.record import Record, Trouble, union
+from dibit_aggregator.fold.arrays.side_by_side import side_by_side
+from dibit_aggregator.fold.batch import Batch, Stored, most_groups
+from dibit_aggregator.fold.from_rows import of_runs
+from dibit_aggregator.fold.moments import Labelled, merge_labelled
+from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_protocol.coding.scratch import keep_scratch_memory
+from dibit_protocol.coding.times import Stretches
+from dibit_protocol.values import Indices
+
+
+def pair(
+    frames: Sequence[Stored], limit: int, channels: list[str], retention: Retention, record: Record
+) -> tuple[Batch, Record]:
+    """Moments of the frames' rows below `limit`, and the record with these rows in it."""
+    keep_scratch_memory()
+    frames = _without_repeats(frames)
+    stretches, numbers, placed = _line_up(frames, limit)
+    starts, spans, troubles = consensus.settle(placed, numbers)
+    spans = retention.coarsen(spans)
+    labels = label_alike(spans.width, spans.cells())
+    if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
+        # The rest is left for later. The spans that stay keep their widths, because coarsening fewer rows
+        # anew would give them more buckets again.
+        stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
+        starts, spans, labels = starts[:beyond], spans.take(slice(beyond)), labels[:beyond]
+        troubles = consensus.settle(placed, numbers)[2]
+
+    found = _moments(placed, channels, starts, labels, len(numbers))
+    if (is_late := record.holds(numbers)).any():
+        stretch = np.searchsorted(starts, np.arange(len(numbers)), side="right") - 1
+        found.moments.rows[:, 0, 0] -= np.bincount(labels[stretch], is_late)
+        troubles += _late(placed, is_late, stretch, spans)
+    progress = {stored.id: stored.start + rows for stored, _, rows in placed}
+    timing = Stretches(numbers[starts], spans.earliest, spans.latest)
+    batch = Batch(found.moments, spans.grouped(labels), [], progress, timing)
+    return batch, record.extended(stretches, troubles)
+
+
+def _line_up(frames: Sequence[Stored], limit: int) -> tuple[list[tuple[int, int]], Indices, list[Placed]]:
+    """The stretches of row numbers below `limit`, those numbers, and each frame's place among them."""
+    frames = [stored for stored in frames if stored.start < limit]
+    stretches = union((stored.start, min(stored.frame.end, limit)) for stored in frames)
+    numbers = np.concatenate([np.arange(*stretch, dtype=np.int64) for stretch in stretches])
+    places = np.searchsorted(numbers, [stored.start for stored in frames]).tolist()
+    placed = [
+        Placed(stored, at, min(stored.frame.end, limit) - stored.start)
+        for stored, at in zip(frames, places, strict=True)
+    ]
+    return stretches, numbers, placed
+
+
+def _without_repeats(frames: Sequence[Stored]) -> list[Stored]:
+    """A sensor that boots without a clock repeats row numbers. Those frames are left for a later fold."""
+    kept, ends = [], dict[str, int]()
+    for stored in sorted(frames, key=lambda stored: stored.start):
+        if stored.start >= ends.get(stored.header.sensor, 0):
+            kept.append(stored)
+            ends[stored.header.sensor] = stored.frame.end
+    return kept
+
+
+def _moments(
+    placed: list[Placed], channels: list[str], starts: Indices, labels: Indices, length: int
+) -> Labelled:
+    """The rows from each of `starts` on have its label."""
+    column = {channel: index for index, channel in enumerate(channels)}
+    found = merge_labelled(of_runs(side_by_side(placed, column, length), starts, labels))
+    for stored, at, rows in placed:
+        if (lost := stored.frame.clipping(len(stored.header.channels))) is not None:
+            columns = [column[channel] for channel in stored.header.channels]
+            lost = np.bincount(columns, lost, len(channels)).astype(np.float64)
+            accumulate.add_clipping(found, lost, *accumulate.within(starts, labels, at, rows), rows)
+    return found
+
+
+def _late(placed: list[Placed], is_late: Indices, stretch: Indices, spans: Spans) -> Iterator[Trouble]:
+    for stored, at, rows in placed:
+        if len(late := stretch[at : at + rows][is_late[at : at + rows] > 0]):
+            earliest, latest = float(spans.earliest[late].min()), float(spans.latest[late].max())
+            yield Trouble(sensor=stored.header.sensor, rows=len(late), earliest=earliest, latest=latest)

@@ -1,0 +1,1 @@
+"""What joins the store to the answers. Each read takes one snapshot."""

@@ -1,0 +1,182 @@
+"""Spectra and the tracks of modes, each read from one snapshot."""
+
+from dataclasses import replace
+
+import numpy as np
+import sqlalchemy as sql
+from sqlalchemy import Connection
+
+from dibit_aggregator.answers import selection
+from dibit_aggregator.answers.selection import Listed, Selection
+from dibit_aggregator.answers.spectra import density, track
+from dibit_aggregator.answers.spectra.spectrum import Spectrum
+from dibit_aggregator.answers.spectra.track import Track
+from dibit_aggregator.answers.window import Window, parse_zone, show_duration
+from dibit_aggregator.fold.spectra import Shape, Spectra
+from dibit_aggregator.reads import estimates, windows
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db.schema import runs, totals
+from dibit_aggregator.store.history import buckets, contents
+from dibit_aggregator.store.history.buckets import WHOLE, Series
+from dibit_aggregator.store.ingest import admission
+from dibit_protocol.errors import RefusedError
+from dibit_protocol.parts import whole_names
+from dibit_protocol.values import Indices, listing
+
+# Each interval of a track takes a decomposition at every frequency.
+_TRACK_INTERVALS = 20_000
+# Without a length for its intervals, a track gives each this many segments, so that a mode stands clear.
+_TRACK_SEGMENTS = 8
+# The latest runs that are asked for their sample rate, where the stream has none.
+_RUNS_ASKED = 256
+
+
+class _Reader:
+    def __init__(self, connection: Connection, stream: Stream, sensor: str | None) -> None:
+        if stream.spectral is None:
+            raise RefusedError(
+                f'The stream "{stream.name}" keeps no spectra. Declare it again with segment= (--segment), '
+                "and it keeps them from then on.",
+                409,
+            )
+        windows.find_series(connection, stream, sensor)
+        self.connection, self.stream = connection, stream
+        self.shape: Shape = stream.spectral
+        self.content = contents.of_spectra(self.shape)
+        self.series: Series | None = buckets.find_series(
+            connection, stream.id, sensor or WHOLE, self.content.name
+        )
+        self.rate = stream.sample_rate or self._rate_of_runs()
+
+    def _rate_of_runs(self) -> float | None:
+        query = sql.select(runs.c.header).where(runs.c.stream_id == self.stream.id).order_by(runs.c.id.desc())
+        headers = self.connection.scalars(query.limit(_RUNS_ASKED))
+        rates = {admission.stored_header(header).sample_rate for header in headers}
+        return rates.pop() if len(rates) == 1 else None
+
+    def spectrum(self, spectra: Spectra | None, index: int = 0) -> Spectrum:
+        shape, channels = self.shape, self.stream.channels
+        found = density.read_out(spectra or Spectra.zeros(1, shape), index, shape, self.rate or 1)
+        return Spectrum(
+            stream=self.stream.name,
+            channels=whole_names(channels) if shape.complex else channels,
+            segment=shape.segment,
+            sample_rate=self.rate,
+            complex=shape.complex,
+            **found._asdict(),
+        )
+
+    def total(self) -> Spectrum:
+        blob = self.connection.scalar(
+            sql.select(totals.c.spectra).where(totals.c.stream_id == self.stream.id)
+        )
+        if not blob or not self.series:
+            return self.spectrum(None)
+        # Merging gives it any channels that the stream has gained since.
+        found = self.content.merge(self.content.load([blob]), np.zeros(1, dtype=np.int64))
+        return replace(self.spectrum(found), span=(self.series.earliest, self.series.latest))
+
+    def merged(self, listed: Listed) -> Spectrum:
+        found = buckets.merged_as(self.connection, self.content, listed.ids, np.zeros_like(listed.ids))
+        return replace(self.spectrum(next(found, None)), span=listed.span)
+
+
+def _about(found: Spectrum, chosen: Selection | None, live: bool) -> list[str]:
+    warnings, counts = [], found.counts
+    if chosen and chosen.cut.total > live * chosen.inside.total:
+        warnings.append(
+            f"{chosen.cut.total:,} segments are left out, as they are stored together with others on the far "
+            f"side of an edge. Spectra there are kept by {show_duration(int(chosen.cut.spans.width.max()))}, "
+            "so put the edges at multiples of that in UTC, or declare a resolution."
+        )
+    if not found.n:
+        warnings.append(
+            f"There is no whole segment: one takes {found.segment:,} rows without a gap. Wait for more "
+            "rows, widen the window, or use a stream with a shorter segment."
+        )
+    elif lacking := [name for name, count in zip(found.channels, np.diag(counts), strict=True) if not count]:
+        warnings.append(f"No segment of {listing(lacking)} is free of gaps. A shorter segment may help.")
+    elif len(apart := np.argwhere(counts == 0)):
+        first, second = (found.channels[index] for index in apart[0])
+        warnings.append(
+            f'"{first}" and "{second}" share no segment, so a shape says nothing of how they move together. '
+            "Choose a window in which both sent; `counts` gives the number for each pair."
+        )
+    if not found.sample_rate:
+        warnings.append(
+            "The stream has no sample rate, so frequencies are in cycles per row, and delays in rows. "
+            "Declare one with sample_rate= (--sample-rate)."
+        )
+    return warnings
+
+
+def spectrum(connection: Connection, stream: Stream, window: Window, sensor: str | None) -> Spectrum:
+    reader = _Reader(connection, stream, sensor)
+    chosen = None if window == Window() and not sensor else windows.choose(connection, reader.series, window)
+    found = reader.merged(chosen.inside) if chosen else reader.total()
+    # Whatever casts doubt on the rows, such as clipping or clocks that differ, casts it on their spectra.
+    about_rows = estimates.estimate(connection, stream, window, sensor, True).warnings
+    warnings = _about(found, chosen, window.live) + about_rows
+    return replace(found, left_out=chosen.cut.total if chosen else 0, warnings=warnings)
+
+
+def follow(
+    connection: Connection,
+    stream: Stream,
+    window: Window,
+    sensor: str | None,
+    *,
+    near: float,
+    within: float | None = None,
+    every: int | None = None,
+    timezone: str | None = None,
+) -> Track:
+    """Without `every`, the intervals are as short as what is kept allows."""
+    reader = _Reader(connection, stream, sensor)
+    if every:
+        touching = buckets.listed(connection, reader.series, window.since, window.until)
+        edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), _TRACK_INTERVALS)
+        chosen, intervals = selection.by_interval(touching, edges, every)
+        filled, labels = np.unique(intervals, return_inverse=True)
+        inside, start, stop = chosen.inside, edges[filled], edges[filled + 1]
+    else:
+        chosen = windows.choose(connection, reader.series, window)
+        inside, labels = _gathered(chosen.inside)
+        start, stop = inside.spans.grouped(labels)[:2] if len(labels) else np.empty((2, 0))
+    whole = reader.merged(inside)
+    spectra = (
+        reader.spectrum(stack, index)
+        for stack in buckets.merged_as(connection, reader.content, inside.ids, labels)
+        for index in range(len(stack.pairs))
+    )
+    frequency, prominence, mac = track.follow(whole, spectra, near, within)
+    warnings = _about(whole, chosen, window.live)
+    if lost := int(np.isnan(frequency).sum()):
+        warnings.append(
+            f"In {lost:,} of {len(frequency):,} intervals no peak of one shape stands clear near {near:g}. "
+            "Check the frequency against the spectrum's peaks, or lengthen every."
+        )
+    return Track(
+        stream=stream.name,
+        start=start,
+        stop=stop,
+        n=np.bincount(labels, inside.rows).astype(np.int64),
+        frequency=frequency,
+        prominence=prominence,
+        mac=mac,
+        warnings=warnings,
+    )
+
+
+def _gathered(listed: Listed) -> tuple[Listed, Indices]:
+    """The buckets in order of time, and labels that join neighbours until they have enough segments."""
+    order = np.argsort(listed.spans.latest)
+    listed = Listed(listed.ids[order], listed.rows[order], listed.spans.take(order))
+    least, labels, label, held = max(_TRACK_SEGMENTS, listed.total // _TRACK_INTERVALS), [], 0, 0
+    for segments in listed.rows.tolist():
+        labels.append(label)
+        held += segments
+        if held >= least:
+            label, held = label + 1, 0
+    # A short remainder joins the interval before it.
+    return listed, np.minimum(np.array(labels, dtype=np.int64), max(label - 1, 0))

@@ -1,0 +1,93 @@
+"""Finding the buckets of a window. Every read names its rows in this one way."""
+
+import time
+from typing import Any
+
+from sqlalchemy import Connection
+
+from dibit_aggregator.answers import selection
+from dibit_aggregator.answers.selection import Selection
+from dibit_aggregator.answers.warnings import about_edges, about_future
+from dibit_aggregator.answers.window import Window, show_time
+from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
+from dibit_aggregator.store import traffic
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.history import buckets
+from dibit_aggregator.store.history.buckets import WHOLE, Series
+from dibit_protocol.errors import InputError, RefusedError
+from dibit_protocol.values import MAX_TIME, listing
+
+
+def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -> list[dict[str, Any]]:
+    """The stream's sensors, or the one asked for."""
+    sensors = traffic.describe_sensors(connection, stream)
+    if sensor is None:
+        return sensors
+    if stream.layout:
+        raise InputError(
+            f'"{stream.name}" is an array, whose sensors share their rows. Leave out the sensor.'
+        )
+    if chosen := [each for each in sensors if each["sensor"] == sensor]:
+        return chosen
+    names = listing([each["sensor"] for each in sensors])
+    raise RefusedError(f'The stream "{stream.name}" has no sensor {sensor[:200]!r}; it has {names}.', 404)
+
+
+def find_series(connection: Connection, stream: Stream, sensor: str | None) -> Series | None:
+    """The stream's series or its sensor's, or None while that has no rows. An unknown sensor is refused."""
+    found = buckets.find_series(connection, stream.id, sensor or WHOLE)
+    if sensor is not None and not (sensor and found):
+        chosen_sensors(connection, stream, sensor)
+    return found
+
+
+def select(connection: Connection, of: Series | None, window: Window) -> tuple[Selection, list[str]]:
+    """The buckets that lie wholly inside the window, and warnings about what that leaves out."""
+    chosen = choose(connection, of, window)
+    return chosen, about_selection(connection, of, window, chosen)
+
+
+def choose(connection: Connection, of: Series | None, window: Window) -> Selection:
+    touching = buckets.listed(connection, of, window.since, window.until)
+    at_end = bool((touching.spans.earliest == window.until).any())
+    shared = at_end and selection.is_round(window) and _is_followed(connection, of, window)
+    return selection.select(touching, window, closed=not shared)
+
+
+def _is_followed(connection: Connection, of: Series | None, window: Window) -> bool:
+    """Whether the next window of this length has rows, and so takes the row at this one's very end."""
+    if of is None or of.latest <= window.until:
+        return False
+    end = 2 * window.until - window.since
+    if of.latest <= end or end == window.until:
+        return of.latest <= end
+    return bool((buckets.listed(connection, of, window.until, end).spans.latest > window.until).any())
+
+
+def about_selection(
+    connection: Connection, of: Series | None, window: Window, chosen: Selection
+) -> list[str]:
+    warnings = about_edges(chosen, window.live)
+    if of and not warnings and not len(chosen.inside.ids):
+        warnings.append(
+            f"No rows lie in the window. They run from {show_time(of.earliest)} to {show_time(of.latest)}: "
+            "ask for a window there."
+        )
+    if of and window.live and of.latest > window.until:
+        rows = buckets.listed(connection, of, window.until, MAX_TIME).total
+        sensors = [of.sensor] if of.sensor else buckets.sensors_after(connection, of.stream, window.until)
+        warnings += about_future(rows, of.latest, sensors)
+    return warnings
+
+
+def resolutions(connection: Connection, stream: Stream, sensor: str | None) -> dict[str, Any]:
+    """The width of the coarsest buckets for each stretch of time, oldest first."""
+    of, now = find_series(connection, stream, sensor), time.time()
+    steps: list[dict[str, float]] = []
+    if of:
+        present = now + CLOCK_TOLERANCE if of.earliest <= now else MAX_TIME
+        for width, latest in sorted(buckets.newest_by_width(connection, of, present).items(), reverse=True):
+            since = steps[-1]["until"] if steps else of.earliest // width * width
+            if latest >= since:
+                steps.append({"since": since, "until": (latest // width + 1) * width, "resolution": width})
+    return {"stream": stream.name, "declared": stream.options.resolution, "kept": steps, "now": now}

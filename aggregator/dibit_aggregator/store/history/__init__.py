@@ -1,0 +1,1 @@
+"""Folding stored frames into buckets, and reading those back."""

@@ -1,0 +1,122 @@
+"""The frames that await folding, and which of them are due."""
+
+import time
+from typing import Any, NamedTuple
+
+import sqlalchemy as sql
+from sqlalchemy import Connection
+
+from dibit_aggregator.fold.arrays import waiting
+from dibit_aggregator.fold.arrays.layout import Layout
+from dibit_aggregator.fold.arrays.record import union
+from dibit_aggregator.fold.batch import most_groups
+from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
+from dibit_aggregator.store import traffic
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db.schema import frames, runs
+from dibit_aggregator.store.ingest import admission, ledger
+from dibit_protocol.values import MAX_ROW
+
+# Enough to make a fold's fixed costs small, little enough for a read to wait for.
+_BATCH_FRAMES = 4096
+_BATCH_BYTES = 8 * 2**20
+# Seconds. A sensor that announces a longer pause than this isn't silent during it, so an array's `wait`
+# counts from the end of that pause.
+_SLOW = 60
+
+
+class Due(NamedTuple):
+    ids: list[int]
+    limit: int = 0
+    """In an array, the row number to fold up to."""
+
+
+def pending(stream: Stream, *columns: sql.ColumnElement[Any]) -> "sql.Select[*tuple[Any, ...]]":
+    return sql.select(*columns).where(frames.c.stream_id == stream.id, frames.c.error.is_(None))
+
+
+def due_in_pool(connection: Connection, stream: Stream) -> Due:
+    query = pending(stream, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id)
+    seen: set[int] = set()
+    ids, room = [], _BATCH_BYTES
+    # Few enough that each run can still have several spans of time.
+    most_runs = max(most_groups(len(stream.channels)) // 8, 1)
+    for key, run, cost in connection.execute(query.limit(_BATCH_FRAMES)).all():
+        if room > 0 and (run in seen or len(seen) < most_runs):
+            ids.append(key)
+            seen.add(run)
+            room -= cost
+    return Due(ids)
+
+
+def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_cost: int, since: float) -> Due:
+    """All frames with due rows, and a limit for one batch. Time before `since` doesn't count as waiting."""
+    # In this order: the frames behind these row numbers, and outside these holes, are then sure to be seen.
+    rows, floor = _reached(connection, stream), _lowest_waiting(connection, stream)
+    holes = ledger.holes_beyond(connection, stream.id, floor)
+    held = _waiting(connection, stream)
+    # A frame that has just come below the floor may face a hole that was not read.
+    if any(frame.start < floor for frame in held):
+        return due_in_array(connection, stream, layout, most_cost, since)
+    pause = max(traffic.intervals(connection, [stream.id]).get(stream.id, {}).values(), default=0)
+    expiry = time.time() - layout.wait - pause * (pause > _SLOW)
+    awaited = waiting.awaited(held, [hole[:2] for hole in holes])
+    complete = min(rows.get(sensor, 0) for sensor in layout.sensors)
+    frontier = min(complete, awaited[0][0]) if awaited else complete
+    due = waiting.due_rows(layout, frontier, held, expiry if expiry >= since else 0, most_cost)
+    if not due and awaited and (held := waiting.between(held, awaited, complete)):
+        due = range(held[0].start, max(frame.stop for frame in held))
+    ids = [frame.id for frame in held if due.start <= frame.start < due.stop]
+    return Due(ids, waiting.fitting(held, due, len(stream.channels)).stop)
+
+
+def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tuple[int, dict[str, int]]:
+    """An array's rows that wait, and how many of them each sensor has yet to send."""
+    stretches = union((frame.start, frame.stop) for frame in _waiting(connection, stream))
+    reached = _reached(connection, stream)
+    unsent = {sensor: [(reached.get(sensor, 0), MAX_ROW)] for sensor in layout.sensors}
+    for start, stop, sensor in ledger.holes_beyond(
+        connection, stream.id, _lowest_waiting(connection, stream)
+    ):
+        unsent[sensor].append((start, stop))
+    owed = {sensor: _length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in layout.sensors}
+    return _length(stretches), {sensor: rows for sensor, rows in owed.items() if rows}
+
+
+def _length(stretches: list[tuple[int, int]]) -> int:
+    return sum(stop - start for start, stop in stretches)
+
+
+def _lowest_waiting(connection: Connection, stream: Stream) -> int:
+    lowest = connection.scalar(pending(stream, sql.func.min(frames.c.start_row)))
+    return MAX_ROW if lowest is None else int(lowest)
+
+
+def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:
+    query = pending(
+        stream, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
+    )
+    return [waiting.Waiting(*row) for row in connection.execute(query).all()]
+
+
+def _reached(connection: Connection, stream: Stream) -> dict[str, int]:
+    """By sensor, the number after the highest row that it has sent and that can be believed."""
+    mine = runs.c.stream_id == stream.id
+    query = sql.select(runs.c.sensor, sql.func.max(runs.c.next_row)).where(mine).group_by(runs.c.sensor)
+    reached: dict[str, int] = dict(connection.execute(query).all())
+    if reached and (rate := stream.sample_rate or _rate_of_runs(connection, stream)):
+        present = (time.time() + CLOCK_TOLERANCE) * rate
+        each = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips).order_by(
+            runs.c.last_contact, runs.c.id
+        )
+        for sensor in [sensor for sensor, row in reached.items() if row > present]:
+            found = connection.execute(each.where(mine, runs.c.sensor == sensor))
+            reached[sensor] = waiting.credible_end([admission.sent_stretches(*run) for run in found], present)
+    return reached
+
+
+def _rate_of_runs(connection: Connection, stream: Stream) -> float | None:
+    """Sensors may number rows by their times though the array was declared without a rate."""
+    query = sql.select(runs.c.header).where(runs.c.stream_id == stream.id).order_by(runs.c.next_row.desc())
+    header = connection.scalar(query.limit(1))
+    return admission.stored_header(header).sample_rate if header else None

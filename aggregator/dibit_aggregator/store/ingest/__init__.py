@@ -1,0 +1,1 @@
+"""Taking in frames and packets, each exactly once."""

@@ -1,0 +1,121 @@
+"""Whether a message belongs in its stream. Each check changes nothing, and refuses by saying what differs."""
+
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+
+import sqlalchemy as sql
+from sqlalchemy import Connection
+
+from dibit_aggregator.fold.retention import UNSET_CLOCK
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db.schema import runs
+from dibit_protocol.errors import RefusedError
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Header
+from dibit_protocol.messages import Message, unpack_header
+from dibit_protocol.values import listing
+
+# A run remembers this many of its longest skips. The shorter ones count as rows that it has sent.
+_MOST_SKIPS = 32
+
+
+@lru_cache(maxsize=2048)
+def stored_header(packed: bytes) -> Header:
+    return unpack_header(packed)
+
+
+def header_for(stream: str, message: Message, packed: bytes | None) -> Header:
+    """The run's header from now on, given the one that is stored."""
+    sent = message.header
+    if packed is None:
+        if sent is None or message.known:
+            raise RefusedError(
+                f'This run is not in stream "{stream}": the stream was deleted, or the run never sent its '
+                "header. Start the sensor anew to make the stream again.",
+                410,
+            )
+        return sent
+    stored = stored_header(packed)
+    if sent is None:
+        return stored
+    # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
+    stored = stored.model_copy(update={"scale": stored.scale or sent.scale, "interval": sent.interval})
+    sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
+    if changed := [field for field, value in stored if getattr(sent, field) != value]:
+        raise RefusedError(
+            f'This run of sensor "{stored.sensor}" began with another {" and ".join(changed)}. '
+            "Carry it on with the settings that it began with.",
+            409,
+        )
+    return stored
+
+
+def check_fit(stream: Stream, header: Header) -> None:
+    """Refuse a run that doesn't belong in the stream, saying what differs."""
+    if header.complex != stream.options.complex:
+        raise RefusedError(
+            f'The channels of "{stream.name}" are {"complex" if stream.options.complex else "real"}. Make '
+            f'sensor "{header.sensor}" with complex={stream.options.complex}, or send to another stream.',
+            409,
+        )
+    expected, differences = stream.channels, []
+    if layout := stream.layout:
+        if header.sensor not in layout.sensors:
+            raise RefusedError(
+                f'The array "{stream.name}" has no sensor "{header.sensor}"; '
+                f"it has {listing(list(layout.sensors))}.",
+                409,
+            )
+        expected = layout.sensors[header.sensor]
+    if header.sample_rate and stream.sample_rate and header.sample_rate != stream.sample_rate:
+        differences.append(f"its sample rate is {header.sample_rate}, the stream's {stream.sample_rate}")
+    # A sensor that hasn't heard of an extension carries on with the channels that it had.
+    if any(set(header.channels) == edition & set(expected) for edition in stream.editions()):
+        expected = header.channels
+    if header.scheme != stream.scheme:
+        differences.append(f"its scheme is {header.scheme}, the stream's {stream.scheme}")
+    if lacking := sorted(set(expected) - set(header.channels)):
+        differences.append(f"it lacks the channels {listing(lacking)}")
+    if extra := sorted(set(header.channels) - set(expected)):
+        differences.append(f"it has the extra channels {listing(extra)}")
+    if differences:
+        raise RefusedError(
+            f'Sensor "{header.sensor}" doesn\'t fit stream "{stream.name}": {"; ".join(differences)}. '
+            "Change the sensor, or send to another stream.",
+            409,
+        )
+
+
+def with_skip(skips: str | None, start: int, stop: int) -> str:
+    """A run's `skips` with one more."""
+    longest = sorted([*json.loads(skips or "[]"), [start, stop]], key=lambda skip: skip[0] - skip[1])
+    return json.dumps(sorted(longest[:_MOST_SKIPS]))
+
+
+def sent_stretches(first_row: int, next_row: int, skips: str | None) -> list[tuple[int, int]]:
+    edges = [first_row, *(edge for skip in json.loads(skips or "[]") for edge in skip), next_row]
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def check_unsent(
+    connection: Connection, stream: Stream, header: Header, run: int, fresh: Sequence[Frame]
+) -> None:
+    """Refuse frames of an array whose row numbers another run of the sensor has sent."""
+    others = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips).where(
+        runs.c.stream_id == stream.id,
+        runs.c.sensor == header.sensor,
+        runs.c.id != run,
+        runs.c.next_row > fresh[0].row,
+    )
+    sent = [stretch for other in connection.execute(others) for stretch in sent_stretches(*other)]
+    # Every boot without a clock begins at 1970 again, which must not lock out the rows that follow it.
+    if header.sample_rate and any(stop > (unset := UNSET_CLOCK * header.sample_rate) for _, stop in sent):
+        fresh = [frame for frame in fresh if frame.row >= unset]
+    for start, stop in sorted(sent, reverse=True):
+        if any(frame.row < stop and frame.end > start for frame in fresh):
+            raise RefusedError(
+                f'Sensor "{header.sensor}" has already sent rows {start} to {stop - 1} of "{stream.name}". '
+                "Say where this run begins on the shared clock with first_row (--first-row).",
+                409,
+            )

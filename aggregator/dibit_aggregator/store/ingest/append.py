@@ -1,0 +1,308 @@
+"""Appending: many messages, one transaction.
+
+Invariants:
+
+- A message is stored whole or not at all, and its refusal touches no other message.
+- A frame and its run's next row number are committed together. A frame below that number has been counted,
+  and is acknowledged without being stored. That is the whole of exactly-once, but for packets, which
+  come in any order: see ledger.py.
+- In an array stream no two runs of a sensor hold the same row number, except for numbers that came
+  from an unset clock.
+"""
+
+import logging
+import time
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import sqlalchemy as sql
+
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store import catalog, declaring, devices, traffic
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db.database import Database, Lock, batches
+from dibit_aggregator.store.db.schema import frames, runs
+from dibit_aggregator.store.ingest import admission, ledger
+from dibit_aggregator.store.ingest.boots import Arrival, Progress
+from dibit_protocol.codec import check_frame
+from dibit_protocol.errors import DibitError, LimitError, ProtocolError, RefusedError
+from dibit_protocol.frame import Frame
+from dibit_protocol.header import Header
+from dibit_protocol.messages import Message, pack
+
+log = logging.getLogger("dibit.aggregator")
+
+# Folding any frame takes about as long as folding this many more bytes.
+_FRAME_COST = 512
+# Other replicas add to a backlog too, so what this one remembers of it goes stale.
+_BACKLOG_LIFE = 0.5
+
+_UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("run_id"))
+
+
+class Submission(NamedTuple):
+    stream: str
+    message: Message | Arrival
+    size: int
+    """Bytes of the body."""
+    overhead: int = 0
+    """Bytes of HTTP around it, the answer included."""
+
+
+@dataclass(slots=True)
+class _Run:
+    id: int
+    sensor: str
+    first_row: int
+    next_row: int
+    row_count: int
+    entry_count: int
+    byte_count: int
+    header: bytes
+    skips: str | None
+    wire_count: int | None
+    progress: str | None
+
+
+class Appender:
+    """For one thread. `appended` counts the backlog that it has added, for whoever folds."""
+
+    def __init__(self, db: Database, settings: Settings) -> None:
+        self._db, self._settings = db, settings
+        self._backlogs: dict[int, tuple[int, float]] = {}
+        self.appended = 0
+
+    def append(self, submissions: Sequence[Submission]) -> list[int | DibitError | None]:
+        """For each message its run's next row number, and for each packet the rows that it added, all durable
+        on return; or why it was refused.
+
+        None means that another process holds its stream. Waiting for that here would hold up all other
+        streams.
+        """
+        names = sorted({submission.stream for submission in submissions})
+        outcomes: list[int | DibitError | None] = []
+        with self._db.write() as connection:
+            ours = set(self._db.try_lock(connection, Lock.STREAM, names))
+            self._connection, self._now = connection, time.time()
+            self._streams = catalog.find(connection, list(ours))
+            self._runs = self._load_runs(submissions)
+            self._touched: dict[int, _Run] = {}
+            self._frames: list[dict[str, Any]] = []
+            self._devices: dict[str, devices.Registered] = {}
+            for submission in submissions:
+                try:
+                    outcomes.append(self._accept(submission) if submission.stream in ours else None)
+                except (ProtocolError, RefusedError) as error:
+                    outcomes.append(error)
+            self._save()
+            for owner in self._devices.values():
+                owner.save_tally(connection)
+        return outcomes
+
+    def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], _Run]:
+        wanted: dict[int, list[bytes]] = {}
+        for name, message, *_ in submissions:
+            if stream := self._streams.get(name):
+                wanted.setdefault(stream.id, []).append(message.run)
+        query = sql.select(runs.c.run, *(runs.c[field] for field in _Run.__slots__))
+        return {
+            (key, run): _Run(*fields)
+            for key, ids in wanted.items()
+            for some in batches(ids)
+            for run, *fields in self._connection.execute(
+                query.where(runs.c.stream_id == key, runs.c.run.in_(some))
+            ).all()
+        }
+
+    def _accept(self, submission: Submission) -> int:
+        name, message = submission[:2]
+        if isinstance(message, Arrival):
+            return self._accept_packet(message, submission)
+        stream = self._streams.get(name)
+        run = self._runs.get((stream.id, message.run)) if stream else None
+        header = admission.header_for(name, message, run.header if run else None)
+        if stream and not run:
+            admission.check_fit(stream, header)
+        # Before any is decoded, so that a small request can't claim much time.
+        if (
+            sum(frame.weight(len(header.channels)) for frame in message.frames)
+            > self._settings.max_body_bytes
+        ):
+            raise LimitError(
+                f"The frames decode to more than the limit of {self._settings.max_body_bytes} bytes allows "
+                "(--max-body-bytes)."
+            )
+        for frame in message.frames:
+            check_frame(frame, header)
+        fresh = [frame for frame in message.frames if frame.end > run.next_row] if run else message.frames
+        if run and fresh and fresh[0].row < run.next_row:
+            raise RefusedError(
+                f"The frame of rows {fresh[0].row} to {fresh[0].end - 1} overlaps rows that this run has "
+                f"sent in other frames; its next row is {run.next_row}.",
+                409,
+            )
+        if stream and fresh:
+            self._check_room(stream, run, header, fresh)
+
+        # Nothing above has changed anything, and nothing below refuses once it has.
+        if stream is None:
+            wanted = declaring.Declaration.model_construct(
+                channels=header.channels, scheme=header.scheme, complex=header.complex
+            )
+            stream = catalog.save(
+                self._db, self._connection, self._settings, declaring.new_stream(name, wanted)
+            )
+            self._streams[name] = stream
+        if run is None:
+            run = self._runs[stream.id, message.run] = self._open(stream, message.run, header, fresh[0].row)
+        elif message.header:
+            run.header = pack(header)
+            self._connection.execute(
+                _UPDATE_RUN, {"run_id": run.id, "header": run.header, "patience": header.interval}
+            )
+        self._record(stream, run, len(header.channels), fresh, submission)
+        return run.next_row
+
+    def _accept_packet(self, arrival: Arrival, submission: Submission) -> int:
+        name = arrival.device.name
+        owner = self._devices.get(name) or devices.require(self._connection, name, submission.stream)
+        if owner.device.model_copy(update={"next_boot": arrival.device.next_boot}) != arrival.device:
+            raise RefusedError(f'The device "{name}" has just been registered anew. Try again.', 429)
+        self._devices[name] = owner
+        try:
+            rows = self._count(owner, arrival, submission)
+        except (ProtocolError, RefusedError) as error:
+            if not isinstance(error, RefusedError) or error.status != 429:
+                owner.tally.refused += 1
+                owner.tally.last_refusal = str(error)
+            raise
+        owner.tally.packets += rows > 0
+        owner.tally.repeats += rows == 0
+        return rows
+
+    def _count(self, owner: devices.Registered, arrival: Arrival, submission: Submission) -> int:
+        stream, device, key = self._streams[submission.stream], owner.device, arrival.run
+        header = device.run_header(complex=stream.options.complex)
+        boot, packet = device.read(arrival.packet)
+        check_frame(packet, header)
+        run = self._runs.get((stream.id, key))
+        progress = Progress.model_validate_json(run.progress or "{}") if run else Progress()
+        try:
+            place = (run.id, run.next_row) if run else (0, 0)
+            opening = ledger.find_opening(self._connection, owner, *place, progress, packet)
+        except RefusedError:
+            if run:
+                run.progress, self._touched[run.id] = progress.model_dump_json(), run
+            raise
+        if opening:
+            self._check_room(stream, run, header, [packet])
+
+        if run is None:
+            run = self._runs[stream.id, key] = self._open(stream, key, header, 0)
+            # What a radio link adds to a packet is unknown here.
+            run.wire_count = None
+            # A boot counts from 0, but a shared clock ran before the device did.
+            run.first_row = packet.row if device.shared_clock else 0
+            owner.tally.next_boot = max(owner.tally.next_boot, boot + 1)
+        fresh = []
+        if opening:
+            ledger.fill(self._connection, stream.id, owner, run.id, opening, packet)
+            interval, fresh = progress.interval, [progress.admit(packet, device, arrival.received)]
+            if progress.interval != interval:
+                self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "patience": progress.interval})
+            run.first_row, run.progress = min(run.first_row, packet.row), progress.model_dump_json()
+        self._record(stream, run, len(header.channels), fresh, submission)
+        return packet.rows if opening else 0
+
+    def _check_room(self, stream: Stream, run: _Run | None, header: Header, fresh: Sequence[Frame]) -> None:
+        self._check_backlog(stream)
+        if stream.layout:
+            if any(other is not run and other.sensor == header.sensor for other in self._touched.values()):
+                self._save()
+            admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
+
+    def _open(self, stream: Stream, run: bytes, header: Header, row: int) -> _Run:
+        packed = pack(header)
+        values = {
+            "stream_id": stream.id,
+            "run": run,
+            "sensor": header.sensor,
+            "dither_key": f"{header.key:016x}",
+            "first_row": row,
+            "next_row": row,
+            "header": packed,
+            "patience": header.interval,
+        }
+        key = catalog.insert(self._connection, runs, values)
+        log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
+        return _Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0, None)
+
+    def _record(
+        self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], submission: Submission
+    ) -> None:
+        added = 0
+        for frame in fresh:
+            body = pack(frame.stamped(self._now))
+            cost = max(len(body), frame.weight(channels)) + _FRAME_COST
+            added += cost
+            if stream.layout and frame.row > run.next_row and not run.progress:
+                run.skips = admission.with_skip(run.skips, run.next_row, frame.row)
+            run.next_row = max(run.next_row, frame.end)
+            run.row_count += frame.rows
+            run.entry_count += frame.rows * channels
+            self._frames.append(
+                {
+                    "stream_id": stream.id,
+                    "run_id": run.id,
+                    "start_row": frame.row,
+                    "stop_row": frame.end,
+                    "cost": cost,
+                    "received": self._now,
+                    "crc": zlib.crc32(body),
+                    "body": body,
+                }
+            )
+        run.byte_count += submission.size
+        if run.wire_count is not None:
+            run.wire_count += submission.size + submission.overhead
+        self._touched[run.id] = run
+        cost, measured = self._backlogs.get(stream.id, (0, time.monotonic()))
+        self._backlogs[stream.id] = cost + added, measured
+        self.appended += added
+
+    def _save(self) -> None:
+        if self._frames:
+            self._connection.execute(frames.insert(), self._frames)
+        if self._touched:
+            changes = [
+                {
+                    "run_id": run.id,
+                    "first_row": run.first_row,
+                    "next_row": run.next_row,
+                    "row_count": run.row_count,
+                    "entry_count": run.entry_count,
+                    "byte_count": run.byte_count,
+                    "wire_count": run.wire_count,
+                    "skips": run.skips,
+                    "progress": run.progress,
+                    "last_contact": self._now,
+                }
+                for run in self._touched.values()
+            ]
+            self._connection.execute(_UPDATE_RUN, changes)
+        self._frames, self._touched = [], {}
+
+    def _check_backlog(self, stream: Stream) -> None:
+        limit = self._settings.max_backlog_bytes
+        cost, measured = self._backlogs.get(stream.id, (0, -_BACKLOG_LIFE))
+        age = time.monotonic() - measured
+        if age >= _BACKLOG_LIFE or (cost >= limit and age >= _BACKLOG_LIFE / 50):
+            self._save()
+            cost = traffic.backlogs(self._connection, stream=stream.id).get(stream.id, traffic.Backlog()).cost
+            self._backlogs[stream.id] = cost, time.monotonic()
+        if cost >= limit:
+            raise RefusedError(
+                f'Folding of "{stream.name}" has fallen behind (--max-backlog-bytes). Try later.', 429
+            )

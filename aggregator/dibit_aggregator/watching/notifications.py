@@ -1,0 +1,131 @@
+"""Telling receivers of alerts. Each has a thread of its own, so a dead one holds up nothing else."""
+
+import hashlib
+import logging
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import httpx
+
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store import alerts
+from dibit_aggregator.store.db.database import Database
+from dibit_protocol.errors import DibitError, InputError
+
+_TIMEOUT = 10.0
+_LONGEST_PAUSE = 60.0
+# Alertmanager forgets an alert that it doesn't hear of again. These are in seconds, as Prometheus has them.
+_RESEND, _VALID = 60.0, 240.0
+_ALERTS_PATH = "/api/v2/alerts"
+
+
+class Receiver(NamedTuple):
+    kind: Literal["alertmanager", "webhook"]
+    url: httpx.URL
+
+    @property
+    def key(self) -> str:
+        return hashlib.sha256(f"{self.kind} {self.url}".encode()).hexdigest()[:16]
+
+    @property
+    def name(self) -> str:
+        """Without the password and the path, either of which may be a secret."""
+        return f"{self.kind} {self.url.netloc.decode()}"
+
+
+def receivers_of(settings: Settings) -> list[Receiver]:
+    found = []
+    for kind in ("alertmanager", "webhook"):
+        for number, text in enumerate(getattr(settings, kind).replace(",", " ").split(), 1):
+            try:
+                url = httpx.URL(text)
+            except httpx.InvalidURL:
+                url = httpx.URL()
+            if url.scheme not in ("http", "https") or not url.host:
+                raise InputError(f"Address {number} of --{kind} is no URL. Write it like http://host:9093.")
+            if kind == "alertmanager":
+                url = url.copy_with(path=url.path.rstrip("/").removesuffix(_ALERTS_PATH) + _ALERTS_PATH)
+            found.append(Receiver(kind, url))
+    return list(dict.fromkeys(found))
+
+
+def summary(alert: dict[str, Any]) -> str:
+    whose = f" ({alert['sensor']})" if alert["sensor"] and alert["kind"] == "changed" else ""
+    return f"{'Resolved: ' * (alert['state'] == 'resolved')}{alert['stream']}{whose}: {alert['causes'][0]}"
+
+
+def _moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def for_alertmanager(alert: dict[str, Any]) -> list[dict[str, Any]]:
+    """The id is a label, so that the end of one episode, judged late, doesn't resolve another."""
+    now = time.time()
+    # A sensor's clock may run ahead, and an end in the future would leave the alert firing.
+    started = min(alert["started"], alert["raised"], now)
+    ended = now + _VALID if alert["ended"] is None else max(min(alert["ended"], now), started)
+    labels = {name: alert[name] for name in ("id", "stream", "watch", "sensor") if alert[name]}
+    notes = {"summary": summary(alert | {"state": "firing"}), "description": "\n".join(alert["causes"])}
+    return [
+        {
+            "labels": {"alertname": f"Dibit{alert['kind'].title()}", "severity": "warning", **labels},
+            "annotations": notes | ({} if alert["score"] is None else {"score": f"{alert['score']:.3g}"}),
+            "startsAt": _moment(started),
+            "endsAt": _moment(ended),
+        }
+    ]
+
+
+class Courier(threading.Thread):
+    def __init__(
+        self,
+        db: Database,
+        receiver: Receiver,
+        stopping: threading.Event,
+        guarded: Callable[[str], AbstractContextManager[None]],
+    ) -> None:
+        super().__init__(name="dibit-courier", daemon=True)
+        self._db, self._receiver, self._stopping, self._guarded = db, receiver, stopping, guarded
+        # httpx would log each request's whole address, which may hold a secret.
+        logging.getLogger("httpx").setLevel(logging.WARNING)
+
+    def run(self) -> None:
+        while not self._stopping.wait(0.5):
+            with self._guarded(f"Notifying the {self._receiver.name}"):
+                while not self._stopping.is_set() and (
+                    notice := alerts.take_notice(self._db, self._receiver.key)
+                ):
+                    self._deliver(notice)
+
+    def _deliver(self, notice: alerts.Notice) -> None:
+        try:
+            self._post(notice.content)
+        except Exception:
+            alerts.settle(self._db, notice, False, min(2.0 ** min(notice.attempts, 10), _LONGEST_PAUSE))
+            raise
+        alerts.settle(self._db, notice, True, _RESEND if self._receiver.kind == "alertmanager" else None)
+
+    def _post(self, alert: dict[str, Any]) -> None:
+        kind, url = self._receiver
+        body = for_alertmanager(alert) if kind == "alertmanager" else alert | {"text": summary(alert)}
+        headers = {"Idempotency-Key": f"{alert['id']}-{alert['state']}", "User-Agent": "dibit"}
+        try:
+            # The reply's body is never read, as it might never end.
+            with httpx.stream(
+                "POST", url, json=body, headers=headers, timeout=_TIMEOUT, verify=self._tls
+            ) as reply:
+                status = reply.status_code
+        except httpx.HTTPError as error:
+            raise DibitError(f"{str(error) or type(error).__name__}. It will be tried again.") from None
+        if not 200 <= status < 300:
+            raise DibitError(f"it answered {status}. It will be tried again.")
+
+    @cached_property
+    def _tls(self) -> ssl.SSLContext:
+        return httpx.create_ssl_context()

@@ -1,0 +1,217 @@
+"""The half of the client that manages streams, devices and tokens."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, Literal, Self
+from urllib.parse import unquote
+
+import httpx
+import numpy as np
+
+from dibit._client.parameters import Duration, as_seconds, device_path
+from dibit_protocol.errors import DibitError, InputError, RefusedError
+from dibit_protocol.header import Scheme
+from dibit_protocol.packets.device import Device, Kind
+from dibit_sensor.delivery.connection import Connection, segment, stream_path
+
+_DURATIONS = ("resolution", "metrics")
+
+
+class _Suggesting(Connection):
+    """Where a stream doesn't exist, it suggests the nearest of those that the caller may see."""
+
+    def request(self, method: str, path: str, **options: Any) -> dict[str, Any]:
+        try:
+            return super().request(method, path, **options)
+        except RefusedError as error:
+            if error.status == 404 and str(error).startswith("There is no stream") and "/streams/" in path:
+                for name in self._nearest(unquote(path.split("/")[3])):
+                    raise RefusedError(f'{error} Did you mean "{name}"?', 404) from None
+            raise
+
+    def _nearest(self, name: str) -> list[str]:
+        try:
+            known = {
+                each["stream"].casefold(): each["stream"]
+                for each in super().request("GET", "/v1/streams")["streams"]
+            }
+        except DibitError:
+            return []
+        return [known[match] for match in get_close_matches(name.casefold(), known, 1)]
+
+
+class Management:
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        *,
+        ca: str | Path | None = None,
+        timeout: float = 150.0,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        self._connection = _Suggesting(url, token, ca=ca, timeout=timeout, transport=transport)
+        self.url = self._connection.url
+
+    def streams(self) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", "/v1/streams")["streams"])
+
+    def sensors(self, stream: str) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", stream_path(stream, "/sensors"))["sensors"])
+
+    def create_stream(
+        self,
+        stream: str,
+        channels: Sequence[str],
+        *,
+        scheme: Scheme = "adaptive",
+        sample_rate: float | None = None,
+        resolution: Duration | None = None,
+        metrics: Duration | None = None,
+        segment: int | None = None,
+        complex: bool = False,
+    ) -> None:
+        """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
+
+        `resolution` is a width of time, such as "30m", that is never merged away. `metrics` is a window, such
+        as "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
+        spectra, of segments of that many rows. `complex` makes each channel complex.
+        """
+        if isinstance(channels, str):
+            raise InputError(f'channels is a list of names, such as ["{channels}"].')
+        declaration = {"scheme": scheme, "sample_rate": sample_rate}
+        self._declare(
+            stream,
+            declaration,
+            channels=list(channels),
+            resolution=resolution,
+            metrics=metrics,
+            segment=segment,
+            complex=complex or None,
+        )
+
+    def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
+        """Release 1.0 would ignore the `newer` fields without a word, so it is asked first what it knows."""
+        if newer := {
+            name: as_seconds(value) if name in _DURATIONS else value
+            for name, value in newer.items()
+            if value is not None
+        }:
+            self._connection.request("GET", "/v1/about")
+        self._connection.request("PUT", stream_path(stream), json=declaration | newer)
+
+    def create_array(
+        self,
+        stream: str,
+        sensors: Mapping[str, Sequence[str]],
+        *,
+        scheme: Scheme = "adaptive",
+        sample_rate: float | None = None,
+        wait: Duration = 300,
+        max_waiting: int | None = None,
+        resolution: Duration | None = None,
+        metrics: Duration | None = None,
+        segment: int | None = None,
+        complex: bool = False,
+    ) -> None:
+        """Declare which sensor owns which channels. Declaring it again with more of either extends it.
+
+        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do. The other
+        options are those of `create_stream`.
+        """
+        if any(isinstance(channels, str) for channels in sensors.values()):
+            raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
+        declaration = {
+            "sensors": {sensor: list(channels) for sensor, channels in sensors.items()},
+            "scheme": scheme,
+            "sample_rate": sample_rate,
+            "wait": as_seconds(wait),
+            "max_waiting": max_waiting,
+        }
+        self._declare(
+            stream,
+            declaration,
+            resolution=resolution,
+            metrics=metrics,
+            segment=segment,
+            complex=complex or None,
+        )
+
+    def delete_stream(self, stream: str) -> None:
+        """Delete a stream with all its history. Its running sensors get an error."""
+        self._connection.request("DELETE", stream_path(stream))
+
+    def add_device(
+        self,
+        stream: str,
+        name: str,
+        channels: Sequence[str],
+        *,
+        sample_rate: float,
+        units: float | Sequence[float] = 1,
+        kind: Kind | None = None,
+        key: int | str | None = None,
+        horizon: int | None = None,
+        c: float | None = None,
+    ) -> Device:
+        """Register a sensor that sends packets. Doing so again with the same terms gives the same device.
+
+        `units` is what one count is worth, for all channels or for each. `kind` follows the stream's scheme,
+        or else is "budget". `horizon` and `c` are the online kind's.
+        """
+        if isinstance(channels, str):
+            raise InputError(f'channels is a list of names, such as ["{channels}"].')
+        terms = {
+            "stream": stream,
+            "channels": list(channels),
+            "sample_rate": np.asarray(sample_rate).tolist(),
+            "units": (np.asarray(units) if np.ndim(units) else np.full(len(channels), units)).tolist(),
+            "kind": kind,
+            "key": f"{key:x}" if isinstance(key, int) else key,
+            "horizon": horizon,
+            "c": c,
+        }
+        given = {term: value for term, value in terms.items() if value is not None}
+        return Device.model_validate(self._connection.request("PUT", device_path(name), json=given))
+
+    def device(self, name: str) -> Device:
+        return Device.model_validate(self._connection.request("GET", device_path(name)))
+
+    def devices(self, stream: str | None = None) -> list[dict[str, Any]]:
+        """Each device with what has come from it: `rows`, `lost_rows`, `repeats`, `refused` and more."""
+        return list(self._connection.request("GET", "/v1/devices", params={"stream": stream})["devices"])
+
+    def remove_device(self, name: str) -> None:
+        """The rows that it has sent stay in its stream."""
+        self._connection.request("DELETE", device_path(name))
+
+    def send_packet(self, name: str, packet: bytes, *, age: float = 0) -> int:
+        """Pass on a packet that came `age` seconds ago. Returns its rows, or 0 if it was counted before."""
+        if not isinstance(packet, bytes | bytearray | memoryview):
+            raise InputError(f"A packet is bytes, not {type(packet).__name__}.")
+        path, params = f"{device_path(name)}/packets", {"age": round(age, 3) or None}
+        answer = self._connection.request("POST", path, params=params, body=bytes(packet), expect="rows")
+        return int(answer["rows"])
+
+    def create_token(
+        self, name: str, access: Literal["read", "write", "read-write"], stream: str | None = None
+    ) -> str:
+        """Make a token, limited to `stream` if one is given, and return its secret."""
+        wanted = {"name": name, "access": access, "stream": stream}
+        return str(self._connection.request("POST", "/v1/tokens", json=wanted)["token"])
+
+    def tokens(self) -> list[dict[str, Any]]:
+        return list(self._connection.request("GET", "/v1/tokens")["tokens"])
+
+    def revoke_token(self, name: str) -> None:
+        self._connection.request("DELETE", f"/v1/tokens/{segment(name)}")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

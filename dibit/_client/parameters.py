@@ -1,0 +1,52 @@
+"""Times, durations and windows as users give them, made into the routes' parameters."""
+
+from datetime import datetime, timedelta, tzinfo
+from typing import Any, TypeAlias
+
+from dibit_aggregator.answers.window import parse_duration
+from dibit_protocol.errors import InputError
+from dibit_sensor.delivery.connection import segment
+
+Time: TypeAlias = str | float | datetime | None
+Duration: TypeAlias = str | float | timedelta
+
+
+def as_time(moment: Time) -> str | float | None:
+    return moment.timestamp() if isinstance(moment, datetime) else moment
+
+
+def device_path(name: str) -> str:
+    return f"/v1/devices/{segment(name)}"
+
+
+def as_seconds(duration: Duration) -> float:
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    return parse_duration(duration) if isinstance(duration, str) else float(duration)
+
+
+def window_of(
+    last: Duration | None, since: Time, until: Time, sensor: str | None, centred: bool | None
+) -> dict[str, Any]:
+    return {
+        "last": None if last is None else f"{as_seconds(last):f}",
+        "since": as_time(since),
+        "until": as_time(until),
+        "sensor": sensor,
+        "centred": centred,
+    }
+
+
+def as_zone(timezone: str | tzinfo | None) -> str | None:
+    return None if timezone is None else str(timezone).removeprefix("UTC") or None
+
+
+def reference_of(
+    reference: tuple[Time, Time], every: Duration | None, timezone: str | tzinfo | None
+) -> dict[str, Any]:
+    if not isinstance(reference, tuple | list) or len(reference) != 2 or reference[1] is None:
+        raise InputError("reference is the healthy period as (since, until). Only since may be None.")
+    # As text, which NumPy's numbers become too.
+    since, until = (None if each is None else str(as_time(each)) for each in reference)
+    width = None if every is None else f"{as_seconds(every):f}"
+    return {"reference_since": since, "reference_until": until, "every": width, "timezone": as_zone(timezone)}

@@ -1,0 +1,1 @@
+"""Sending recordings and growing files, each row once."""

@@ -1,0 +1,157 @@
+"""Where a recording goes: a stream, through one sensor or through one for each of its devices."""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dibit_protocol.errors import InputError, RefusedError, UnreachableError
+from dibit_protocol.messages import RUN_ID_BYTES
+from dibit_protocol.values import printable
+from dibit_sensor.delivery.connection import Connection, stream_path
+from dibit_sensor.delivery.delivery import log
+from dibit_sensor.recordings import ReadOptions, Recording
+from dibit_sensor.sensor import Sensor
+
+# Each sensor has a thread and a connection.
+MAX_SENSORS = 200
+_LONGEST_PAUSE = 5.0
+
+
+@dataclass
+class Destination:
+    """`settings` are the Sensor's. `tell` is given lines for the user."""
+
+    url: str
+    stream: str
+    name: str | None
+    settings: dict[str, Any]
+    start: float | None = None
+    resolution: str | None = None
+    segment: int | None = None
+    tell: Callable[[str], None] = field(default=lambda _: None)
+
+    def choices(self, channels: list[str], options: ReadOptions) -> tuple[object, ...]:
+        """The choices that go into a run's id beside the content. Stored ids depend on the first four."""
+        # With the scheme in it, asking for another scheme is refused instead of being called done.
+        scheme = self.settings.get("scheme", "adaptive")
+        others = {name: getattr(options, name) for name in ("sheet", "every", "name_column", "sensor_column")}
+        if (options.name_column or "").lower() == "none":
+            del others["name_column"]
+        given = [item for item in (others | {"resample": self.settings.get("resample")}).items() if item[1]]
+        return sorted(channels), self.name, self.settings.get("first_row", 0), scheme, *given
+
+    def declare(self, recording: Recording) -> None:
+        """Make the stream ahead of its sensors, if more is asked of it than they can say."""
+        if self.resolution is None and self.segment is None:
+            return
+        from dibit.client import Client
+        from dibit_aggregator.answers.window import parse_duration
+
+        asked = {"resolution": self.resolution and parse_duration(self.resolution), "segment": self.segment}
+        stream = self.ask() or {}
+        if all(value in (None, stream.get(name)) for name, value in asked.items()):
+            return
+        if stream.get("kind") == "array":
+            # Declaring it from here would undo its other settings.
+            raise InputError(
+                f'"{self.stream}" is an array. Give --resolution and --segment to dibit streams create-array.'
+            )
+        rate = stream.get("sample_rate") or (self._rate(recording) if self.segment else None)
+        with Client(self.url, self.settings.get("token"), ca=self.settings.get("ca")) as client:
+            client.create_stream(
+                self.stream,
+                recording.channels,
+                scheme=self.settings.get("scheme", "adaptive"),
+                sample_rate=rate,
+                resolution=self.resolution,
+                segment=self.segment,
+            )
+
+    def _rate(self, recording: Recording) -> float | None:
+        given = self.settings.get("sample_rate")
+        rate = given if isinstance(given, int | float) else recording.rate or recording.span.rate()
+        self.tell(
+            f"Spectra take the rate to be {rate:g} rows per second."
+            if rate
+            else "No steady rate shows, so spectra are in cycles per row. For hertz, pass --sample-rate."
+        )
+        return rate
+
+    def ask(self, rest: str = "") -> dict[str, Any] | None:
+        """The answer at the stream's path plus `rest`, or None for a 404. Retries for `close_timeout`."""
+        patience = self.settings.get("close_timeout", 30.0)
+        deadline, pause = time.monotonic() + (math.inf if patience is None else patience), 0.0
+        token, ca, timeout = (self.settings.get(name) for name in ("token", "ca", "request_timeout"))
+        with closing(Connection(self.url, token, ca=ca, timeout=timeout or 60)) as link:
+            while True:
+                try:
+                    return link.request("GET", stream_path(self.stream, rest))
+                except RefusedError as error:
+                    if error.status == 404:
+                        return None
+                    raise
+                except UnreachableError as error:
+                    if (left := deadline - time.monotonic()) <= 0:
+                        raise
+                    if not pause:
+                        log.warning("%s Trying again.", error)
+                    pause = min(2 * pause + 0.1, _LONGEST_PAUSE)
+                    time.sleep(min(pause, left))
+
+
+def identity(digest: "hashlib._Hash", *choices: object) -> bytes:
+    """A run id that follows from content and choices, and not from a file's name or the seed."""
+    digest.update(ascii(choices).encode())
+    return digest.digest()[:RUN_ID_BYTES]
+
+
+class Sensors(ExitStack):
+    """A recording's sensors by label, each opened when it is first needed. With a `run`, they carry it on."""
+
+    def __init__(
+        self, to: Destination, recording: Recording, name: str | None, run: bytes | None, **settings: Any
+    ) -> None:
+        super().__init__()
+        self._to, self._recording, self._name, self._run = to, recording, name, run
+        self._settings = to.settings | settings
+        self._open: dict[str | None, Sensor] = {}
+        # The rows of each that the aggregator had counted before.
+        self.earlier: dict[str | None, int] = {}
+
+    @property
+    def bytes_sent(self) -> int:
+        return sum(sensor.bytes_sent for sensor in self._open.values())
+
+    @property
+    def mistimed_rows(self) -> int:
+        return sum(sensor.mistimed_rows for sensor in self._open.values())
+
+    def __getitem__(self, label: str | None) -> Sensor:
+        if label not in self._open:
+            check_sensors(len(self._open) + 1)
+            if not self._open:
+                self._to.declare(self._recording)
+            name, run, settings = self._name, self._run, self._settings
+            if label is not None:
+                # With --sensor, the labels of two files can be told apart.
+                name = printable(".".join(filter(None, (self._to.name, label))))[:100].strip() or "unlabelled"
+                run = run and identity(hashlib.sha256(run), label)
+                if spool := settings.get("spool"):
+                    settings = settings | {"spool": Path(spool, identity(hashlib.sha256(), label).hex())}
+            sensor = Sensor(self._to.url, self._to.stream, self._recording.channels, name, **settings)
+            self._open[label] = self.enter_context(sensor)
+            self.earlier[label] = sensor.resume(run) if run else 0
+        return self._open[label]
+
+
+def check_sensors(count: int) -> None:
+    if count > MAX_SENSORS:
+        raise InputError(
+            f"--sensor-column has over {MAX_SENSORS} different labels. Give the column that names the "
+            "devices, or split the file."
+        )

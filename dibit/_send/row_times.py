@@ -1,0 +1,137 @@
+"""The times that a recording's rows are sent with, where it has none or they count from no date."""
+
+import time
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dibit._send.destination import Destination
+from dibit._send.state import State
+from dibit_protocol.errors import InputError
+from dibit_protocol.values import MAX_TIME, Floats
+from dibit_sensor.recordings import Chunk, Recording
+from dibit_sensor.recordings.time.summary import duration, moment
+
+# Times before 1980 count from when a device was switched on, and are no dates.
+_RELATIVE = 315_532_800
+
+
+class Timeline:
+    """`settings` has what the Sensor must be given in place of the user's. `rows` is None for a live source.
+
+    With no start, a file's rows end when it is sent, as nothing else is known of when they were measured.
+    In an array that would shift the sensors against each other, so there such rows are sent with no times.
+    """
+
+    def __init__(self, to: Destination, recording: Recording, rows: int | None) -> None:
+        self.settings: dict[str, Any] = {}
+        self._to, self._start = to, to.start
+        self._rows = recording.surveyed if rows is None else rows
+        self._rate: float | None = None
+        self._shift: float | None = None
+        self._taken: Counter[str | None] = Counter()
+        self._state: State | None = None
+        if recording.time_column:
+            self._first = None if rows is None else recording.span.first
+            return
+        asked, resample = to.settings.get("sample_rate"), to.settings.get("resample")
+        if not (asked or recording.rate):
+            if to.start is not None or resample:
+                flag = "--resample" if resample else "--start"
+                raise InputError(
+                    f"{recording.name} has no times, so {flag} needs its rate. Pass --sample-rate."
+                )
+            return
+        stream = (to.ask() or {}) if rows is not None or asked == "stream" else {}
+        self._rate = rate = self._own_rate(recording, stream)
+        if resample:
+            if to.start is None and rows is not None and stream.get("kind") == "array":
+                raise InputError(
+                    f"{recording.name} has no times to meet the array's others by. Pass --start."
+                )
+            return
+        # A live source may start with no link to ask, and numbers by time do a pooled stream no harm.
+        numbered = stream["kind"] == "array" if stream else rows is None
+        if to.start is None and (numbered if rows is not None else not asked):
+            self._rate, self.settings["sample_rate"] = None, None
+            if rows is not None:
+                to.tell(
+                    f"Rows are numbered from {to.settings.get('first_row', 0)}, as --start gives no time."
+                )
+        elif numbered:
+            # Half-way between two numbers, rounding would give some rows the same one.
+            begins = time.time() - self._rows / rate if to.start is None else to.start
+            self._start, self.settings["sample_rate"] = round(begins * rate) / rate, rate
+        else:
+            self.settings["sample_rate"] = None
+
+    def _own_rate(self, recording: Recording, stream: dict[str, Any]) -> float:
+        asked, own = self._to.settings.get("sample_rate"), recording.rate
+        if own and (not asked or self._to.settings.get("resample")):
+            return own
+        if asked != "stream":
+            if own and own != asked:
+                self._to.tell(f"The file says {own:g} rows per second, but --sample-rate {asked:g} is used.")
+            return float(asked or 0)
+        if not (rate := stream.get("sample_rate")):
+            raise InputError("The stream has no sample rate. Give --sample-rate a number of rows per second.")
+        if own and own != rate:
+            raise InputError(
+                f"{recording.name} has {own:g} rows per second, and the stream {rate:g}. Pass --resample."
+            )
+        return float(rate)
+
+    def begin(self, run: bytes | None, resumed: bool) -> None:
+        """Settle the start. A run that is carried on keeps the one that it began with."""
+        if not self._rate:
+            return
+        if self._start is None:
+            self._start = round(time.time() - self._rows / self._rate, 3)
+            if run:
+                self._state = State(self._to.settings.get("spool"), self._to.stream, run)
+                if resumed and isinstance(kept := self._state.load(), float):
+                    self._start = kept
+                elif resumed:
+                    self._to.tell(
+                        "The start that was used before is not known, so the times will have a gap."
+                    )
+                with suppress(OSError):
+                    self._state.save(self._start)
+        length = max(self._rows - 1, 0) / self._rate
+        if not -MAX_TIME / 5 < self._start <= self._start + length < MAX_TIME:
+            raise InputError(
+                "The rows' times would lie beyond the calendar. Check --sample-rate and --start."
+            )
+        until = f" to {moment(self._start + length)} UTC ({duration(length)})" if run else " UTC onward"
+        self._to.tell(f"Times: {moment(self._start)}{until}, {self._rate:,g} rows per second")
+        if self._to.start is None:
+            again = moment(self._start).replace(" ", "T")
+            self._to.tell(f"No --start was given, so the rows end when first sent. This is --start {again}Z.")
+
+    def end(self) -> None:
+        """Forget the saved start, which is needless once all rows are counted."""
+        if self._state:
+            self._state.forget()
+
+    def times(self, label: str | None, chunk: Chunk) -> Floats | None:
+        if self._start is None:
+            return chunk.times
+        if chunk.times is not None:
+            if self._shift is None:
+                self._shift = self._find_shift(chunk.times[0] if self._first is None else self._first)
+            return chunk.times + self._shift
+        assert self._rate
+        self._taken[label] += len(chunk.rows)
+        return self._start + np.arange(self._taken[label] - len(chunk.rows), self._taken[label]) / self._rate
+
+    def _find_shift(self, first: float) -> float:
+        assert self._start is not None
+        if first >= _RELATIVE:
+            raise InputError(
+                f"--start is for rows with no date, and these begin at {moment(first)} UTC. Leave it out, or "
+                "pass --time-column none and --sample-rate."
+            )
+        self._to.tell(f"The times were moved so that the first is {moment(self._start)} UTC.")
+        return self._start - float(first)

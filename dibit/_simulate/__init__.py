@@ -1,0 +1,1 @@
+"""Simulated signals and sensors, and their errors against full precision."""

@@ -1,0 +1,127 @@
+"""What the commands that read a recording share: its flags, and telling how it was read."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import fields
+from functools import wraps
+from inspect import Parameter
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dibit.cli._shared import options as o
+from dibit.cli._shared.terminal import say
+
+if TYPE_CHECKING:
+    from dibit_sensor.recordings import ReadOptions, Recording
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A recording, or - for standard input.")]
+
+Columns = Annotated[list[str] | None, o.panel("Reading", "The channels, by name or number: x,y or 2-5.")]
+Missing = Annotated[
+    list[str] | None, o.panel("Reading", "A marker of missing values, or COLUMN=MARKER; may be repeated.")
+]
+Delimiter = Annotated[str | None, o.panel("Reading", "A character, or tab or space.")]
+Decimal = Annotated[str | None, o.panel("Reading", "The decimal mark.")]
+Thousands = Annotated[str | None, o.panel("Reading", "The mark that groups digits.")]
+Encoding = Annotated[str | None, o.panel("Reading", "Such as cp1251.")]
+Header = Annotated[int | None, o.panel("Reading", "The line that holds the names, or 0 for none.")]
+TimeColumn = Annotated[str | None, o.panel("Reading", "The column of times, or none.")]
+DateOrder = Annotated[str | None, o.panel("Reading", "dmy, mdy or ymd.")]
+Timezone = Annotated[str | None, o.panel("Reading", "Of times without an offset.", show_default="UTC")]
+TimeUnit = Annotated[str | None, o.panel("Reading", "Of numeric times: ns, us, ms, s, min, h, d or serial.")]
+Sheet = Annotated[str | None, o.panel("Reading", "A workbook's sheet, by name or number.")]
+NameColumn = Annotated[
+    str | None, o.panel("Reading", "The column that names a long table's series, or none.")
+]
+Every = Annotated[str | None, o.panel("Reading", "Average the values on a grid of this step, such as 10s.")]
+
+# The flags, by their fields in ReadOptions. Python callers may give these by position, so the order is fixed.
+_POSITIONAL = {
+    "columns": Columns,
+    "missing": Missing,
+    "delimiter": Delimiter,
+    "decimal": Decimal,
+    "thousands": Thousands,
+    "encoding": Encoding,
+    "header": Header,
+    "time_column": TimeColumn,
+    "date_order": DateOrder,
+    "timezone": Timezone,
+}
+_KEYWORD = {"time_unit": TimeUnit, "sheet": Sheet, "name_column": NameColumn, "every": Every}
+
+
+def reads(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the reading flags, after its `ca` or `json`. It gets them from `read_options`."""
+    own = inspect.signature(command)
+    listed = list(own.parameters.values())
+    place = 1 + list(own.parameters).index("ca" if "ca" in own.parameters else "json")
+    early, late = (
+        [Parameter(name, kind, default=None, annotation=annotation) for name, annotation in flags.items()]
+        for flags, kind in (
+            (_POSITIONAL, Parameter.POSITIONAL_OR_KEYWORD),
+            (_KEYWORD, Parameter.KEYWORD_ONLY),
+        )
+    )
+    whole = own.replace(parameters=[*listed[:place], *early, *listed[place:], *late])
+
+    @wraps(command)
+    def with_flags(*arguments: Any, **keywords: Any) -> None:
+        given = whole.bind(*arguments, **keywords).arguments
+        command(**{name: value for name, value in given.items() if name in own.parameters})
+
+    with_flags.__signature__ = whole  # type: ignore[attr-defined]
+    with_flags.__annotations__ = command.__annotations__ | _POSITIONAL | _KEYWORD
+    return with_flags
+
+
+def read_options(context: typer.Context) -> "ReadOptions":
+    from dibit_sensor.recordings import ReadOptions
+
+    given = {field.name: context.params.get(field.name) for field in fields(ReadOptions)}
+    return ReadOptions(**{name: value for name, value in given.items() if value is not None})
+
+
+class Teller:
+    """Says how a recording was read, and each of its notes once."""
+
+    def __init__(self) -> None:
+        self._recording: Recording | None = None
+        self._told = 0
+        # How many rows the span had when it was last told.
+        self._spanned = 0
+
+    def opened(self, recording: "Recording") -> None:
+        self.finish()
+        self._recording, self._told, self._spanned = recording, 0, 0
+        say(f"{recording.name}: {recording.format}")
+        count = len(recording.channels)
+        say(f"Took {count} {'channel' if count == 1 else 'channels'}: {', '.join(recording.channels)}")
+        if recording.left:
+            say("Left out: " + ", ".join(f"{column} ({reason})" for column, reason in recording.left))
+        if recording.time_column:
+            say(f"Times from: {recording.time_column}")
+        recording.listen(self.catch_up)
+        self.catch_up(least=1)
+
+    def catch_up(self, least: int = 2) -> None:
+        """Tell the new notes, and the span as soon as it has `least` rows."""
+        if recording := self._recording:
+            if not self._spanned and recording.span.rows >= least:
+                self._tell_span(recording)
+            for note in recording.notes[self._told :]:
+                say(f"Note: {note}")
+            self._told = len(recording.notes)
+
+    def finish(self) -> None:
+        """Tell what a live source came to in the end."""
+        if recording := self._recording:
+            if recording.span.rows > self._spanned:
+                self._tell_span(recording)
+            if count := recording.skipped:
+                say(f"Skipped {count:,} bad {'line' if count == 1 else 'lines'} of {recording.name}.")
+
+    def _tell_span(self, recording: "Recording") -> None:
+        self._spanned = recording.span.rows
+        say(f"Times: {recording.span}")

@@ -1,0 +1,1 @@
+"""From a finished frame to its acknowledgement: the outbox, and the way to the aggregator."""

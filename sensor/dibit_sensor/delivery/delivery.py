@@ -1,0 +1,303 @@
+"""Delivery: a thread that empties an outbox into an aggregator, one request at a time and in order."""
+
+import logging
+import math
+import random
+import threading
+import time
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dibit_protocol import codec
+from dibit_protocol.errors import DibitError, ProtocolError, RefusedError, UndeliveredError, UnreachableError
+from dibit_protocol.frame import Frame
+from dibit_protocol.messages import pack, pack_message, unpack_frame, unpack_header
+from dibit_sensor.delivery.connection import UNTRUSTED, Connection, stream_path
+from dibit_sensor.delivery.outbox import Draft, Entry, Outbox, Run
+from dibit_sensor.delivery.refusals import ForeignAnswerError
+
+log = logging.getLogger("dibit.sensor")
+
+# A request starts at one full frame, grows to _REQUEST_BYTES while the link holds, and halves when it fails.
+_FIRST_BYTES, _REQUEST_BYTES = 2**16, 2**20
+# On a thin link it grows only as far as fits in this time, well inside every timeout.
+_REQUEST_SECONDS = 5.0
+_REQUEST_FRAMES = 256
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
+# A mistaken Retry-After must not silence a sensor for days.
+_LONGEST_RETRY_AFTER = 3600.0
+# A certificate that isn't trusted may be a captive portal's, so sending goes on. But where none has ever
+# been trusted it is more likely a mistake, and whoever waits is told after this many seconds.
+_UNTRUSTED_PATIENCE = 5.0
+
+
+class Cost(NamedTuple):
+    """What a run's acknowledged requests have cost on the wire, since the monotonic time `since`."""
+
+    since: float
+    requests: int = 0
+    size: int = 0
+    rows: int = 0
+
+
+class _UntrustedError(UnreachableError):
+    pass
+
+
+class Delivery:
+    """`alert` is called from the thread when a run is refused. `stream` takes the place of each run's own."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        outbox: Outbox,
+        alert: Callable[[], None] = lambda: None,
+        stream: str | None = None,
+    ) -> None:
+        self.outbox = outbox
+        self.bytes_sent = 0
+        self.dropped_rows = 0
+        self.costs: dict[bytes, Cost] = {}
+        self.refused: dict[bytes, DibitError] = {}
+        self._connection, self._alert, self._stream = connection, alert, stream
+        self._changed = threading.Condition()
+        self._stopped = False
+        self._known: dict[bytes, bytes] = {}
+        self._size, self._ceiling = _FIRST_BYTES, _REQUEST_BYTES
+        self._trouble: DibitError | None = None
+        self._progress = 0.0
+        self._not_before = self._asked_until = 0.0
+        threading.Thread(target=self._work, name="dibit-delivery", daemon=True).start()
+
+    def put(self, run: Run, frames: Sequence[Frame], keep: float = math.inf) -> None:
+        """Queue frames, then drop older ones while more than `keep` bytes are held."""
+        packed = [(frame.row, frame.rows, pack(frame)) for frame in frames]
+        with self._changed:
+            self.outbox.put(run, packed)
+            self._changed.notify_all()
+            while self.outbox.size > max(keep, sum(len(body) for *_, body in packed)):
+                if found := self.outbox.oldest(0, 1):
+                    self.dropped_rows += self.outbox.remove(found[0].id, found[1])
+
+    def put_draft(self, run: Run, draft: Draft) -> None:
+        with self._changed:
+            self.outbox.put_draft(run, draft)
+
+    def pending(self, run: bytes | None = None) -> int:
+        """The rows held, of one run or of all."""
+        with self._changed:
+            return self.outbox.rows.get(run, 0) if run else sum(self.outbox.rows.values())
+
+    def wait_for_room(self, run: bytes, capacity: int) -> None:
+        with self._changed:
+            while self.outbox.size >= capacity and not self._stopped and run not in self.refused:
+                if self._idle():
+                    raise self._refusal(next(iter(self.refused.values())))
+                self._changed.wait()
+
+    def check(self, run: bytes) -> None:
+        """Raise the refusal that has stopped a run, if one has."""
+        if error := self.refused.get(run):
+            raise self._refusal(error)
+
+    def drain(self, patience: float | None, runs: Collection[bytes] = ()) -> None:
+        """Wait until all is acknowledged, giving up after `patience` seconds without any progress.
+
+        Refused frames are tried once more. With `runs`, a refusal of any other run is no error.
+        """
+        with self._changed:
+            for each in runs or list(self.refused):
+                self.refused.pop(each, None)
+            self._progress = time.monotonic()
+            self._not_before = self._asked_until
+            self._changed.notify_all()
+            while not self._idle():
+                left = None if patience is None else self._progress + patience - time.monotonic()
+                over = self._stopped or (left is not None and left <= 0)
+                suspect = isinstance(self._trouble, _UntrustedError) and not self._known
+                if suspect and (over or time.monotonic() > self._progress + _UNTRUSTED_PATIENCE):
+                    raise self._refusal(RefusedError(str(self._trouble), UNTRUSTED))
+                if over:
+                    cause = self._trouble or f"{self._connection.url} has not answered."
+                    raise UndeliveredError(f"{self.whereabouts()} {cause}", self.pending())
+                if left is not None and self._not_before > self._asked_until:
+                    # A long back-off must not use up the caller's patience without a try.
+                    self._not_before = min(self._not_before, time.monotonic() + max(left / 4, _FIRST_PAUSE))
+                    self._changed.notify_all()
+                self._changed.wait(0.25 if left is None else min(left, 0.25))
+            for each, error in self.refused.items():
+                if (not runs or each in runs) and each in self.outbox.rows:
+                    raise self._refusal(error)
+
+    def ask(self, path: str, expect: str, patience: float | None) -> dict[str, Any] | None:
+        """What the aggregator holds at `path`, or None if nothing, with the patience of `drain`."""
+        began, pause = time.monotonic(), _FIRST_PAUSE
+        while True:
+            left = math.inf if patience is None else patience
+            try:
+                return self._connection.request("GET", path, expect=expect)
+            except (RefusedError, UnreachableError) as error:
+                if isinstance(error, RefusedError):
+                    if error.status == 404:
+                        return None
+                    left = min(left, _UNTRUSTED_PATIENCE) if error.status == UNTRUSTED else 0
+                if (left := began + left - time.monotonic()) <= 0:
+                    raise
+                if pause == _FIRST_PAUSE:
+                    log.warning("%s Trying again.", error)
+                time.sleep(min(max(pause, getattr(error, "retry_after", None) or 0), left))
+                pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _idle(self) -> bool:
+        return all(run in self.refused for run in self.outbox.rows)
+
+    def whereabouts(self) -> str:
+        rows, spool = self.pending(), self.outbox.spool
+        count = f"{rows:,} rows are undelivered"
+        if spool:
+            return (
+                f"{count}, kept in the spool {spool}. The next sensor to use it sends them, "
+                "as does `dibit spool send`."
+            )
+        return f"{count}, kept in memory only. A spool (--spool, or Sensor.save) keeps them on disk."
+
+    def _refusal(self, error: DibitError) -> DibitError:
+        message = f"{error} {self.whereabouts()}"
+        return (
+            RefusedError(message, error.status) if isinstance(error, RefusedError) else type(error)(message)
+        )
+
+    def save(self, spool: str | Path) -> int:
+        """Move all frames into a spool, and return their rows."""
+        moved, target = 0, Outbox(spool)
+        try:
+            with self._changed:
+                while found := self.outbox.oldest(_REQUEST_BYTES, _REQUEST_FRAMES):
+                    run, entries = found
+                    target.put(run, [entry[1:] for entry in entries])
+                    moved += self.outbox.remove(run.id, entries)
+                self._changed.notify_all()
+        finally:
+            target.close()
+        return moved
+
+    def leave_spool(self) -> None:
+        """Carry on in memory. For a spool that is drained, and takes no more."""
+        with self._changed:
+            self.outbox.close()
+            self.outbox = Outbox()
+
+    def stop(self) -> None:
+        """End the thread without waiting for a request in flight, and free the spool."""
+        with self._changed:
+            self._stopped = True
+            if self.outbox.spool or not self.outbox.rows:
+                self.outbox.close()
+            self._changed.notify_all()
+
+    def _work(self) -> None:
+        pause = _FIRST_PAUSE
+        while self._wait_for_turn():
+            run = None
+            try:
+                with self._changed:
+                    found = (
+                        None
+                        if self._stopped
+                        else self.outbox.oldest(self._size, _REQUEST_FRAMES, self.refused)
+                    )
+                if found:
+                    run = found[0]
+                    self._send(*found)
+                pause = _FIRST_PAUSE
+            except UnreachableError as error:
+                self._back_off(error, pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+            except Exception as error:
+                # The thread outlives any fault, so that whoever waits for it hears of the fault.
+                failure = (
+                    error if isinstance(error, DibitError) else DibitError(f"Delivery failed: {error!r}.")
+                )
+                with self._changed:
+                    self.refused.update(dict.fromkeys([run.id] if run else self.outbox.rows, failure))
+                    self._alert()
+                    self._changed.notify_all()
+        self._connection.close()
+
+    def _wait_for_turn(self) -> bool:
+        with self._changed:
+            while not self._stopped:
+                left = self._not_before - time.monotonic()
+                if left <= 0 and not self._idle():
+                    return True
+                self._changed.wait(left if left > 0 else None)
+            return False
+
+    def _back_off(self, error: UnreachableError, pause: float) -> None:
+        # Said again when something else answers, but not for each try.
+        if _nature(error) != _nature(self._trouble):
+            log.warning("%s Trying again.", error)
+        with self._changed:
+            self._trouble = error
+            self._size = max(self._size // 2, 1024)
+            now = time.monotonic()
+            # Jittered, so that a fleet that was cut off together doesn't come back together.
+            self._not_before = now + pause * random.uniform(0.5, 1.5)
+            if error.retry_after is not None:
+                self._asked_until = now + min(error.retry_after, _LONGEST_RETRY_AFTER) * random.uniform(
+                    1, 1.25
+                )
+                self._not_before = max(self._not_before, self._asked_until)
+
+    def _send(self, run: Run, entries: list[Entry]) -> None:
+        header = None if self._known.get(run.id) == run.header else run.header
+        body = pack_message(run.id, header, [entry.body for entry in entries], run.id in self._known)
+        self.bytes_sent += len(body)
+        began = time.monotonic()
+        try:
+            answer = self._connection.request(
+                "POST", stream_path(self._stream or run.stream, "/frames"), body=body, expect="next_row"
+            )
+        except (RefusedError, ForeignAnswerError) as error:
+            if error.status == UNTRUSTED:
+                raise _UntrustedError(str(error)) from None
+            if error.status != 413 or not self._shrink(run, entries):
+                raise
+            return
+        if not isinstance(reached := answer["next_row"], int) or reached < entries[-1].row + entries[-1].rows:
+            raise UnreachableError(f"{self._connection.url} answered, but did not acknowledge the frames.")
+        with self._changed:
+            if self._trouble:
+                log.info("%s answers again.", self._connection.url)
+            self._known[run.id], self._trouble = run.header, None
+            self._progress = time.monotonic()
+            fitting = int(len(body) * _REQUEST_SECONDS / max(self._progress - began, 1e-6))
+            self._size = min(4 * self._size, self._ceiling, max(fitting, _FIRST_BYTES))
+            rows, cost = sum(entry.rows for entry in entries), self.costs.get(run.id, Cost(began))
+            size = len(body) + self._connection.overhead
+            self.costs[run.id] = Cost(cost.since, cost.requests + 1, cost.size + size, cost.rows + rows)
+            if not self._stopped:
+                held = self.outbox.remove(run.id, entries)
+                # Frames that were dropped while in flight have arrived after all.
+                self.dropped_rows = max(self.dropped_rows - (rows - held), 0)
+            self._changed.notify_all()
+
+    def _shrink(self, run: Run, entries: list[Entry]) -> bool:
+        """Make the next request smaller, if that can be done."""
+        if len(entries) > 1:
+            self._size = self._ceiling = sum(len(entry.body) for entry in entries) // 2
+            return True
+        try:
+            halves = codec.split(unpack_frame(entries[0].body), unpack_header(run.header))
+        except (ProtocolError, ValueError):
+            return False
+        if halves:
+            with self._changed:
+                instead = [Entry(entries[0].place, half.row, half.rows, pack(half)) for half in halves]
+                self.outbox.remove(run.id, entries, instead)
+        return bool(halves)
+
+
+def _nature(error: DibitError | None) -> tuple[type, int]:
+    return type(error), getattr(error, "status", 0)

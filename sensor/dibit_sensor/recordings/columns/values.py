@@ -1,0 +1,104 @@
+"""A table's blocks of cells as checked numbers and times."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from operator import eq
+from typing import NamedTuple
+
+import numpy as np
+
+from dibit_protocol.errors import RecordingError
+from dibit_protocol.values import MAX_VALUE, Floats
+from dibit_sensor.recordings.columns.names import clean
+from dibit_sensor.recordings.columns.survey import Column
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.table import Block, Table, labels, quoted, shown
+from dibit_sensor.recordings.text.numbers import Notation, argument
+from dibit_sensor.recordings.time.seconds import Timing
+
+
+class Batch(NamedTuple):
+    """Good rows. `rows` is `(rows, columns)`, `times` is `(rows,)`, and `block` has their cells."""
+
+    block: Block
+    rows: Floats
+    times: Floats | None
+
+    def labels(self, column: Column) -> list[str]:
+        cells = labels(self.block.columns[column.index])
+        cleaned = {cell: clean(cell) for cell in set(cells)}
+        return list(cells if all(map(eq, cleaned, cleaned.values())) else map(cleaned.__getitem__, cells))
+
+    def keys(self, columns: Sequence[Column]) -> list[tuple[str, ...]]:
+        """What each row has in these columns."""
+        cells = (self.labels(column) for column in columns)
+        return list(zip(*cells, strict=True)) if columns else [()] * len(self.rows)
+
+
+class Values:
+    def __init__(self, source: Source, table: Table, notation: Notation, timing: Timing) -> None:
+        self._source, self._table, self._notation, self._timing = source, table, notation, timing
+
+    def markers(self, index: int | None, name: str) -> list[float]:
+        """The numbers that stand for a missing value in a column, also as the file would round them."""
+        markers = self._notation.markers(index, name)
+        with np.errstate(over="ignore"):
+            rounded = [np.array(markers).astype(dtype) for dtype in self._table.narrow]
+        return markers + [float(value) for each in rounded for value in each if np.isfinite(value) and value]
+
+    def batches(self, blocks: Iterable[Block], columns: Sequence[Column], preview: bool) -> Iterator[Batch]:
+        """The rows before a bad one come before its error. A live source goes on without it."""
+        markers = [self.markers(column.index, column.name) for column in columns]
+        self._timing.rewind()
+        for block in blocks:
+            by_column = np.empty((len(columns), len(block.lines)))
+            unread = np.zeros(by_column.shape, dtype=bool)
+            for place, (column, values) in enumerate(zip(columns, by_column, strict=True)):
+                cells = block.columns[column.index]
+                values[:], bad = self._notation.parse(cells)
+                if bad:
+                    unread[place, self._notation.unmarked(cells, bad, column.index, column.name)] = True
+                for marker in markers[place]:
+                    values[values == marker] = np.nan
+            self._table.points = self._notation.decimal != ","
+            times = self._timing.read(block) if self._timing.columns else None
+            refused = unread | (by_column > MAX_VALUE) | (by_column < -MAX_VALUE)
+            faulty = refused.any(axis=0) if times is None else refused.any(axis=0) | np.isnan(times)
+            batch = Batch(block, by_column.T, times)
+            if not faulty.any():
+                yield batch
+                continue
+            row = int(faulty.argmax())
+            if refused[:, row].any():
+                error = self._error(
+                    batch, columns, row, int(refused[:, row].argmax()), unread[:, row].tolist()
+                )
+            else:
+                error = self._timing.error(block, row)
+            if row and not self._source.live:
+                yield _some(batch, list(range(row)))
+            self._source.refuse(error, preview, int(faulty.sum()))
+            if kept := np.flatnonzero(~faulty).tolist():
+                yield _some(batch, kept)
+
+    def _error(
+        self, batch: Batch, columns: Sequence[Column], row: int, place: int, unread: list[bool]
+    ) -> RecordingError:
+        column, line, value = columns[place], batch.block.lines[row], float(batch.rows[row, place])
+        cell = shown(batch.block.columns[column.index], row)
+        if not unread[place]:
+            size = "infinite" if np.isinf(value) else f"beyond ±{MAX_VALUE:g}"
+            why = f"is {size}. If it marks a missing value, pass --missing {argument(repr(value))}."
+        elif not column.numbers and column.texts:
+            why = "is not a number, and nor are the others there. Leave the column out of --columns."
+        else:
+            why = self._notation.complaint(cell)
+            if all(unread) and len(columns) > 1 and "--missing" in why:
+                why += f" If the line has the names of the columns, pass --header {line}."
+        return self._source.error(f"{quoted(cell)} in column {column.name} {why}", line, self._table.place)
+
+
+def _some(batch: Batch, kept: list[int]) -> Batch:
+    lines, columns = batch.block
+    cells = [each[kept] if isinstance(each, np.ndarray) else [each[row] for row in kept] for each in columns]
+    times = None if batch.times is None else batch.times[kept]
+    return Batch(Block([lines[row] for row in kept], cells), batch.rows[kept], times)

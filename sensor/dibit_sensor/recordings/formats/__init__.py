@@ -1,0 +1,1 @@
+"""Which format a recording has, and a reader for each."""

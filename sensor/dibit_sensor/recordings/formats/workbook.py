@@ -1,0 +1,80 @@
+"""Spreadsheet workbooks, through calamine. A sheet becomes text, so that it is judged as a saved CSV is."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from itertools import islice
+from typing import Any
+
+from dibit_protocol.values import listing
+from dibit_sensor.recordings.formats.foreign import needs_extra
+from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.table import quoted
+
+SIGNATURE = re.compile(
+    rb"PK\x03\x04.{0,4096}?(?:xl/|\[Content_Types\]|_rels/|docProps/|opendocument)|\xd0\xcf\x11\xe0",
+    re.DOTALL,
+)
+# A sheet is judged by so many of its first rows.
+SAMPLE = 200
+
+
+def unpack_sheet(source: Source, wanted: str | None) -> str:
+    """Make a sheet, as text with tabs and a line for each row, the source's content. Returns its name."""
+    try:
+        from python_calamine import CalamineError, CalamineWorkbook
+    except ImportError:
+        raise source.error(needs_extra("a spreadsheet workbook")) from None
+    try:
+        book = CalamineWorkbook.from_filelike(source.file())
+        name = _named(source, book.sheet_names, wanted) if wanted else _with_numbers(source, book)
+        source.substitute(("\t".join(map(_text, row)) + "\n").encode() for row in _rows(book, name))
+    except CalamineError as error:
+        raise source.error(
+            f"this can't be read as a spreadsheet workbook ({error}). Save the sheet as CSV."
+        ) from None
+    return name
+
+
+def _named(source: Source, sheets: list[str], wanted: str) -> str:
+    known = {str(number): name for number, name in enumerate(sheets, 1)}
+    known |= {name.casefold(): name for name in sheets}
+    if wanted.casefold() not in known:
+        raise source.error(f"--sheet names {quoted(wanted)}, but the sheets are {listing(sheets, 20)}.")
+    return known[wanted.casefold()]
+
+
+def _with_numbers(source: Source, book: Any) -> str:
+    """The first sheet that has about as many rows of numbers as any, which a cover or a summary has not."""
+    counts: dict[str, int] = {
+        name: sum(any(map(_is_number, row)) for row in islice(_rows(book, name), SAMPLE))
+        for name in book.sheet_names[: None if len(book.sheet_names) > 1 else 0]
+    } or dict.fromkeys(book.sheet_names, 0)
+    name = next(name for name in counts if 2 * counts[name] >= max(counts.values()))
+    if others := [other for other in counts if counts[other] and other != name]:
+        source.note(f"Only the sheet {quoted(name)} was read. To read {listing(others)}, pass --sheet.")
+    return name
+
+
+def _rows(book: Any, name: str) -> Iterator[list[object]]:
+    sheet = book.get_sheet_by_name(name)
+    if sheet.height:
+        yield from sheet.iter_rows()
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(re.fullmatch(r"\s*[-+]?\d[\d.,]*\s*", value))
+    return isinstance(value, int | float)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, datetime):
+        return value.isoformat(" ")
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    text = " ".join(str(value).split())
+    return '"' + text.replace('"', '""') + '"' if '"' in text else text

@@ -1,0 +1,1 @@
+"""Long tables, whose rows belong to several series, and pivoting them."""

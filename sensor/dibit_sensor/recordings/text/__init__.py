@@ -1,0 +1,1 @@
+"""Delimited text: lines, cells, headers, footers and the spelling of numbers."""

@@ -1,0 +1,1 @@
+"""Which columns give a row's time, and what their cells mean."""
