@@ -19,15 +19,17 @@ from dibit_protocol.errors import (
     UndeliveredError,
     UnreachableError,
 )
+from dibit_protocol.names import finder as _finder
 
 if TYPE_CHECKING:
     from dibit import estimators
     from dibit._devices.packets import PacketEncoder
     from dibit._local.notebook import Aggregator, estimate
     from dibit.client import Client
-    from dibit_aggregator.answers.changes.results import Change, Changes
+    from dibit_aggregator.answers.changes.results import Change, Changes, Finding
     from dibit_aggregator.answers.covariance.estimate import Estimate
     from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+    from dibit_aggregator.answers.covariance.linalg import Components
     from dibit_aggregator.answers.covariance.series import Series
     from dibit_aggregator.answers.spectra.delays import Delay
     from dibit_aggregator.answers.spectra.modes import Peak
@@ -43,11 +45,13 @@ __all__ = [
     "Changes",
     "Client",
     "ComplexEstimate",
+    "Components",
     "Delay",
     "Device",
     "DibitError",
     "DibitWarning",
     "Estimate",
+    "Finding",
     "InputError",
     "LimitError",
     "PacketEncoder",
@@ -77,6 +81,8 @@ _HOMES = {
     "Estimate": "dibit_aggregator.answers.covariance.estimate",
     "Change": "dibit_aggregator.answers.changes.results",
     "Changes": "dibit_aggregator.answers.changes.results",
+    "Finding": "dibit_aggregator.answers.changes.results",
+    "Components": "dibit_aggregator.answers.covariance.linalg",
     "Series": "dibit_aggregator.answers.covariance.series",
     "Spectrum": "dibit_aggregator.answers.spectra.spectrum",
     "Track": "dibit_aggregator.answers.spectra.track",
@@ -91,7 +97,7 @@ def __getattr__(name: str) -> Any:
         return import_module("dibit.estimators")
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
-    raise AttributeError(f"module 'dibit' has no attribute {name!r}")
+    return _finder.old_attribute(__name__, name)
 
 
 def __dir__() -> list[str]:

@@ -15,11 +15,13 @@ from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
 from dibit_protocol.errors import ProtocolError
+from dibit_protocol.names import public
 from dibit_sensor.delivery.connection import segment, stream_path
 
 __all__ = ["Client", "Duration", "Time"]
 
 
+@public
 class Client(Management):
     """An aggregator, seen from outside. Times are datetimes, ISO 8601 or seconds since 1970.
 

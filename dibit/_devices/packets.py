@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from dibit._send.state import State
 from dibit_protocol import native
 from dibit_protocol.errors import InputError, StorageError
+from dibit_protocol.names import public
 from dibit_protocol.packets import plain
 from dibit_protocol.packets.device import BOOTS, Device
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING or native.COMPILED:
 _STATE_BYTES = 64
 
 
+@public
 class PacketEncoder:
     """Rows of whole numbers in, packets of at most `size` bytes out: the same bytes as firmware makes.
 

@@ -16,6 +16,7 @@ from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.warnings import about_noise, about_online
 from dibit_protocol.errors import InputError
 from dibit_protocol.header import Scheme
+from dibit_protocol.names import public
 from dibit_protocol.parts import part_names
 from dibit_protocol.values import listing
 from dibit_sensor.complex_rows import split_rows
@@ -108,6 +109,7 @@ def _labelled(rows: Any, channels: Sequence[str] | None) -> tuple[Any, list[str]
     return rows, list(channels or [f"ch{index + 1}" for index in range(width)]), {rows.dtype.kind}, []
 
 
+@public
 class Aggregator:
     """A real aggregator inside this process, on loopback. It runs until it is closed, or the process ends.
 

@@ -12,27 +12,35 @@ DibitError
 DibitWarning
 """
 
+from dibit_protocol.names import public
 
+
+@public
 class DibitError(Exception):
     """The base of every error that dibit raises."""
 
 
+@public
 class InputError(DibitError, ValueError):
     """A row, name, setting or file that can't be used."""
 
 
+@public
 class RecordingError(InputError):
     """A recording that is damaged or ambiguous."""
 
 
+@public
 class ProtocolError(DibitError):
     """Bytes that are not a valid message."""
 
 
+@public
 class LimitError(ProtocolError):
     """A message beyond one of the aggregator's limits."""
 
 
+@public
 class UnreachableError(DibitError):
     """No answer from the aggregator, or one that says to try later."""
 
@@ -41,6 +49,7 @@ class UnreachableError(DibitError):
         self.retry_after = retry_after
 
 
+@public
 class RefusedError(DibitError):
     """The aggregator said no, and would again. `status` is the HTTP status."""
 
@@ -49,6 +58,7 @@ class RefusedError(DibitError):
         self.status = status
 
 
+@public
 class UndeliveredError(DibitError):
     """A sensor gave up waiting. `rows` are still in its outbox."""
 
@@ -57,9 +67,11 @@ class UndeliveredError(DibitError):
         self.rows = rows
 
 
+@public
 class StorageError(DibitError):
     """A database or spool that can't be used."""
 
 
+@public
 class DibitWarning(UserWarning):
     """The estimate may be wrong, or rows were dropped."""

@@ -15,6 +15,7 @@ from dibit_protocol.errors import DibitError, InputError, RefusedError
 from dibit_protocol.header import Scheme
 from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES
+from dibit_protocol.names import public
 from dibit_protocol.parts import part_names
 from dibit_protocol.values import Floats
 from dibit_sensor.clock.numbering import Numbering
@@ -30,6 +31,7 @@ from dibit_sensor.rows import check_rows, check_times, row_checker
 from dibit_sensor.warnings import Cautions
 
 
+@public
 class Sensor:
     """Sends rows to an aggregator at about two bits per entry. It may be shared between threads.
 

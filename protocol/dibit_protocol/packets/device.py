@@ -20,6 +20,7 @@ from dibit_protocol.errors import ProtocolError
 from dibit_protocol.header import Channels, Header, Scheme
 from dibit_protocol.kinds import online
 from dibit_protocol.kinds.packet import MAX_UNIT, BudgetPacket, OnlinePacket, Packet, opening
+from dibit_protocol.names import public
 from dibit_protocol.packets.plain import HEADER_BYTES, MAX_BYTES, Firmware, head
 from dibit_protocol.values import check_stream_name
 
@@ -72,6 +73,7 @@ class Terms(BaseModel):
         return self
 
 
+@public
 class Device(Terms):
     """A registered device. `c_header()` is for its firmware, and `dibit.PacketEncoder` takes it as it is."""
 

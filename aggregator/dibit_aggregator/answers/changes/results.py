@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
 from dibit_aggregator.answers.display.notebook import Shown
 from dibit_aggregator.answers.window import show_duration
+from dibit_protocol.names import public
 
 Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
 Verdict: TypeAlias = Literal["healthy", "changed", "unknown"]
@@ -21,6 +22,7 @@ def _apart(before: float, after: float) -> tuple[str, str]:
     return first, second
 
 
+@public
 class Finding(NamedTuple):
     """A cause in numbers. For an offset, `before` is the mean that the other channels imply."""
 
@@ -53,6 +55,7 @@ class Finding(NamedTuple):
         return f"{name}: {self.kind} {way} from {before} to {after}"
 
 
+@public
 class Change(NamedTuple):
     """One interval, from `start` up to `stop`, in seconds since 1970."""
 
@@ -88,6 +91,7 @@ def _with_nan(content: Mapping[str, Any]) -> dict[str, Any]:
     return {name: math.nan if value is None else value for name, value in content.items()}
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Changes(Shown, Sequence[Change]):
     """A sequence of intervals, oldest first, each judged against the reference."""

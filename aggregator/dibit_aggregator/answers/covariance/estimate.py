@@ -12,6 +12,7 @@ from dibit_aggregator.answers.covariance.linalg import Components
 from dibit_aggregator.answers.display.notebook import Shown
 from dibit_protocol.errors import DibitError, InputError
 from dibit_protocol.labels import in_order
+from dibit_protocol.names import public
 from dibit_protocol.values import MAX_VALUE, Flags, Floats, Indices, listing
 
 __all__ = ["Components", "Estimate"]
@@ -20,6 +21,7 @@ _TABLES = ("covariance", "correlation", "standard_error", "counts", "nearest_psd
 _WAY_OUT = "Wait for more rows, or leave channels out with estimate.drop(name)."
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate(Shown):
     """A stream's covariance and how far it can be trusted. NaN stands where a value is undefined.

@@ -7,9 +7,11 @@ import numpy as np
 
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_protocol.errors import InputError
+from dibit_protocol.names import public
 from dibit_protocol.parts import part_names, whole_names
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ComplexEstimate(Estimate):
     """`mean`, `covariance` and `correlation` are complex, with x_i·conj(x_j) in [i, j] as in `numpy.cov`.

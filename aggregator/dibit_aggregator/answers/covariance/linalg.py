@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dibit_protocol.names import public
 from dibit_protocol.values import Floats, Indices
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -15,6 +16,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _RESOLVED = 1e-6
 
 
+@public
 class Components(NamedTuple):
     """Principal components, the largest first."""
 

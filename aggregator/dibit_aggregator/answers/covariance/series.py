@@ -11,6 +11,7 @@ from dibit_aggregator.answers.covariance.estimate import Estimate, import_pandas
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.display.notebook import Shown
 from dibit_aggregator.answers.window import parse_zone, show_duration
+from dibit_protocol.names import public
 from dibit_protocol.values import Floats, Indices
 
 _COUNTS, _NUMBERS = (
@@ -19,6 +20,7 @@ _COUNTS, _NUMBERS = (
 )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Series(Shown, Sequence[Estimate]):
     """A sequence of estimates, oldest first, with their fields as arrays too. An empty interval has n = 0.

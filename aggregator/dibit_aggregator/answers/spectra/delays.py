@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dibit_aggregator.fold.spectra import Complexes
+from dibit_protocol.names import public
 from dibit_protocol.values import Floats, Indices
 
 # Bins per independent value. Through a Hann window, neighbouring bins correlate by 2/3 and the next by 1/6.
@@ -27,6 +28,7 @@ _CLEAR = 7.5
 _RIVAL = 0.85
 
 
+@public
 @dataclass(frozen=True)
 class Delay:
     seconds: float

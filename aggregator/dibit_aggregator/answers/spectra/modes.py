@@ -12,6 +12,7 @@ import numpy as np
 
 from dibit_aggregator.answers.spectra.density import OVERLAP
 from dibit_aggregator.fold.spectra import Complexes
+from dibit_protocol.names import public
 from dibit_protocol.values import Flags, Floats, Indices
 
 _DB = 10 / np.log(10)
@@ -23,6 +24,7 @@ _CROWN = 0.25
 _PARABOLIC = 0.115
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Peak:
     frequency: float

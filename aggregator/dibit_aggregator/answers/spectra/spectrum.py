@@ -16,6 +16,7 @@ from dibit_aggregator.answers.spectra.delays import Delay
 from dibit_aggregator.answers.spectra.modes import Peak
 from dibit_aggregator.fold.spectra import Complexes, taper
 from dibit_protocol.errors import DibitWarning, InputError
+from dibit_protocol.names import public
 from dibit_protocol.values import Flags, Floats, Indices, listing
 
 Band: TypeAlias = tuple[float | None, float | None] | None
@@ -24,6 +25,7 @@ Band: TypeAlias = tuple[float | None, float | None] | None
 _DROWNED = 3
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum(Shown):
     """Welch's cross-spectral matrix, as `scipy.signal.csd` gives it. NaN stands for what is undefined.
@@ -77,6 +79,10 @@ class Spectrum(Shown):
 
     def to_content(self) -> dict[str, Any]:
         return in_parts({each.name: getattr(self, each.name) for each in fields(self)} | {"n": self.n})
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves out what is cached, which is large and of internal types."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
         sizes = [(len(self.channels), "channel"), (self.n, "segment")]

@@ -11,6 +11,7 @@ from dibit_aggregator.answers.display.notebook import Shown
 from dibit_aggregator.answers.spectra.modes import mac
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_protocol.errors import InputError
+from dibit_protocol.names import public
 from dibit_protocol.values import Floats, Indices
 
 # Damage and the weather move a structure's frequencies by a few percent.
@@ -19,6 +20,7 @@ _REACH = 0.15
 _SAME_SHAPE = 0.7
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Track(Shown):
     """A mode in each interval that has segments, oldest first. NaN stands where it wasn't found."""

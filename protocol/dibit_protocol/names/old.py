@@ -1,0 +1,55 @@
+"""The table of old names: what a release's programs import and its pickles name, and where that is today.
+
+A line is `"old.module": "module"` or `"old.module:Name": "module:Name"`. The left is as it was released. The
+right is where the thing is today, and never another old name. A module's line serves all of its names that
+have no line of their own.
+"""
+
+OLD_NAMES = {
+    # The client.
+    "dibit.management": "dibit._client.management",
+    "dibit.parameters": "dibit._client.parameters",
+    # Devices.
+    "dibit.bridge": "dibit._devices.bridge",
+    "dibit.broker": "dibit._devices.broker",
+    "dibit.packets": "dibit._devices.packets",
+    "dibit.radio": "dibit._devices.radio",
+    # Rows in memory.
+    "dibit.launch": "dibit._local.launch",
+    "dibit.local": "dibit._local.pipeline",
+    "dibit.notebook": "dibit._local.notebook",
+    # Sending files.
+    "dibit.comparison": "dibit._send.comparison",
+    "dibit.destination": "dibit._send.destination",
+    "dibit.following": "dibit._send.following",
+    "dibit.sending": "dibit._send.sending",
+    "dibit.state": "dibit._send.state",
+    "dibit.timeline": "dibit._send.row_times",
+    # Simulation.
+    "dibit.scenes": "dibit._simulate.scenes",
+    "dibit.scoring": "dibit._simulate.scoring",
+    "dibit.simulation": "dibit._simulate.simulation",
+    # Commands.
+    "dibit.cli.matrix": "dibit.cli._shared.matrix",
+    "dibit.cli.options": "dibit.cli._shared.options",
+    "dibit.cli.reading": "dibit.cli._shared.reading",
+    "dibit.cli.terminal": "dibit.cli._shared.terminal",
+    "dibit.cli.usage": "dibit.cli._shared.usage",
+    "dibit.cli.views": "dibit.cli._shared.views",
+    # Pickles of 1.0.
+    "dibit_aggregator.analysis:Components": "dibit:Components",
+    "dibit_aggregator.estimate:Estimate": "dibit:Estimate",
+    # Pickles of 1.1.
+    "dibit_aggregator.answers.changes:Change": "dibit:Change",
+    "dibit_aggregator.answers.changes:Changes": "dibit:Changes",
+    "dibit_aggregator.answers.changes:Finding": "dibit:Finding",
+    "dibit_aggregator.answers.delays:Delay": "dibit:Delay",
+    "dibit_aggregator.answers.estimate:Estimate": "dibit:Estimate",
+    "dibit_aggregator.answers.hermitian:ComplexEstimate": "dibit:ComplexEstimate",
+    "dibit_aggregator.answers.linalg:Components": "dibit:Components",
+    "dibit_aggregator.answers.modes:Peak": "dibit:Peak",
+    "dibit_aggregator.answers.modes:Standardized": "dibit_aggregator.answers.spectra.modes:Standardized",
+    "dibit_aggregator.answers.series:Series": "dibit:Series",
+    "dibit_aggregator.answers.spectrum:Spectrum": "dibit:Spectrum",
+    "dibit_aggregator.answers.track:Track": "dibit:Track",
+}
