@@ -4,15 +4,15 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
 
-VERSION = 2
+VERSION = 3
 metadata = MetaData()
 
 
-def _table(name: str, /, *indexes: Index, **columns: Any) -> Table:
+def _table(name: str, /, *indexes: Index, reuses_ids: bool = False, **columns: Any) -> Table:
     # Ids are never used twice, so that a deleted stream's can't be mistaken for a new one's.
     key = Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
     rest = [Column(column, kind) for column, kind in columns.items()]
-    return Table(name, metadata, key, *rest, *indexes, sqlite_autoincrement=True)
+    return Table(name, metadata, key, *rest, *indexes, sqlite_autoincrement=not reuses_ids)
 
 
 meta = _table("dibit", version=Integer)
@@ -51,7 +51,10 @@ runs = _table(
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
 frames = _table(
     "frames",
-    Index("frames_by_stream", "stream_id", "id"),
+    # It holds all that decides when to fold, so that deciding reads no frame.
+    Index("frames_by_stream", "stream_id", "error", "id", "cost", "received"),
+    # SQLite would write one more page at every append to remember the highest id.
+    reuses_ids=True,
     stream_id=BigInteger,
     run_id=BigInteger,
     start_row=BigInteger,  # moves up if the frame is folded bit by bit
@@ -59,7 +62,7 @@ frames = _table(
     cost=BigInteger,  # bytes that it counts for in the backlog
     received=Double,
     error=Text,  # set if it can't be folded
-    crc=BigInteger,
+    body_crc=BigInteger,
     body=LargeBinary,
 )
 

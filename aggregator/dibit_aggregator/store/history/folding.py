@@ -166,7 +166,7 @@ class Folder:
             frames.c.id,
             frames.c.run_id,
             frames.c.start_row,
-            frames.c.crc,
+            frames.c.body_crc,
             frames.c.body,
             runs.c.header,
         )

@@ -260,7 +260,7 @@ class Appender:
                     "stop_row": frame.end,
                     "cost": cost,
                     "received": self._now,
-                    "crc": zlib.crc32(body),
+                    "body_crc": zlib.crc32(body),
                     "body": body,
                 }
             )

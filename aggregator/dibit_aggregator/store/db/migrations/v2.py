@@ -6,38 +6,23 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.fold.retention import WIDTHS
-from dibit_aggregator.store.db import schema
-from dibit_aggregator.store.db.schema import buckets, runs, series, streams, totals
-
-_NEW_COLUMNS = (
-    streams.c.options,
-    runs.c.skips,
-    runs.c.patience,
-    runs.c.wire_count,
-    runs.c.progress,
-    totals.c.spectra,
-    buckets.c.content,
-)
+from dibit_aggregator.store.db.schema import buckets, series, totals
 
 
-def upgrade(connection: Connection) -> None:
+def reshape(connection: Connection) -> None:
     # An aggregator of release 1.0 that is still running can then neither append nor fold.
     connection.exec_driver_sql("ALTER TABLE frames RENAME COLUMN checksum TO crc")
-    for column in _NEW_COLUMNS:
-        kind = column.type.compile(connection.dialect)
-        connection.exec_driver_sql(f"ALTER TABLE {column.table.name} ADD COLUMN {column.name} {kind}")
-    present = sql.inspect(connection).get_table_names()
-    schema.metadata.create_all(
-        connection, [table for table in schema.metadata.sorted_tables if table.name not in present]
-    )
+    connection.exec_driver_sql("DROP INDEX buckets_by_series")
+    connection.exec_driver_sql("ALTER TABLE buckets RENAME COLUMN size TO width")
+
+
+def fill(connection: Connection) -> None:
     _give_buckets_widths(connection)
     _date_late_rows(connection)
 
 
 def _give_buckets_widths(connection: Connection) -> None:
     """The column that held a bucket's bytes now holds its width: the least that its span fits in."""
-    connection.exec_driver_sql("DROP INDEX buckets_by_series")
-    connection.exec_driver_sql("ALTER TABLE buckets RENAME COLUMN size TO width")
     owner = buckets.c.stream_id, buckets.c.sensor
     facts = {
         "earliest": sql.func.min(buckets.c.earliest),
@@ -53,8 +38,6 @@ def _give_buckets_widths(connection: Connection) -> None:
     length = buckets.c.latest - buckets.c.earliest
     fitting = [(length < width, sql.literal(width, sql.BigInteger)) for width in WIDTHS.tolist()]
     connection.execute(buckets.update().values(width=sql.case(*fitting), content="moments"))
-    for index in buckets.indexes:
-        index.create(connection)
 
 
 def _date_late_rows(connection: Connection) -> None:
