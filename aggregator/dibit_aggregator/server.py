@@ -21,8 +21,8 @@ import uvicorn
 from fastapi import FastAPI
 from pydantic import ValidationError
 
-from dibit_aggregator.api.access import is_loopback
 from dibit_aggregator.api.app import create_app
+from dibit_aggregator.api.shared.access import is_loopback
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import Database
 from dibit_protocol.errors import DibitError, InputError

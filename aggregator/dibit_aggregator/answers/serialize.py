@@ -8,10 +8,12 @@ from typing import Any, Literal, TypeAlias
 import msgpack
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 from pydantic_core import to_json
 
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.shapes import ABSENT, is_shape, sent_types
 from dibit_protocol.errors import InputError
 
 Extra: TypeAlias = Literal["correlation", "psd", "components"]
@@ -70,15 +72,30 @@ def packed(content: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def members(answer: Any) -> dict[str, Any]:
+    """What is sent of an answer, by name. The values are still arrays and answers."""
+    if isinstance(answer, Mapping):
+        return dict(answer)
+    if isinstance(answer, BaseModel):
+        return answer.model_dump()
+    shape: type = type(answer)
+    values = {name: getattr(answer, name) for name in sent_types(shape)}
+    return in_parts({name: value for name, value in values.items() if value is not ABSENT})
+
+
 def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
     if isinstance(value, np.ndarray):
         finite = np.isfinite(value)
         return value.tolist() if finite.all() else np.where(finite, value, np.array(None)).tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, dict | BaseModel) or is_shape(type(value)):
+        return {name: _plain(item) for name, item in members(value).items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value
 
 
 def _is_matrix(value: Any) -> bool:
@@ -91,7 +108,9 @@ def _few_at_a_time(matrix: NDArray[Any]) -> Iterator[list[Any]]:
     return (_plain(matrix[start : start + step]) for start in range(0, len(matrix), step))
 
 
-def as_json(content: dict[str, Any]) -> bytes:
+def as_json(answer: object) -> bytes:
+    content = members(answer)
+
     def member(value: Any) -> bytes:
         if _is_matrix(value):
             return b"[%b]" % b",".join(to_json(rows)[1:-1] for rows in _few_at_a_time(value))
@@ -100,7 +119,8 @@ def as_json(content: dict[str, Any]) -> bytes:
     return b"{%b}" % b",".join(b"%b:%b" % (to_json(key), member(value)) for key, value in content.items())
 
 
-def as_msgpack(content: dict[str, Any]) -> bytes:
+def as_msgpack(answer: object) -> bytes:
+    content = members(answer)
     packer = msgpack.Packer(buf_size=4096)
 
     def pieces() -> Iterator[bytes]:

@@ -1,7 +1,6 @@
 """The warnings that go with an estimate."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -135,15 +134,15 @@ def about_future(rows: int, latest: float, sensors: list[str]) -> list[str]:
 
 
 def about_delivery(
-    sensors: list[dict[str, Any]], failed_frames: int, failed_rows: int, shared_dither: bool
+    skipped: Mapping[str, int], failed_frames: int, failed_rows: int, shared_dither: bool
 ) -> list[str]:
+    """`skipped` has the rows that never arrived, for each sensor that has any."""
     found = []
-    if skipping := [sensor for sensor in sensors if sensor["skipped_rows"]]:
-        rows = sum(sensor["skipped_rows"] for sensor in skipping)
-        names = listing([sensor["sensor"] for sensor in skipping])
+    if skipped:
         found.append(
-            f"{rows:,} rows never arrived from {names}: they were skipped, lost on the way, or dropped from "
-            "a full outbox. Check the link, and give the sensor a spool or a larger outbox."
+            f"{sum(skipped.values()):,} rows never arrived from {listing(list(skipped))}: they were skipped, "
+            "lost on the way, or dropped from a full outbox. Check the link, and give the sensor a spool or "
+            "a larger outbox."
         )
     if failed_frames:
         found.append(

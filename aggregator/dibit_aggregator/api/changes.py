@@ -7,9 +7,17 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dibit_aggregator.answers.changes.results import Kind, Verdict
 from dibit_aggregator.answers.window import parse_duration, parse_width
-from dibit_aggregator.api import shapes
-from dibit_aggregator.api.common import TIME, Chosen, OneSensor, enter, new_router, reply
-from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.api.shared.documenting import documented
+from dibit_aggregator.api.shared.routing import (
+    TIME,
+    Chosen,
+    Deleted,
+    OneSensor,
+    PathName,
+    enter,
+    new_router,
+    reply,
+)
 from dibit_aggregator.reads import changes
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import alerts
@@ -184,11 +192,11 @@ def get_watch(request: Request, stream: PathName, name: PathName) -> Response:
         )
 
 
-@router.delete("/streams/{stream}/watches/{name}", response_model=shapes.Deleted)
+@router.delete("/streams/{stream}/watches/{name}", response_model=documented(Deleted))
 def delete_watch(request: Request, stream: PathName, name: PathName) -> Response:
     """With its scores and its alerts."""
     watches.delete(_enter_to_manage(request, stream).db, stream, name)
-    return reply(request, {"deleted": name})
+    return reply(request, Deleted(name))
 
 
 @router.get("/streams/{stream}/watches/{name}/scores", response_model=ChangesBody)

@@ -9,9 +9,8 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
-from dibit_aggregator.api import shapes
-from dibit_aggregator.api.common import enter, new_router, reply
-from dibit_aggregator.api.shapes import PathName
+from dibit_aggregator.api.shared.documenting import documented
+from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import devices
 from dibit_aggregator.store.ingest.append import Submission
@@ -107,10 +106,10 @@ def register_device(request: Request, device: PathName, wanted: devices.Registra
     return get_device(request, device)
 
 
-@router.delete("/devices/{device}", response_model=shapes.Deleted)
+@router.delete("/devices/{device}", response_model=documented(Deleted))
 def remove_device(request: Request, device: PathName) -> Response:
     devices.remove(enter(request, "admin").db, device)
-    return reply(request, {"deleted": device})
+    return reply(request, Deleted(device))
 
 
 @router.post(

@@ -8,17 +8,17 @@ from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.window import Window, parse_width
 from dibit_aggregator.api import shapes
-from dibit_aggregator.api.common import (
+from dibit_aggregator.api.shared.routing import (
     TIME,
     Centred,
     Chosen,
     OneSensor,
+    PathName,
     enter,
     new_router,
     reply,
     wants_msgpack,
 )
-from dibit_aggregator.api.shapes import PathName
 from dibit_aggregator.reads import estimates, windows
 
 router = new_router()

@@ -9,8 +9,8 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from dibit_aggregator.api.access import Doorkeeper
 from dibit_aggregator.api.metrics import Metrics
+from dibit_aggregator.api.shared.access import Doorkeeper
 from dibit_aggregator.service import Service
 from dibit_protocol.errors import DibitError, LimitError, RefusedError, StorageError
 from dibit_protocol.values import printable

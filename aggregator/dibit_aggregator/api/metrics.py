@@ -68,11 +68,11 @@ class Metrics:
             )
         ]
         for stream in streams:
-            label, key = [stream["stream"]], ids[stream["stream"]]
+            label, key = [stream.stream], ids[stream.stream]
             for name, counter in counters.items():
-                counter.add_metric(label, stream[name])
-            sensors.add_metric(label, stream["sensors"])
-            contact.add_metric(label, stream["last_contact"] or 0)
+                counter.add_metric(label, getattr(stream, name))
+            sensors.add_metric(label, stream.sensors)
+            contact.add_metric(label, stream.last_contact or 0)
             backlog.add_metric(label, pending.get(key, traffic.Backlog()).cost)
             aside.add_metric(label, failed.get(key, traffic.Backlog()).frames)
         yield from (*counters.values(), *levels, *measured)

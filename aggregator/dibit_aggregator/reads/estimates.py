@@ -70,11 +70,12 @@ def _about_rows(
     return warnings
 
 
-def _about_delivery(connection: Connection, stream: Stream, skipping: list[dict[str, Any]]) -> list[str]:
+def _about_delivery(connection: Connection, stream: Stream, sensors: list[traffic.SensorInfo]) -> list[str]:
     failed = traffic.backlogs(connection, failed=True, stream=stream.id).get(stream.id, traffic.Backlog())
     repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
     shared_dither = bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id)))
-    return about_delivery(skipping, failed.frames, failed.rows, shared_dither)
+    skipped = {each.sensor: each.skipped_rows for each in sensors if each.skipped_rows}
+    return about_delivery(skipped, failed.frames, failed.rows, shared_dither)
 
 
 def _about_stream(connection: Connection, stream: Stream, span: tuple[float, float] | None) -> list[str]:
@@ -107,13 +108,13 @@ def estimate(
     waiting_rows, waiting_for = (
         backlog.waiting_rows(connection, stream, stream.layout) if stream.layout else (0, {})
     )
-    entries = sum(each["entries"] for each in sensors)
+    entries = sum(each.entries for each in sensors)
     return Estimate(
         stream=stream.name,
         scheme=stream.scheme,
         channels=stream.channels,
         centred=centred,
-        bits_per_entry=8 * sum(each["bytes"] for each in sensors) / entries if entries else None,
+        bits_per_entry=traffic.bits_per_value(sum(each.bytes for each in sensors), entries),
         warnings=warnings,
         span=span,
         waiting_rows=waiting_rows,

@@ -18,7 +18,7 @@ from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.values import MAX_TIME, listing
 
 
-def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -> list[dict[str, Any]]:
+def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -> list[traffic.SensorInfo]:
     """The stream's sensors, or the one asked for."""
     sensors = traffic.describe_sensors(connection, stream)
     if sensor is None:
@@ -27,9 +27,9 @@ def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -
         raise InputError(
             f'"{stream.name}" is an array, whose sensors share their rows. Leave out the sensor.'
         )
-    if chosen := [each for each in sensors if each["sensor"] == sensor]:
+    if chosen := [each for each in sensors if each.sensor == sensor]:
         return chosen
-    names = listing([each["sensor"] for each in sensors])
+    names = listing([each.sensor for each in sensors])
     raise RefusedError(f'The stream "{stream.name}" has no sensor {sensor[:200]!r}; it has {names}.', 404)
 
 

@@ -129,17 +129,17 @@ def describe(connection: Connection, stream: str | None) -> list[dict[str, Any]]
         query = query.where(devices.c.stream_id == catalog.require(connection, stream).id)
     found = [_registered(*row) for row in connection.execute(query)]
     heard = {
-        (name, sensor["sensor"]): sensor
+        (name, sensor.sensor): sensor
         for name, owner in catalog.find(connection, list({each.device.stream for each in found})).items()
         for sensor in traffic.describe_sensors(connection, owner)
     }
     described = []
     for each in found:
-        sensor = heard.get((each.device.stream, each.device.name), {})
+        sensor = heard.get((each.device.stream, each.device.name), traffic.SensorInfo(each.device.name))
         described.append(
             each.device.model_dump(include={"name", "stream", "kind", "channels", "units", "sample_rate"})
             | each.tally.model_dump(include={"packets", "repeats", "refused", "last_refusal"})
-            | {"boots": sensor.get("runs", 0), "rows": sensor.get("rows", 0)}
-            | {"lost_rows": sensor.get("skipped_rows", 0), "last_contact": sensor.get("last_contact")}
+            | {"boots": sensor.runs, "rows": sensor.rows}
+            | {"lost_rows": sensor.skipped_rows, "last_contact": sensor.last_contact}
         )
     return described

@@ -3,7 +3,8 @@
 import hashlib
 import secrets
 import time
-from typing import Any, Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
 
 import sqlalchemy as sql
 
@@ -23,26 +24,39 @@ class Grant(NamedTuple):
     stream: str | None = None
 
 
+@dataclass(frozen=True)
+class TokenInfo:
+    name: str
+    access: Access
+    stream: str | None
+    created: float
+
+
+@dataclass(frozen=True)
+class NewToken(TokenInfo):
+    token: str
+    """The secret, which can't be had again."""
+
+
 def digest(token: str) -> str:
     # A token is 256 random bits, so a slow hash would add nothing.
     return hashlib.sha256(token.encode()).hexdigest()
 
 
-def create(db: Database, name: str, access: Access, stream: str | None) -> dict[str, Any]:
-    """The new token's description with its secret, which can't be had again."""
+def create(db: Database, name: str, access: Access, stream: str | None) -> NewToken:
     secret = "dibit_" + secrets.token_urlsafe(32)
-    shown = {"name": name, "access": access, "stream": stream, "created": time.time()}
+    shown = TokenInfo(name, access, stream, time.time())
     with db.write() as connection:
         db.lock(connection, Lock.CATALOG)
         if connection.scalar(sql.select(tokens.c.id).where(tokens.c.name == name)):
             raise RefusedError(f'A token named "{name}" exists. Revoke it, or choose another name.', 409)
-        connection.execute(tokens.insert().values(digest=digest(secret), **shown))
-    return shown | {"token": secret}
+        connection.execute(tokens.insert().values(digest=digest(secret), **vars(shown)))
+    return NewToken(**vars(shown), token=secret)
 
 
-def listed(db: Database) -> list[dict[str, Any]]:
+def listed(db: Database) -> list[TokenInfo]:
     with db.connect() as connection:
-        return [row._asdict() for row in connection.execute(sql.select(*_SHOWN).order_by(tokens.c.name))]
+        return [TokenInfo(*row) for row in connection.execute(sql.select(*_SHOWN).order_by(tokens.c.name))]
 
 
 def revoke(db: Database, name: str) -> None:

@@ -71,7 +71,7 @@ class _Step:
     def plan(self, listening_since: float) -> int:
         """Returns the number of subjects."""
         terms, known = self.watch.terms, watches.subjects_of(self.connection, self.watch)
-        sensors = {each["sensor"]: each for each in traffic.describe_sensors(self.connection, self.stream)}
+        sensors = {each.sensor: vars(each) for each in traffic.describe_sensors(self.connection, self.stream)}
         query = sql.select(schema.series.c.sensor, schema.series.c.latest).where(
             schema.series.c.stream_id == self.stream.id, schema.series.c.content == MOMENTS
         )

@@ -89,7 +89,7 @@ def sensors_of(connection: Connection, stream: Stream, terms: Terms) -> list[str
     """The names of a watch's subjects."""
     if not terms.each_sensor:
         return [terms.sensor or WHOLE]
-    return [each["sensor"] for each in traffic.describe_sensors(connection, stream)]
+    return [each.sensor for each in traffic.describe_sensors(connection, stream)]
 
 
 def freeze(

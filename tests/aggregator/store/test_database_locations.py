@@ -22,7 +22,7 @@ LATIN1 = "ENCODING 'LATIN1' TEMPLATE template0"
 def test_sql_ascii_holds_any_name(postgres):
     with closing(Database(postgres.create_database("ENCODING 'SQL_ASCII' TEMPLATE template0"))) as database:
         tokens.create(database, "温度 µ", "read", None)
-        assert [each["name"] for each in tokens.listed(database)] == ["温度 µ"]
+        assert [each.name for each in tokens.listed(database)] == ["温度 µ"]
 
 
 def test_a_narrow_encoding_is_refused_unless_it_holds_data_already(postgres, monkeypatch):
@@ -39,7 +39,7 @@ def test_a_narrow_encoding_is_refused_unless_it_holds_data_already(postgres, mon
     target = postgres.create_database()
     copying.migrate(address, target)
     with closing(Database(target)) as database:
-        assert [each["name"] for each in tokens.listed(database)] == ["früh"]
+        assert [each.name for each in tokens.listed(database)] == ["früh"]
 
 
 @pytest.mark.parametrize(
@@ -151,4 +151,4 @@ def test_migrate_only_reads_its_source(source, postgres):
     assert stored(source.parent) == before
     for target in targets:
         with closing(Database(target)) as database:
-            assert [each["name"] for each in tokens.listed(database)] == ["kept"]
+            assert [each.name for each in tokens.listed(database)] == ["kept"]

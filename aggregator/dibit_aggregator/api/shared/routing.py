@@ -1,18 +1,32 @@
 """What the routes under /v1 share. Each checks its caller, calls one function and formats the result."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
+from pydantic import AfterValidator
 
 from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.window import Window, parse_zone
-from dibit_aggregator.api import shapes
-from dibit_aggregator.api.access import require
+from dibit_aggregator.api.shared.access import require
+from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.service import Service
 from dibit_protocol.messages import MEDIA_TYPE
+from dibit_protocol.values import check_stream_name
+
+
+@dataclass(frozen=True)
+class Problem:
+    detail: str
+
+
+@dataclass(frozen=True)
+class Deleted:
+    deleted: str
+
 
 _PACKED: dict[str, Any] = {"content": {MEDIA_TYPE: {}}}
-_PROBLEM = {"model": shapes.Problem, "description": "Refused; `detail` says why."}
+_PROBLEM = {"model": documented(Problem), "description": "Refused; `detail` says why."}
 TIME = "ISO 8601, in UTC or `timezone` unless it has an offset, or seconds since 1970."
 
 
@@ -32,11 +46,11 @@ def wants_msgpack(request: Request) -> bool:
     return "msgpack" in request.headers.get("accept", "")
 
 
-def reply(request: Request, content: dict[str, Any]) -> Response:
+def reply(request: Request, answer: object) -> Response:
     headers = {"Vary": "Accept", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
     if wants_msgpack(request):
-        return Response(serialize.as_msgpack(content), media_type=MEDIA_TYPE, headers=headers)
-    return Response(serialize.as_json(content), media_type="application/json", headers=headers)
+        return Response(serialize.as_msgpack(answer), media_type=MEDIA_TYPE, headers=headers)
+    return Response(serialize.as_json(answer), media_type="application/json", headers=headers)
 
 
 async def _window(
@@ -53,6 +67,7 @@ async def _window(
     return Window.parse(last, since, until, parse_zone(timezone))
 
 
+PathName = Annotated[str, AfterValidator(check_stream_name)]
 Chosen = Annotated[Window, Depends(_window)]
 OneSensor = Annotated[str | None, Query(description="Only this sensor's rows, in a pooled stream.")]
 Centred = Annotated[

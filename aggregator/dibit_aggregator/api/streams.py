@@ -1,0 +1,73 @@
+"""The routes that list, declare and delete streams."""
+
+import time
+from dataclasses import dataclass
+
+from fastapi import Request, Response
+
+from dibit_aggregator.api.shared.documenting import documented
+from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
+from dibit_aggregator.store import catalog, declaring, traffic
+from dibit_aggregator.watching import watches
+from dibit_aggregator.watching.watches import State
+
+router = new_router()
+
+
+@dataclass(frozen=True)
+class ListedStream(traffic.StreamInfo):
+    state: State | None
+    """That of its gravest watch, or null if it has none."""
+    score: float | None
+    causes: list[str]
+
+
+@dataclass(frozen=True)
+class Streams:
+    streams: list[ListedStream]
+    now: float
+    """The aggregator's clock, which `last_contact` is by."""
+
+
+@dataclass(frozen=True)
+class Sensors:
+    sensors: list[traffic.SensorInfo]
+    now: float
+
+
+@router.get("/streams", response_model=documented(Streams))
+def list_streams(request: Request) -> Response:
+    """The streams that the caller may read."""
+    only = request.scope["grant"].stream
+    with enter(request, "read", only).db.read() as connection:
+        described = traffic.describe_streams(connection, only and [only])
+        streams = watches.with_states(connection, [vars(stream) for stream in described])
+    return reply(request, Streams([ListedStream(**stream) for stream in streams], time.time()))
+
+
+@router.get("/streams/{stream}", response_model=documented(traffic.StreamInfo))
+def get_stream(request: Request, stream: PathName) -> Response:
+    with enter(request, "either", stream).db.read() as connection:
+        catalog.require(connection, stream)
+        return reply(request, traffic.describe_streams(connection, [stream])[0])
+
+
+@router.put("/streams/{stream}", response_model=documented(traffic.StreamInfo))
+def declare_stream(request: Request, stream: PathName, wanted: declaring.Declaration) -> Response:
+    """Declare a pooled stream or an array. Declaring it again may extend it."""
+    service = enter(request, "write", stream)
+    declaring.declare(service.db, service.settings, stream, wanted)
+    return get_stream(request, stream)
+
+
+@router.delete("/streams/{stream}", response_model=documented(Deleted))
+def delete_stream(request: Request, stream: PathName) -> Response:
+    catalog.delete(enter(request, "admin").db, stream)
+    return reply(request, Deleted(stream))
+
+
+@router.get("/streams/{stream}/sensors", response_model=documented(Sensors))
+def list_sensors(request: Request, stream: PathName) -> Response:
+    with enter(request, "read", stream).db.read() as connection:
+        sensors = traffic.describe_sensors(connection, catalog.require(connection, stream))
+    return reply(request, Sensors(sensors, time.time()))
