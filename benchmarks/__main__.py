@@ -10,8 +10,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def main() -> None:
     from benchmarks import accuracy, budget, compute, footprint, reading, series, spectra, throughput, wire
+    from benchmarks.live import bill
 
     known = {
+        "live": bill.against_influx,
         "fold": compute.fold,
         "pieces": compute.fold_in_pieces,
         "array": compute.array,

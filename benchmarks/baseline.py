@@ -5,13 +5,14 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from socket import create_connection, create_server
+from socket import create_connection
 from typing import Any
 
 import msgpack
 import numpy as np
 from fastapi import FastAPI, Request
 
+from benchmarks.network import free_port
 from dibit_protocol.values import Floats
 
 app = FastAPI()
@@ -47,8 +48,7 @@ def body(rows: Floats) -> bytes:
 @contextmanager
 def running() -> Iterator[str]:
     """The baseline under the same uvicorn, event loop and HTTP parser as the aggregator."""
-    with create_server(("127.0.0.1", 0)) as listener:
-        port = listener.getsockname()[1]
+    port = free_port()
     options = [
         "--port",
         str(port),

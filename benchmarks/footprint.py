@@ -18,6 +18,7 @@ import numpy as np
 import dibit
 from benchmarks import network
 from benchmarks.harness import gaussian_rows, names, requests
+from benchmarks.live.usage import peak_memory
 from benchmarks.throughput import fleet_requests
 from dibit._local.launch import temporary_aggregator
 from dibit._simulate.scoring import Reference
@@ -80,11 +81,7 @@ def stalls() -> None:
             lambda: web.get("/healthz").raise_for_status(),
             fold_wide,
         )
-        print(f"  peak memory with that stream: {_memory(aggregator.process.pid) / 1e6:,.0f} MB")
-
-
-def _memory(process: int) -> int:
-    return 1024 * int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0])
+        print(f"  peak memory with that stream: {peak_memory(aggregator.process.pid) / 1e6:,.0f} MB")
 
 
 def growth() -> None:
@@ -96,7 +93,7 @@ def growth() -> None:
             for _ in range(repeats // 10):
                 network.post(aggregator.url, "/v1/streams/x/frames", [_renamed(bodies) for _ in range(10)])
             n = dibit.Client(aggregator.url).estimate("x").n
-            memory = _memory(aggregator.process.pid)
+            memory = peak_memory(aggregator.process.pid)
             # Free pages go back to the file system when the folder is next idle.
             time.sleep(4)
             aggregator.stop()

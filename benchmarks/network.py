@@ -24,11 +24,27 @@ def port_of(url: str) -> int:
     return int(url.rpartition(":")[2])
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def head_of(path: str, length: int, media_type: str = MEDIA_TYPE) -> bytes:
+    """What comes before the body of a POST."""
+    headers = f"Host: localhost\r\nContent-Type: {media_type}\r\nContent-Length: {length}\r\n"
+    return f"POST {path} HTTP/1.1\r\n{headers}\r\n".encode()
+
+
+async def exchange(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, *request: bytes) -> int:
+    """Send the pieces of a request, read its whole answer, and return the status."""
+    writer.writelines(request)
+    answer = (await reader.readuntil(b"\r\n\r\n")).lower()
+    await reader.readexactly(int(answer.partition(b"content-length: ")[2].partition(b"\r")[0] or 0))
+    return int(answer[9:12])
+
+
 def post(url: str, path: str, senders: Sequence[Sequence[bytes]]) -> Load:
     """Each sender has a connection, and posts its next body when the last is answered. A 429 is repeated."""
-    head = (
-        f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: {MEDIA_TYPE}\r\nContent-Length: %d\r\n\r\n"
-    ).encode()
 
     async def send(
         load: Load, bodies: Sequence[bytes], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -36,11 +52,9 @@ def post(url: str, path: str, senders: Sequence[Sequence[bytes]]) -> Load:
         for body in bodies:
             for _ in range(1000):
                 began = time.perf_counter()
-                writer.writelines([head % len(body), body])
-                answer = await reader.readuntil(b"\r\n\r\n")
-                await reader.readexactly(int(answer.partition(b"content-length: ")[2].partition(b"\r")[0]))
+                status = await exchange(reader, writer, head_of(path, len(body)), body)
                 load.latencies.append(time.perf_counter() - began)
-                load.statuses[status := int(answer[9:12])] += 1
+                load.statuses[status] += 1
                 if status != 429:
                     break
                 await asyncio.sleep(0.05)
