@@ -3,8 +3,8 @@
 from datetime import datetime, timedelta, tzinfo
 from typing import Any, TypeAlias
 
-from dibit_aggregator.answers.window import parse_duration
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_duration
 from dibit_sensor.delivery.connection import segment
 
 Time: TypeAlias = str | float | datetime | None

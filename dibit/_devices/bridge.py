@@ -10,20 +10,20 @@ Invariants:
 
 import logging
 import queue
-import random
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dibit._devices.broker import Broker
 from dibit.client import Client
-from dibit_protocol.errors import DibitError, InputError, ProtocolError, RefusedError, UnreachableError
+from dibit_protocol.errors import DibitError, InputError, ProtocolError, RefusedError
 from dibit_protocol.packets.plain import MAX_BYTES
 from dibit_protocol.packets.uplinks import Uplink, as_event, read_event
+from dibit_sensor.delivery.retrying import persistently
 
 if TYPE_CHECKING:
     from paho.mqtt.client import MQTTMessage
@@ -44,8 +44,6 @@ _AT_ONCE = 20
 # The statuses with which the aggregator refuses one packet for good.
 _FINAL = {400, 404, 409, 410, 413, 422}
 
-_Result = TypeVar("_Result")
-
 
 class _Received(NamedTuple):
     message: "MQTTMessage"
@@ -53,21 +51,6 @@ class _Received(NamedTuple):
     connection: object
     """A message's number means something only on the connection that brought it."""
     moment: float
-
-
-def persistently(attempt: Callable[[], _Result], patience: float = float("inf")) -> _Result:
-    """Try again while the aggregator is away, for at most `patience` seconds."""
-    pause, deadline = 0.0, time.monotonic() + patience
-    while True:
-        try:
-            return attempt()
-        except UnreachableError as error:
-            if time.monotonic() > deadline:
-                raise
-            if not pause:
-                log.warning("%s Trying again.", error)
-            pause = min(2 * pause + 0.1, 5)
-            time.sleep(min(error.retry_after or 0, 60) + pause * random.uniform(0.5, 1))
 
 
 class Bridge:

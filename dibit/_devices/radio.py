@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dibit._devices.bridge import TOPIC, persistently
+from dibit._devices.bridge import TOPIC
 from dibit._devices.broker import Broker
 from dibit._devices.packets import PacketEncoder
 from dibit._simulate.simulation import Simulation
 from dibit.client import Client
 from dibit_protocol.errors import DibitError, InputError, UndeliveredError
 from dibit_protocol.values import Floats
+from dibit_sensor.delivery.retrying import persistently
 
 # Counts in a channel's standard deviation: rounding then adds nothing that can be seen.
 _COUNTS = 4096

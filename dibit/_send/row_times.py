@@ -10,9 +10,9 @@ import numpy as np
 from dibit._send.destination import Destination
 from dibit._send.state import State
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_clock, show_rough_duration
 from dibit_protocol.values import MAX_TIME, Floats
 from dibit_sensor.recordings import Chunk, Recording
-from dibit_sensor.recordings.time.summary import duration, moment
 
 # Times before 1980 count from when a device was switched on, and are no dates.
 _RELATIVE = 315_532_800
@@ -104,10 +104,11 @@ class Timeline:
             raise InputError(
                 "The rows' times would lie beyond the calendar. Check --sample-rate and --start."
             )
-        until = f" to {moment(self._start + length)} UTC ({duration(length)})" if run else " UTC onward"
-        self._to.tell(f"Times: {moment(self._start)}{until}, {self._rate:,g} rows per second")
+        first, last = (show_clock(end, fraction=True) for end in (self._start, self._start + length))
+        until = f" to {last} UTC ({show_rough_duration(length)})" if run else " UTC onward"
+        self._to.tell(f"Times: {first}{until}, {self._rate:,g} rows per second")
         if self._to.start is None:
-            again = moment(self._start).replace(" ", "T")
+            again = first.replace(" ", "T")
             self._to.tell(f"No --start was given, so the rows end when first sent. This is --start {again}Z.")
 
     def end(self) -> None:
@@ -130,8 +131,9 @@ class Timeline:
         assert self._start is not None
         if first >= _RELATIVE:
             raise InputError(
-                f"--start is for rows with no date, and these begin at {moment(first)} UTC. Leave it out, or "
-                "pass --time-column none and --sample-rate."
+                f"--start is for rows with no date, and these begin at {show_clock(first, fraction=True)} "
+                "UTC. Leave it out, or pass --time-column none and --sample-rate."
             )
-        self._to.tell(f"The times were moved so that the first is {moment(self._start)} UTC.")
+        start = show_clock(self._start, fraction=True)
+        self._to.tell(f"The times were moved so that the first is {start} UTC.")
         return self._start - float(first)

@@ -35,7 +35,7 @@ def _print_json(content: dict[str, Any]) -> None:
 def _when(seconds: float | None, timezone: str | None = None) -> str | None:
     from datetime import datetime
 
-    from dibit_aggregator.answers.window import parse_zone
+    from dibit_protocol.time_text import parse_zone
 
     return (
         None
@@ -72,7 +72,7 @@ def changes(
     ca: o.Ca = None,
 ) -> None:
     """Compare each interval with a healthy period, and say what changed."""
-    from dibit_aggregator.answers.window import show_duration
+    from dibit_protocol.time_text import show_duration
 
     with o.connect(url, token, ca) as client:
         found = client.changes(
@@ -128,7 +128,7 @@ def watch(
     ca: o.Ca = None,
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
-    from dibit_aggregator.answers.window import show_duration
+    from dibit_protocol.time_text import show_duration
 
     if (reference_until is not None or delete) and stream is None:
         raise InputError("Name the stream.")

@@ -81,7 +81,7 @@ def resolution(
     stream: o.Stream, sensor: o.OneSensor = None, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
 ) -> None:
     """Show how finely each stretch of a stream's history is kept."""
-    from dibit_aggregator.answers.window import show_duration, show_time
+    from dibit_protocol.time_text import show_duration, show_time
 
     with o.connect(url, token, ca) as client:
         kept = client.resolution(stream, sensor=sensor)

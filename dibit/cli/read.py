@@ -147,7 +147,7 @@ def history(
 ) -> None:
     """Print how a stream's estimate has changed over time."""
     from dibit_aggregator.answers.serialize import as_json
-    from dibit_aggregator.answers.window import show_time
+    from dibit_protocol.time_text import show_time
 
     with o.connect(url, token, ca) as client:
         series = client.history(

@@ -205,7 +205,7 @@ def _print_pair(content: dict[str, Any]) -> None:
 
 
 def _print_track(content: dict[str, Any]) -> None:
-    from dibit_aggregator.answers.window import show_time
+    from dibit_protocol.time_text import show_time
 
     columns = (content[name].tolist() for name in ("start", "n", "frequency", "prominence", "mac"))
     lines = [

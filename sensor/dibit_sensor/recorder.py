@@ -20,9 +20,10 @@ from time import monotonic
 from dibit_protocol.errors import DibitError, InputError, StorageError
 from dibit_protocol.frame import Frame
 from dibit_protocol.messages import RUN_ID_BYTES, pack
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import Floats
 from dibit_sensor.buffer import Buffer
-from dibit_sensor.clock.numbering import Piece, Timekeeper, UsedRows, check_row_number, show_time
+from dibit_sensor.clock.numbering import Piece, Timekeeper, UsedRows, check_row_number
 from dibit_sensor.delivery.connection import Connection, stream_path
 from dibit_sensor.delivery.delivery import Delivery, log
 from dibit_sensor.delivery.drafts import open_outbox

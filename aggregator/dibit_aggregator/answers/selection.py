@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dibit_aggregator.answers.window import Window, show_duration, show_time
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY, Spans
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats, Indices
 
 

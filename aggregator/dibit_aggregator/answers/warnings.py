@@ -6,12 +6,12 @@ import numpy as np
 
 from dibit_aggregator.answers.covariance.readout import Readout, Readouts
 from dibit_aggregator.answers.selection import Selection
-from dibit_aggregator.answers.window import show_duration, show_time
 from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.fold.arrays.record import Trouble
 from dibit_aggregator.fold.moments import Moments
 from dibit_aggregator.fold.retention import DAY, HOUR, MINUTE, UNSET_CLOCK
 from dibit_protocol.coding import assumptions
+from dibit_protocol.time_text import show_duration, show_time
 from dibit_protocol.values import Flags, Floats, listing
 
 LEFT_OUT = "{:,} rows are left out, as they are stored together with rows on the other side of an edge"

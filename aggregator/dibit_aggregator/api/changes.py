@@ -6,7 +6,6 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dibit_aggregator.answers.changes.results import Kind, Verdict
-from dibit_aggregator.answers.window import parse_duration, parse_width
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
     TIME,
@@ -24,6 +23,7 @@ from dibit_aggregator.store import alerts
 from dibit_aggregator.watching import watches
 from dibit_aggregator.watching.watches import State
 from dibit_protocol.header import Name
+from dibit_protocol.time_text import parse_duration, parse_width
 
 router = new_router()
 

@@ -6,7 +6,7 @@ from fastapi import Query, Request, Response
 
 from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
-from dibit_aggregator.answers.window import Window, parse_width
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api import shapes
 from dibit_aggregator.api.shared.routing import (
     TIME,
@@ -20,6 +20,7 @@ from dibit_aggregator.api.shared.routing import (
     wants_msgpack,
 )
 from dibit_aggregator.reads import estimates, windows
+from dibit_protocol.time_text import parse_width
 
 router = new_router()
 

@@ -7,10 +7,10 @@ from pydantic import BaseModel, Field
 
 from dibit_aggregator.answers.spectra import views
 from dibit_aggregator.answers.spectra.spectrum import Band, Spectrum
-from dibit_aggregator.answers.window import parse_width
 from dibit_aggregator.api.shapes import Matrix, Span, Vector
 from dibit_aggregator.api.shared.routing import Chosen, OneSensor, PathName, enter, new_router, reply
 from dibit_aggregator.reads import spectra
+from dibit_protocol.time_text import parse_width
 
 router = new_router()
 

@@ -12,12 +12,13 @@ from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS
 from dibit_aggregator.answers.changes.results import Change, Changes
 from dibit_aggregator.answers.selection import Listed
-from dibit_aggregator.answers.window import Window, parse_zone, show_duration, show_time
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY, WIDTHS
 from dibit_aggregator.reads import estimates, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.history import buckets
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_zone, show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats
 
 _MOST_INTERVALS = 50_000

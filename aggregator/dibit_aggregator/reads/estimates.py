@@ -23,7 +23,7 @@ from dibit_aggregator.answers.warnings import (
     about_unset_clock,
     is_drowned,
 )
-from dibit_aggregator.answers.window import Window, parse_zone
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold import retention
 from dibit_aggregator.fold.arrays.record import Record, Trouble
 from dibit_aggregator.fold.moments import Moments, from_blobs
@@ -32,6 +32,7 @@ from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.schema import runs, totals
 from dibit_aggregator.store.history import backlog, buckets
+from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import Floats
 
 # The most entries of covariance, and the most intervals, in a series. A full one takes some 300 MB to serve.

@@ -8,13 +8,14 @@ from sqlalchemy import Connection
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.selection import Selection
 from dibit_aggregator.answers.warnings import about_edges, about_future
-from dibit_aggregator.answers.window import Window, show_time
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.history import buckets
 from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_protocol.errors import InputError, RefusedError
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_TIME, listing
 
 

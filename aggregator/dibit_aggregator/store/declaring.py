@@ -5,7 +5,6 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from dibit_aggregator.answers.window import parse_width
 from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
@@ -14,6 +13,7 @@ from dibit_aggregator.store.db.database import Database, Lock
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names
+from dibit_protocol.time_text import parse_width
 from dibit_protocol.values import MAX_ROW, listing
 
 

@@ -22,7 +22,6 @@ from sqlalchemy import Connection
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.results import Change
-from dibit_aggregator.answers.window import show_time
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.reads import changes
 from dibit_aggregator.store import alerts, catalog, traffic
@@ -36,6 +35,7 @@ from dibit_aggregator.store.history.contents import MOMENTS
 from dibit_aggregator.watching import watches
 from dibit_aggregator.watching.episodes import episodes
 from dibit_aggregator.watching.watches import Progress, Watch
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_TIME, Floats, Indices
 
 KEPT_SCORES, FEWEST_KEPT_SCORES = 10_000, 1000

@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -16,10 +15,12 @@ import httpx
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import alerts
 from dibit_aggregator.store.db.database import Database
-from dibit_protocol.errors import DibitError, InputError
+from dibit_protocol.errors import InputError, UnreachableError
+from dibit_protocol.retries import least_pause, pause_after, retry_after
+from dibit_protocol.time_text import show_time
 
 _TIMEOUT = 10.0
-_LONGEST_PAUSE = 60.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
 # Alertmanager forgets an alert that it doesn't hear of again. These are in seconds, as Prometheus has them.
 _RESEND, _VALID = 60.0, 240.0
 _ALERTS_PATH = "/api/v2/alerts"
@@ -60,10 +61,6 @@ def summary(alert: dict[str, Any]) -> str:
     return f"{'Resolved: ' * (alert['state'] == 'resolved')}{alert['stream']}{whose}: {alert['causes'][0]}"
 
 
-def _moment(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
-
-
 def for_alertmanager(alert: dict[str, Any]) -> list[dict[str, Any]]:
     """The id is a label, so that the end of one episode, judged late, doesn't resolve another."""
     now = time.time()
@@ -76,8 +73,8 @@ def for_alertmanager(alert: dict[str, Any]) -> list[dict[str, Any]]:
         {
             "labels": {"alertname": f"Dibit{alert['kind'].title()}", "severity": "warning", **labels},
             "annotations": notes | ({} if alert["score"] is None else {"score": f"{alert['score']:.3g}"}),
-            "startsAt": _moment(started),
-            "endsAt": _moment(ended),
+            "startsAt": show_time(started, "milliseconds"),
+            "endsAt": show_time(ended, "milliseconds"),
         }
     ]
 
@@ -92,11 +89,12 @@ class Courier(threading.Thread):
     ) -> None:
         super().__init__(name="dibit-courier", daemon=True)
         self._db, self._receiver, self._stopping, self._guarded = db, receiver, stopping, guarded
+        self._quiet_until = 0.0
         # httpx would log each request's whole address, which may hold a secret.
         logging.getLogger("httpx").setLevel(logging.WARNING)
 
     def run(self) -> None:
-        while not self._stopping.wait(0.5):
+        while not self._stopping.wait(max(0.5, self._quiet_until - time.monotonic())):
             with self._guarded(f"Notifying the {self._receiver.name}"):
                 while not self._stopping.is_set() and (
                     notice := alerts.take_notice(self._db, self._receiver.key)
@@ -106,8 +104,12 @@ class Courier(threading.Thread):
     def _deliver(self, notice: alerts.Notice) -> None:
         try:
             self._post(notice.content)
-        except Exception:
-            alerts.settle(self._db, notice, False, min(2.0 ** min(notice.attempts, 10), _LONGEST_PAUSE))
+        except Exception as error:
+            asked = error.retry_after if isinstance(error, UnreachableError) else None
+            # Retry-After speaks for the receiver, so it holds back the other notifications too.
+            self._quiet_until = time.monotonic() + least_pause(asked)
+            pause = pause_after(notice.attempts + 1, asked, first=_FIRST_PAUSE, longest=_LONGEST_PAUSE)
+            alerts.settle(self._db, notice, False, pause)
             raise
         alerts.settle(self._db, notice, True, _RESEND if self._receiver.kind == "alertmanager" else None)
 
@@ -121,10 +123,11 @@ class Courier(threading.Thread):
                 "POST", url, json=body, headers=headers, timeout=_TIMEOUT, verify=self._tls
             ) as reply:
                 status = reply.status_code
+                asked = retry_after(reply.headers.get("Retry-After", ""))
         except httpx.HTTPError as error:
-            raise DibitError(f"{str(error) or type(error).__name__}. It will be tried again.") from None
+            raise UnreachableError(f"{str(error) or type(error).__name__}. It will be tried again.") from None
         if not 200 <= status < 300:
-            raise DibitError(f"it answered {status}. It will be tried again.")
+            raise UnreachableError(f"it answered {status}. It will be tried again.", asked)
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:

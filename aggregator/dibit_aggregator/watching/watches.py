@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from dibit_aggregator.answers.changes.results import Change, Changes, Finding
-from dibit_aggregator.answers.window import Window, show_duration
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY
 from dibit_aggregator.reads import changes, windows
 from dibit_aggregator.store import alerts, catalog, traffic
@@ -21,6 +21,7 @@ from dibit_aggregator.store.db.database import Database, Lock
 from dibit_aggregator.store.db.schema import scores, streams, subjects, watches
 from dibit_aggregator.store.history.buckets import WHOLE
 from dibit_protocol.errors import InputError, RefusedError
+from dibit_protocol.time_text import show_duration
 from dibit_protocol.values import MIN_TIME, listing
 
 State: TypeAlias = Literal["changed", "silent", "pending", "unknown", "healthy"]

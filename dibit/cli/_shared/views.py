@@ -14,7 +14,7 @@ from dibit.cli._shared.terminal import cell, table
 from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_aggregator.answers.covariance.linalg import correlation, deviations
-from dibit_aggregator.answers.window import show_time
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import Floats, printable
 
 _TITLES = {

@@ -6,7 +6,6 @@ first: one stamp is wild, or the clock is set. So a row whose stamp jumps is hel
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from time import monotonic
 from time import time as clock
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_ROW, Floats
 
 # A stamp that is off by up to this many periods, or this many seconds, has jittered. Beyond, it has jumped.
@@ -29,10 +29,6 @@ def check_row_number(row: int, least: int) -> int:
     if not isinstance(row, int | np.integer) or not least <= row < MAX_ROW:
         raise InputError(f"The row number must be a whole number from {least} to {MAX_ROW}, not {row!r}.")
     return int(row)
-
-
-def show_time(moment: float) -> str:
-    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(moment)):%Y-%m-%d %H:%M:%S} UTC"
 
 
 class Piece(NamedTuple):

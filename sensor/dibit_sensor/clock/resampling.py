@@ -6,9 +6,10 @@ from time import monotonic
 import numpy as np
 
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_ROW, Floats
 from dibit_sensor.clock.interpolation import Interpolator
-from dibit_sensor.clock.numbering import Piece, Timekeeper, show_time
+from dibit_sensor.clock.numbering import Piece, Timekeeper
 from dibit_sensor.clock.sample_clock import SampleClock, Stretch
 
 # The most values to hold while waiting for stamps that show a period, unless that is under this many rows.

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import random
 import threading
 import time
 from collections.abc import Callable, Collection, Sequence
@@ -13,9 +12,11 @@ from dibit_protocol import codec
 from dibit_protocol.errors import DibitError, ProtocolError, RefusedError, UndeliveredError, UnreachableError
 from dibit_protocol.frame import Frame
 from dibit_protocol.messages import pack, pack_message, unpack_frame, unpack_header
+from dibit_protocol.retries import FIRST_PAUSE, least_pause, pause_after
 from dibit_sensor.delivery.connection import UNTRUSTED, Connection, stream_path
 from dibit_sensor.delivery.outbox import Draft, Entry, Outbox, Run
 from dibit_sensor.delivery.refusals import ForeignAnswerError
+from dibit_sensor.delivery.retrying import persistently
 
 log = logging.getLogger("dibit.sensor")
 
@@ -24,9 +25,7 @@ _FIRST_BYTES, _REQUEST_BYTES = 2**16, 2**20
 # On a thin link it grows only as far as fits in this time, well inside every timeout.
 _REQUEST_SECONDS = 5.0
 _REQUEST_FRAMES = 256
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
-# A mistaken Retry-After must not silence a sensor for days.
-_LONGEST_RETRY_AFTER = 3600.0
+_LONGEST_PAUSE = 15.0
 # A certificate that isn't trusted may be a captive portal's, so sending goes on. But where none has ever
 # been trusted it is more likely a mistake, and whoever waits is told after this many seconds.
 _UNTRUSTED_PATIENCE = 5.0
@@ -123,7 +122,8 @@ class Delivery:
                     raise UndeliveredError(f"{self.whereabouts()} {cause}", self.pending())
                 if left is not None and self._not_before > self._asked_until:
                     # A long back-off must not use up the caller's patience without a try.
-                    self._not_before = min(self._not_before, time.monotonic() + max(left / 4, _FIRST_PAUSE))
+                    soon = time.monotonic() + max(left / 4, FIRST_PAUSE)
+                    self._not_before = max(min(self._not_before, soon), self._asked_until)
                     self._changed.notify_all()
                 self._changed.wait(0.25 if left is None else min(left, 0.25))
             for each, error in self.refused.items():
@@ -132,22 +132,22 @@ class Delivery:
 
     def ask(self, path: str, expect: str, patience: float | None) -> dict[str, Any] | None:
         """What the aggregator holds at `path`, or None if nothing, with the patience of `drain`."""
-        began, pause = time.monotonic(), _FIRST_PAUSE
-        while True:
-            left = math.inf if patience is None else patience
+        began = time.monotonic()
+
+        def attempt() -> dict[str, Any] | None:
             try:
                 return self._connection.request("GET", path, expect=expect)
-            except (RefusedError, UnreachableError) as error:
-                if isinstance(error, RefusedError):
-                    if error.status == 404:
-                        return None
-                    left = min(left, _UNTRUSTED_PATIENCE) if error.status == UNTRUSTED else 0
-                if (left := began + left - time.monotonic()) <= 0:
-                    raise
-                if pause == _FIRST_PAUSE:
-                    log.warning("%s Trying again.", error)
-                time.sleep(min(max(pause, getattr(error, "retry_after", None) or 0), left))
-                pause = min(2 * pause, _LONGEST_PAUSE)
+            except RefusedError as error:
+                if error.status == 404:
+                    return None
+                if error.status == UNTRUSTED and time.monotonic() < began + _UNTRUSTED_PATIENCE:
+                    raise _UntrustedError(str(error)) from None
+                raise
+
+        try:
+            return persistently(attempt, patience)
+        except _UntrustedError as error:
+            raise RefusedError(str(error), UNTRUSTED) from None
 
     def _idle(self) -> bool:
         return all(run in self.refused for run in self.outbox.rows)
@@ -197,7 +197,7 @@ class Delivery:
             self._changed.notify_all()
 
     def _work(self) -> None:
-        pause = _FIRST_PAUSE
+        failures = 0
         while self._wait_for_turn():
             run = None
             try:
@@ -210,10 +210,10 @@ class Delivery:
                 if found:
                     run = found[0]
                     self._send(*found)
-                pause = _FIRST_PAUSE
+                failures = 0
             except UnreachableError as error:
-                self._back_off(error, pause)
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                failures += 1
+                self._back_off(error, failures)
             except Exception as error:
                 # The thread outlives any fault, so that whoever waits for it hears of the fault.
                 failure = (
@@ -234,7 +234,7 @@ class Delivery:
                 self._changed.wait(left if left > 0 else None)
             return False
 
-    def _back_off(self, error: UnreachableError, pause: float) -> None:
+    def _back_off(self, error: UnreachableError, failures: int) -> None:
         # Said again when something else answers, but not for each try.
         if _nature(error) != _nature(self._trouble):
             log.warning("%s Trying again.", error)
@@ -242,13 +242,8 @@ class Delivery:
             self._trouble = error
             self._size = max(self._size // 2, 1024)
             now = time.monotonic()
-            # Jittered, so that a fleet that was cut off together doesn't come back together.
-            self._not_before = now + pause * random.uniform(0.5, 1.5)
-            if error.retry_after is not None:
-                self._asked_until = now + min(error.retry_after, _LONGEST_RETRY_AFTER) * random.uniform(
-                    1, 1.25
-                )
-                self._not_before = max(self._not_before, self._asked_until)
+            self._not_before = now + pause_after(failures, error.retry_after, longest=_LONGEST_PAUSE)
+            self._asked_until = now + least_pause(error.retry_after)
 
     def _send(self, run: Run, entries: list[Entry]) -> None:
         header = None if self._known.get(run.id) == run.header else run.header

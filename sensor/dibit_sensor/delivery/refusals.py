@@ -4,16 +4,14 @@ An aggregator marks its errors with the header `Dibit`. Release 1.0 has no such 
 the shape of any FastAPI or Django service's, so they are known by their words. Those can't change any more.
 """
 
-import math
 import re
-import time
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
 
 from dibit_protocol.errors import DibitError, RefusedError, UnreachableError
+from dibit_protocol.retries import retry_after
+from dibit_protocol.time_text import seconds_from_now
 from dibit_protocol.values import printable
 
 _TRY_AGAIN = {408, 425, 429}
@@ -38,6 +36,7 @@ _RELEASED_ROUTES = re.compile(
     r"|POST /v1/(tokens|streams/[^/]+/frames)|PUT /v1/streams/[^/]+|DELETE /v1/(tokens|streams)/[^/]+"
 )
 _NO_ROUTE = {404: "Not Found", 405: "Method Not Allowed"}
+_NO_TIME = re.compile(r"'([^']*)' is not a time\.")
 _NEWER_MESSAGE = re.compile(r"The message has version \d+; this aggregator reads version")
 
 
@@ -82,18 +81,10 @@ def error_for(url: str, route: str, response: httpx.Response, content: dict[str,
         return ForeignAnswerError(url, response)
     if _NEWER_MESSAGE.match(detail):
         message = f"The aggregator at {url} is too old for these frames. Upgrade it. {message}"
+    refused_time = _NO_TIME.match(detail)
+    if refused_time and seconds_from_now(refused_time[1]) is not None:
+        message = (
+            f"The aggregator at {url} is too old for relative times such as {printable(refused_time[1])}. "
+            f"Upgrade it, or give a date, or a duration as last. (HTTP {status})"
+        )
     return RefusedError(message, status)
-
-
-def retry_after(header: str) -> float | None:
-    """The seconds that a Retry-After header asks for."""
-    try:
-        seconds = float(header)
-    except ValueError:
-        try:
-            moment = parsedate_to_datetime(header)
-        except (ValueError, OverflowError):
-            return None
-        # HTTP's dates are in GMT, even in the asctime form, which names no zone.
-        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time()
-    return max(seconds, 0) if math.isfinite(seconds) else None

@@ -1,14 +1,13 @@
 """What a user can say about a recording, and the checks on it."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from datetime import tzinfo
 
-from dibit_protocol.errors import RecordingError
-from dibit_sensor.recordings.columns.names import TIME_UNITS
+from dibit_protocol.errors import InputError, RecordingError
+from dibit_protocol.time_text import TIME_UNITS, parse_duration, parse_zone
 from dibit_sensor.recordings.table import quoted
 
 SERIAL = "serial"
@@ -91,23 +90,18 @@ def interval(text: str | None) -> float | None:
     """
     if text is None:
         return None
-    units = TIME_UNITS | {"": 1.0, "m": 60.0, "w": 604800.0}
-    match = re.fullmatch(r"\s*(\d{1,9}\.?\d*|\.\d+)\s*([a-z]*)\s*", str(text))
-    if not match or match[2] not in units or float(match[1]) * units[match[2]] < 1e-5:
-        raise RecordingError(f"--every must be a length such as 50ms, 10s or 15m, not {quoted(str(text))}.")
-    return float(match[1]) * units[match[2]]
+    with suppress(InputError):
+        if (seconds := parse_duration(str(text))) >= 1e-5:
+            return seconds
+    raise RecordingError(f"--every must be a length such as 50ms, 10s or 15m, not {quoted(str(text))}.")
 
 
 def zone(name: str | None) -> tzinfo:
-    """The time zone for a name such as Europe/Rome or an offset such as +02:00."""
-    if name is None or name.upper() in ("UTC", "GMT", "Z"):
-        return UTC
+    """The time zone of --timezone."""
     try:
-        if match := re.fullmatch(r"(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?", name, re.IGNORECASE):
-            offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-            return timezone(-offset if match[1] == "-" else offset)
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+        return parse_zone(name)
+    except InputError:
         raise RecordingError(
-            f"--timezone {quoted(name)} is unknown. Give a name such as Europe/Rome, or an offset: +01:00."
+            f"--timezone {quoted(str(name))} is unknown. Give a name such as Europe/Rome, or an offset: "
+            "+01:00."
         ) from None

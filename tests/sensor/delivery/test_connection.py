@@ -9,9 +9,9 @@ import httpx
 import pytest
 
 import dibit
+from dibit_protocol.retries import retry_after
 from dibit_sensor.delivery import network
 from dibit_sensor.delivery.connection import Connection
-from dibit_sensor.delivery.refusals import retry_after
 from support.proxy import Relay
 from support.tools import gaussian, send
 

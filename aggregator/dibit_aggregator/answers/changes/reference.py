@@ -8,8 +8,8 @@ import numpy as np
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS, average
 from dibit_aggregator.answers.changes.statistics import Intervals, diagonal
 from dibit_aggregator.answers.covariance.series import Series
-from dibit_aggregator.answers.window import show_duration
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_duration
 from dibit_protocol.values import Flags, Floats
 
 FEWEST_ROWS = 5

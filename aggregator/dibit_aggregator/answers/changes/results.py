@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
 from dibit_aggregator.answers.display.notebook import Shown
-from dibit_aggregator.answers.window import show_duration
 from dibit_protocol.names import public
+from dibit_protocol.time_text import show_duration
 
 Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
 Verdict: TypeAlias = Literal["healthy", "changed", "unknown"]

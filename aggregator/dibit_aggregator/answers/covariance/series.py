@@ -10,8 +10,8 @@ import numpy as np
 from dibit_aggregator.answers.covariance.estimate import Estimate, import_pandas
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.display.notebook import Shown
-from dibit_aggregator.answers.window import parse_zone, show_duration
 from dibit_protocol.names import public
+from dibit_protocol.time_text import parse_zone, show_duration
 from dibit_protocol.values import Floats, Indices
 
 _COUNTS, _NUMBERS = (

@@ -10,7 +10,7 @@ from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.display.notebook import Cell, card, number
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
-from dibit_aggregator.answers.window import show_duration, show_time
+from dibit_protocol.time_text import show_duration, show_time
 
 # More would not be read, and would swell the notebook's file.
 _MOST_CHANNELS, _MOST_LINES, _MOST_PAIRS = 12, 12, 6

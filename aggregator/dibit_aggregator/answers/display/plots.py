@@ -14,8 +14,8 @@ from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.display.notebook import colours
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
-from dibit_aggregator.answers.window import parse_zone
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import Floats, listing, printable
 
 # Beyond these, numbers in the cells, names on the axes and lines in one panel can't be read.

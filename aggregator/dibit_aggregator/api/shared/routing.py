@@ -7,11 +7,12 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from pydantic import AfterValidator
 
 from dibit_aggregator.answers import serialize
-from dibit_aggregator.answers.window import Window, parse_zone
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api.shared.access import require
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.service import Service
 from dibit_protocol.messages import MEDIA_TYPE
+from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import check_stream_name
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from dibit_protocol.time_text import TIME_UNITS
 from dibit_protocol.values import UNPRINTABLE
 
 MAX_NAME = 128
@@ -13,20 +14,6 @@ def _set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Seconds in each unit.
-TIME_UNITS = {
-    word: seconds
-    for seconds, spellings in {
-        1e-9: "ns nsec nsecs nanosec nanos nanosecond nanoseconds",
-        1e-6: "us μs usec usecs microsec micros microsecond microseconds",
-        1e-3: "ms msec msecs millisec millis millisecond milliseconds",
-        1.0: "s sec secs second seconds",
-        60.0: "min mins minute minutes",
-        3600.0: "h hr hrs hour hours",
-        86400.0: "d day days",
-    }.items()
-    for word in spellings.split()
-}
 DATE_WORDS = _set("date datetime datum fecha дата 日期 日付")
 TIME_WORDS = DATE_WORDS | _set(
     "time timestamp timestamps unixtime epoch uptime elapsed millis micros zeit uhrzeit zeitstempel temps "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dibit_protocol.time_text import show_clock
 from dibit_protocol.values import Floats, Indices, listing
 from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.survey import Column
@@ -17,7 +18,6 @@ from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.long.sorting import by_time
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import MAX_COLUMNS, Chunk, quoted
-from dibit_sensor.recordings.time.summary import moment
 
 Key = tuple[str, ...]
 ENTRY = np.dtype([("time", "f8"), ("sensor", "i4"), ("channel", "i4"), ("value", "f8")])
@@ -195,7 +195,8 @@ class _Rows:
         return None if self._given else _chunk(self._sums[None], self._counts[None], np.array([self._time]))
 
     def _clash(self, entry: Any) -> None:
-        text = f"{quoted(self._channels[entry['channel']])} has two values at {moment(entry['time'])} UTC."
+        when = show_clock(entry["time"], fraction=True)
+        text = f"{quoted(self._channels[entry['channel']])} has two values at {when} UTC."
         advice = "Pass --every to average them, or give all the columns that name a series to --name-column."
         if self._ordered and not self._source.live:
             raise self._source.error(f"{text} {advice} If the clocks went back then, pass --timezone.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from dibit_protocol.time_text import TIME_UNITS
 from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.channels import calendar_parts, is_numeric_time, is_unix
 from dibit_sensor.recordings.columns.survey import Column
@@ -130,7 +131,7 @@ def _fraction(whole: Column, columns: Sequence[Column]) -> list[tuple[Column, fl
         return []
     column = columns[whole.index + 1]
     *prefix, last = names.words(column.written) or [""]
-    unit = names.TIME_UNITS.get(last, 1.0)
+    unit = TIME_UNITS.get(last, 1.0)
     related = set(prefix) <= {*names.words(whole.written), *names.TIME_WORDS}
     finer = any(
         m.seconds % 1 for t in whole.examples if (m := dates.parse_clock(t) or dates.parse_stamp(t, "dmy"))

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from dibit_protocol.errors import RecordingError
+from dibit_protocol.time_text import TIME_UNITS
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats
 from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.channels import is_unix, select
@@ -148,7 +149,7 @@ class Timing:
         given, name = self._options.time_unit, quoted(column.name)
         if not given and candidates.is_compact(column):
             return self._compact
-        unit = names.TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
+        unit = TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
         if not given and unit and unit > 1 and is_unix(column):
             # So many minutes, hours or days are millennia, so the letter was no unit.
             unit = None

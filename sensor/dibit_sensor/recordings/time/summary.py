@@ -1,14 +1,13 @@
 """The span and rate of a recording's times, in words, so that a misread unit or date shows."""
 
 import math
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
+from dibit_protocol.time_text import show_clock, show_rough_duration
 from dibit_protocol.values import Floats
 
-UNITS = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"))
 # The fewest steps between rows that show a rate, and the most that are looked at.
 FEW, ENOUGH = 20, 4000
 
@@ -42,26 +41,15 @@ class Span:
         return float(f"{1 / even.mean():.6g}") if len(even) >= 0.9 * len(steps) else None
 
     def __str__(self) -> str:
+        first, last = (show_clock(end, fraction=True) for end in (self.first, self.last))
         if self.last == self.first:
-            return f"{moment(self.first)} UTC"
+            return f"{first} UTC"
         length = self.last - self.first
         step = length / max(1, self.rows - 1)
-        text = f"{moment(self.first)} to {moment(self.last)} UTC ({duration(length)}), {_rate(step)}"
+        text = f"{first} to {last} UTC ({show_rough_duration(length)}), {_rate(step)}"
         usual = float(np.median(np.abs(np.diff(self._early)))) if self.rows > 1 else 0
         return text + (f" on average, and at first {_rate(usual)}" if 0 < usual < 0.8 * step else "")
 
 
-def moment(seconds: float) -> str:
-    text = (datetime(1970, 1, 1) + timedelta(seconds=seconds)).isoformat(" ")
-    return text.rstrip("0") if "." in text else text
-
-
-def duration(seconds: float) -> str:
-    size, unit = next(
-        (each for each in UNITS if seconds >= each[0] * (2 if each[0] > 1 else 0.999)), UNITS[-1]
-    )
-    return f"{seconds / size:.4g} {unit}"
-
-
 def _rate(step: float) -> str:
-    return f"{1 / step:,.5g} rows per second" if step < 0.999 else f"a row every {duration(step)}"
+    return f"{1 / step:,.5g} rows per second" if step < 0.999 else f"a row every {show_rough_duration(step)}"
