@@ -20,6 +20,8 @@ from dibit_sensor.sensor import Sensor
 # Each sensor has a thread and a connection.
 MAX_SENSORS = 200
 _LONGEST_PAUSE = 5.0
+# Jitter and gaps blur the rate that a file's first rows show. A spectrum warns of a smaller difference.
+_RATE_TOLERANCE = 0.1
 
 
 @dataclass
@@ -70,6 +72,22 @@ class Destination:
                 sample_rate=rate,
                 resolution=self.resolution,
                 segment=self.segment,
+            )
+
+    def check_rate(self, recording: Recording) -> None:
+        """Refuse a recording whose rows the stream's spectra would take for those of another rate."""
+        own = recording.rate or recording.span.rate()
+        if not own or self.settings.get("resample"):
+            return
+        # Rows without times are given those of --sample-rate, whatever the file says.
+        if self.settings.get("sample_rate") and not recording.time_column:
+            return
+        stream = self.ask() or {}
+        rate = stream.get("sample_rate")
+        if rate and stream.get("segment") and not math.isclose(own, rate, rel_tol=_RATE_TOLERANCE):
+            raise InputError(
+                f'{recording.name} has {own:g} rows per second, and "{self.stream}" keeps spectra at '
+                f"{rate:g}. Pass --sample-rate stream --resample, or send it to another stream."
             )
 
     def _rate(self, recording: Recording) -> float | None:

@@ -63,6 +63,7 @@ def send(
         check_sensors(len(counts))
         run = identity(recording.digest(), *to.choices(recording.channels, options))
         with _kept_in(source, counts.total()):
+            to.check_rate(recording)
             name = default_name(source) if name is None else name
             return _send_file(to, recording, name, run, counts, progress)
 

@@ -10,6 +10,7 @@ Invariants:
 - A half is held until every entry of both its segments has come. Giving one up sooner can only leave segments
   out, and never counts one twice.
 - A segment's time is that of its middle row, the first of its second half.
+- A segment with rows that clearly came at another rate than the stream's is left out, and counted as a stray.
 """
 
 import struct
@@ -20,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dibit_aggregator.fold import rates
 from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import Batch, Stored
 from dibit_aggregator.fold.retention import Retention, Spans, label_alike
@@ -29,9 +31,10 @@ from dibit_protocol.coding import times
 from dibit_protocol.coding.times import Stretches
 from dibit_protocol.values import Flags, Floats, Indices, ceil_div
 
-# A stored half, little-endian: the CRC-32 of all that follows it, its time, its two flags, and then its
-# values and its noise, channel by channel.
-_CHECKSUM, _HEAD = struct.Struct("<I"), struct.Struct("<d??2x")
+# A stored half, little-endian: the CRC-32 of all that follows it, its time, its four flags, and then its
+# values and its noise, channel by channel. In database version 2 the last two flags are always false.
+_CHECKSUM = struct.Struct("<I")
+_HEAD = struct.Struct("<d????")
 # Entries to transform at a time: few enough for the processor's cache.
 _CHUNK_ENTRIES = 2**18
 # What one fold may hold in halves, and again in spectra.
@@ -47,7 +50,7 @@ class Key(NamedTuple):
 
 
 class Folded(NamedTuple):
-    """Spectra with their spans and sensors as in a Batch, and each half that changed: None if it is done."""
+    """Spectra with their times and sensors as in a Batch, and each half that changed: None if it is done."""
 
     spectra: Spectra
     spans: Spans
@@ -63,7 +66,7 @@ class TooManyError(Exception):
 
 
 def half_bytes(shape: Shape) -> int:
-    return 16 * shape.hop * shape.channels * (1 + shape.complex)
+    return 16 * shape.hop * shape.channels * shape.parts
 
 
 def most_halves(shape: Shape) -> int:
@@ -82,7 +85,10 @@ def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tup
 
     def reach(run: int, start: int, stop: int) -> int:
         first = start // hop
-        stop = min(stop, (first + most - len(seen) + ((run, first) in seen)) * hop)
+        room = most - len(seen)
+        if (run, first) in seen:
+            room += 1
+        stop = min(stop, (first + room) * hop)
         seen.update((run, number) for number in range(first, ceil_div(stop, hop)))
         return max(stop, start)
 
@@ -127,10 +133,17 @@ class _Rows:
     """Halves side by side, in the order of their keys. The noise is NaN where no entry has come yet."""
 
     def __init__(self, keys: list[Key], shape: Shape) -> None:
-        self.shape, self.places = shape, {key: place for place, key in enumerate(keys)}
-        size = 2, shape.channels * (1 + shape.complex), len(keys), shape.hop
-        self.values, self.noise = self._both = np.full(size, np.nan)
-        self.moments = np.full(len(keys), np.nan)
+        self.shape = shape
+        self.places = {key: place for place, key in enumerate(keys)}
+        self._both = np.full((2, shape.channels * shape.parts, len(keys), shape.hop), np.nan)
+        self.values, self.noise = self._both
+        self.times = np.full(len(keys), np.nan)
+        """Of each half's first row."""
+        self.timed = np.zeros(len(keys), dtype=bool)
+        """Whether that time came with the row."""
+        self.stray = np.zeros(len(keys), dtype=bool)
+        self.stated = np.full(len(keys), np.nan)
+        """The sample rate of the run that adds to the half in this fold, if it states one."""
         self.done = np.array([(key.number == 0, False) for key in keys])
         """For each half, whether every entry has come of the segment that it ends, and that it begins."""
         self.firsts = np.flatnonzero([key._replace(number=key.number + 1) in self.places for key in keys])
@@ -138,7 +151,9 @@ class _Rows:
 
     def load(self, key: Key, half: bytes) -> None:
         at = self.places[key]
-        self.moments[at], *self.done[at] = _HEAD.unpack_from(half, _CHECKSUM.size)
+        self.times[at], *self.done[at], self.timed[at], self.stray[at] = _HEAD.unpack_from(
+            half, _CHECKSUM.size
+        )
         both = np.frombuffer(half, dtype="<f8", offset=_CHECKSUM.size + _HEAD.size)
         both = both.reshape(2, -1, self.shape.hop)
         self._both[:, : both.shape[1], at] = both
@@ -146,42 +161,69 @@ class _Rows:
     def dump(self, at: int) -> bytes | None:
         if self.done[at].all():
             return None
-        body = _HEAD.pack(self.moments[at], *self.done[at]) + self._both[:, :, at].astype("<f8").tobytes()
+        head = _HEAD.pack(self.times[at], *self.done[at], self.timed[at], self.stray[at])
+        body = head + self._both[:, :, at].astype("<f8").tobytes()
         return _CHECKSUM.pack(zlib.crc32(body)) + body
 
     def take(self, stored: Stored, key: Key, stop: int, columns: list[int], timing: Stretches | None) -> bool:
         """Put a frame's rows in place. False if other entries were there, which are then given up."""
-        hop, count = self.shape.hop, stop - stored.start
+        hop = self.shape.hop
+        count = stop - stored.start
         shift = (self.places[key] - key.number) * hop
         place = slice(stored.start + shift, stop + shift)
         values, noise = self._both.reshape(2, len(self.values), -1)
         # Only a sensor of an array that booted without a clock repeats row numbers.
-        if not (fresh := bool(np.isnan(noise[columns[0], place]).all())):
+        fresh = bool(np.isnan(noise[columns[0], place]).all())
+        if not fresh:
             values[columns] = noise[columns] = np.nan
         if timing is None:
             # A run has no more channels to come.
             noise[:, place] = 0
         decoded = codec.decode([stored.part(stop)]).to_rows()
         values[columns, place], noise[columns, place] = decoded.values[-count:].T, decoded.noise[-count:].T
-        if len(rows := np.arange(ceil_div(stored.start, hop) * hop, stop, hop)):
+        rows = np.arange(ceil_div(stored.start, hop) * hop, stop, hop)
+        if len(rows):
             if timing is None:
                 timing = times.stretches(stored.frame)
                 timing = timing._replace(starts=timing.starts + stored.frame.row)
             at = (rows + shift) // hop
-            unknown = np.isnan(self.moments[at]) | (not fresh)
-            self.moments[at[unknown]] = _times_of(rows[unknown], timing, stored.frame.end)
+            unknown = np.isnan(self.times[at]) | (not fresh)
+            self.times[at[unknown]] = _times_of(rows[unknown], timing, stored.frame.end)
+            self.timed[at[unknown]] = rates.has_own_times(stored.frame)
         return fresh
+
+    def note_rate(self, stored: Stored, key: Key, stop: int, rate: float | None) -> None:
+        """Mark the halves of a frame's rows with what it shows of their rate."""
+        first = self.places[key]
+        halves = slice(first, first + ceil_div(stop, self.shape.hop) - key.number)
+        if stored.header.sample_rate:
+            self.stated[halves] = stored.header.sample_rate
+        if rate and rates.is_stray(stored, rate):
+            self.stray[halves] = True
+
+    def has_strays(self, firsts: Indices) -> Flags:
+        found: Flags = self.stray[firsts] | self.stray[firsts + 1]
+        return found
+
+    def timing(self, firsts: Indices, rate: float | None) -> rates.Timing:
+        """Of the segments that begin at these places."""
+        seconds, hop = firsts + 1, self.shape.hop
+        periods = (self.times[seconds] - self.times[firsts]) / hop
+        periods[~(self.timed[firsts] & self.timed[seconds])] = np.nan
+        stated = np.fmax(self.stated[firsts], self.stated[seconds])
+        return rates.timing_of(self.has_strays(firsts), stated, periods, hop, rate)
 
     def whole(self) -> Flags:
         """(segments, channels): which have no gap."""
         absent = np.isnan(self.values)
         second = absent[:, :, : self.shape.segment // 2].any(axis=2)
         gaps = (absent.any(axis=2)[:, self.firsts] | second[:, self.firsts + 1]).T
-        return np.asarray(~gaps.reshape(len(gaps), self.shape.channels, 1 + self.shape.complex).any(axis=2))
+        return np.asarray(~gaps.reshape(len(gaps), self.shape.channels, self.shape.parts).any(axis=2))
 
     def settle(self) -> Indices:
         """Mark the segments of which every entry has come. Returns the places whose flags changed."""
-        come, before = ~np.isnan(self.noise).any(axis=(0, 2)), self.done.copy()
+        come = ~np.isnan(self.noise).any(axis=(0, 2))
+        before = self.done.copy()
         firsts = self.firsts[come[self.firsts] & come[self.firsts + 1]]
         self.done[firsts, 1] = self.done[firsts + 1, 0] = True
         return np.flatnonzero((before != self.done).any(axis=1))
@@ -189,9 +231,8 @@ class _Rows:
     def segments(self, firsts: Indices) -> Iterator[Floats]:
         """Copies of the values and of the noise, shaped (segments, parts, rows)."""
         for field in self._both.reshape(2, len(self.values), -1):
-            yield sliding_window_view(field, self.shape.segment, axis=1).swapaxes(0, 1)[
-                firsts * self.shape.hop
-            ]
+            from_each_row = sliding_window_view(field, self.shape.segment, axis=1).swapaxes(0, 1)
+            yield from_each_row[firsts * self.shape.hop]
 
 
 def _times_of(rows: Indices, timing: Stretches, end: int) -> Floats:
@@ -210,40 +251,52 @@ def fold(
     channels: list[str],
     shape: Shape,
     retention: Retention,
+    rate: float | None = None,
 ) -> Folded:
     """The segments that the batch's rows make whole. `held` has the stored halves at and beside those."""
     changed = touched(frames, batch, shape.hop)
     keys = sorted(changed | held.keys())
-    rows, column = _Rows(keys, shape), {channel: index for index, channel in enumerate(channels)}
+    rows = _Rows(keys, shape)
+    column = {channel: index for index, channel in enumerate(channels)}
     for key, half in held.items():
         rows.load(key, half)
-    counted, count = rows.whole(), len(changed)
+    counted = rows.whole()
+    arrived = len(changed)
     for stored, key, stop in _arrivals(frames, batch, shape.hop):
         columns = [column[channel] for channel in stored.header.channels]
         if not rows.take(stored, key, stop, columns, batch.timing):
-            counted[:, np.array(columns) // (1 + shape.complex)] = False
+            counted[:, np.array(columns) // shape.parts] = False
             changed.update(keys)
+        rows.note_rate(stored, key, stop, rate)
     whole = rows.whole()
     changed.update(keys[at] for at in rows.settle().tolist())
     halves = {key: rows.dump(rows.places[key]) for key in sorted(changed)}
     due = (whole & ~counted).any(axis=1)
     firsts, whole, counted = rows.firsts[due], whole[due], counted[due]
-    spans = Spans.finest(rows.moments[firsts + 1], rows.moments[firsts + 1])
+    middles = rows.times[firsts + 1]
+    spans = Spans.finest(middles, middles)
     if not len(firsts):
         return Folded(Spectra.zeros(0, shape), spans, [], halves)
 
     spans = retention.coarsen(spans)
     sensors = [keys[at].sensor for at in firsts.tolist()]
     labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
-    most, order = most_spectra(shape), np.argsort(labels, kind="stable")
+    order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    if len(groups) > most and (fewer := min(count * most // len(groups), count // 2)) > 1:
+    most = most_spectra(shape)
+    fewer = min(arrived * most // len(groups), arrived // 2)
+    if len(groups) > most and fewer > 1:
         raise TooManyError(fewer)
     spectra = Spectra.zeros(len(groups), shape)
     # The more channels, the more segments it takes to outweigh the work on their matrix.
     step = max(_CHUNK_ENTRIES // (len(channels) * shape.segment), 2 * shape.channels)
     for label, group in enumerate(groups):
-        for some in np.split(group, range(step, len(group), step)):
+        # In an array, a segment that has only gained channels was timed in an earlier fold.
+        new = group[~counted[group].any(axis=1)]
+        spectra.timing[label] = rows.timing(firsts[new], rate).pack()
+        kept = group[~rows.has_strays(firsts[group])]
+        for start in range(0, len(kept), step):
+            some = kept[start : start + step]
             values, noise = rows.segments(firsts[some])
             spectra.add(label, of_segments(values, noise, whole[some], counted[some], shape))
     owners = [sensors[group[0]] for group in groups] if batch.sensors else []

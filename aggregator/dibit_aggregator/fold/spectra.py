@@ -33,12 +33,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dibit_aggregator.fold.moments import ratio
+from dibit_aggregator.fold.rates import TIMING_NUMBERS, Timing
 from dibit_protocol.errors import StorageError
 from dibit_protocol.values import Flags, Floats, Indices
 
 Complexes: TypeAlias = NDArray[np.complex128]
 
 # A stored spectra, little-endian: a CRC-32 that starts from the channels, the channels, and each field.
+# Those of database version 2 end before `timing`.
 _HEAD = struct.Struct("<II")
 
 
@@ -55,13 +57,18 @@ class Shape(NamedTuple):
         return self.segment - self.segment // 2
 
     @property
+    def parts(self) -> int:
+        """Real values in each value of a channel."""
+        return 2 if self.complex else 1
+
+    @property
     def bins(self) -> int:
         return self.segment if self.complex else self.segment // 2 + 1
 
     @property
     def size(self) -> int:
         """Bytes of one stored spectra."""
-        return _HEAD.size + 8 * self.channels**2 * (5 + 2 * self.bins)
+        return _HEAD.size + 8 * (self.channels**2 * (5 + 2 * self.bins) + TIMING_NUMBERS)
 
 
 class Spectra(NamedTuple):
@@ -75,6 +82,8 @@ class Spectra(NamedTuple):
     """(k, bins, d, d): the real part of C plus its imaginary part, which `hermitian` tells apart again."""
     weighted_power: Floats
     """(k, bins + 1, d, d)"""
+    timing: Floats
+    """(k, TIMING_NUMBERS): each a packed `Timing`."""
 
     @classmethod
     def zeros(cls, count: int, shape: Shape) -> "Spectra":
@@ -91,14 +100,16 @@ class Spectra(NamedTuple):
 
     def add(self, at: int, more: "Spectra", index: int = 0) -> None:
         """Merge number `index` of `more` into number `at`. It may lack channels that came later."""
-        held = (..., *[slice(more.pairs.shape[1])] * 2)
-        pairs, noise, cross, power = (field[at][held] for field in self)
+        held = more.pairs.shape[1]
+        matrices = self.pairs, self.noise, self.cross, self.weighted_power
+        pairs, noise, cross, power = (field[at, ..., :held, :held] for field in matrices)
         total = noise[0] + more.noise[index, 0]
         power *= ratio(noise[0], total)
         power += more.weighted_power[index] * ratio(more.noise[index, 0], total)
         pairs += more.pairs[index]
         noise += more.noise[index]
         cross += more.cross[index]
+        self.timing[at] = Timing.unpack(self.timing[at]).plus(Timing.unpack(more.timing[index])).pack()
 
 
 def hermitian(cross: Floats) -> Complexes:
@@ -140,11 +151,12 @@ def of_segments(values: Floats, noise: Floats, whole: Flags, counted: Flags, sha
     found = np.fft.fft(values[:, ::2] + 1j * values[:, 1::2]) if shape.complex else np.fft.rfft(values)
     found[~whole] = 0
     found = np.ascontiguousarray(found.transpose(2, 0, 1))
-    blocks = [(whole & ~counted, whole), (counted, whole & ~counted)] if counted.any() else [(whole, whole)]
+    fresh = whole & ~counted
+    blocks = [(fresh, whole), (counted, fresh)] if counted.any() else [(whole, whole)]
     total = sum(np.einsum("si,sjk->kij", left, levels * right[:, :, None]) for left, right in blocks)
     sums = [_products(found, levels[:, :, 0], np.asarray(total)[0], *block) for block in blocks]
     pairs, cross, power = (reduce(np.add, field) for field in zip(*sums, strict=True))
-    return Spectra(*(np.asarray(field)[None] for field in (pairs, total, cross, power)))
+    return Spectra(*(np.asarray(field)[None] for field in (pairs, total, cross, power, Timing().pack())))
 
 
 def _products(found: Complexes, level: Floats, total: Floats, left: Flags, right: Flags) -> list[Floats]:
@@ -160,7 +172,7 @@ def _products(found: Complexes, level: Floats, total: Floats, left: Flags, right
 
 
 def _shapes(bins: int, d: int) -> list[tuple[int, ...]]:
-    return [(d, d), (3, d, d), (bins, d, d), (bins + 1, d, d)]
+    return [(d, d), (3, d, d), (bins, d, d), (bins + 1, d, d), (TIMING_NUMBERS,)]
 
 
 def merge_groups(stacks: Sequence[Spectra], groups: Indices, shape: Shape) -> Spectra:
@@ -197,4 +209,6 @@ def from_blob(blob: bytes, shape: Shape) -> Spectra:
     shapes = _shapes(shape.bins, checked_channels(blob))
     flat = np.frombuffer(blob, dtype="<f8", offset=_HEAD.size)
     fields = np.split(flat, np.cumsum([np.prod(each) for each in shapes[:-1]]))
+    if not len(fields[-1]):
+        fields[-1] = Timing().pack()
     return Spectra(*(field.reshape(1, *each) for field, each in zip(fields, shapes, strict=True)))

@@ -8,10 +8,11 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.selection import Listed, Selection
-from dibit_aggregator.answers.spectra import density, track
+from dibit_aggregator.answers.spectra import density, rates, track
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
 from dibit_aggregator.answers.window import Window, parse_zone, show_duration
+from dibit_aggregator.fold.rates import Timing
 from dibit_aggregator.fold.spectra import Shape, Spectra
 from dibit_aggregator.reads import estimates, windows
 from dibit_aggregator.store.catalog import Stream
@@ -47,12 +48,13 @@ class _Reader:
             connection, stream.id, sensor or WHOLE, self.content.name
         )
         self.rate = stream.sample_rate or self._rate_of_runs()
+        self.timing = Timing()
 
     def _rate_of_runs(self) -> float | None:
         query = sql.select(runs.c.header).where(runs.c.stream_id == self.stream.id).order_by(runs.c.id.desc())
         headers = self.connection.scalars(query.limit(_RUNS_ASKED))
-        rates = {admission.stored_header(header).sample_rate for header in headers}
-        return rates.pop() if len(rates) == 1 else None
+        stated = {admission.stored_header(header).sample_rate for header in headers}
+        return stated.pop() if len(stated) == 1 else None
 
     def spectrum(self, spectra: Spectra | None, index: int = 0) -> Spectrum:
         shape, channels = self.shape, self.stream.channels
@@ -66,6 +68,13 @@ class _Reader:
             **found._asdict(),
         )
 
+    def _whole(self, spectra: Spectra | None) -> Spectrum:
+        """The spectrum of all that is read, whose rows settle `timing` and `rate` for any part of it."""
+        if spectra:
+            self.timing = Timing.unpack(spectra.timing[0])
+            self.rate = rates.rate_of(self.timing, int(spectra.counts[0]), self.rate)
+        return self.spectrum(spectra)
+
     def total(self) -> Spectrum:
         blob = self.connection.scalar(
             sql.select(totals.c.spectra).where(totals.c.stream_id == self.stream.id)
@@ -74,38 +83,44 @@ class _Reader:
             return self.spectrum(None)
         # Merging gives it any channels that the stream has gained since.
         found = self.content.merge(self.content.load([blob]), np.zeros(1, dtype=np.int64))
-        return replace(self.spectrum(found), span=(self.series.earliest, self.series.latest))
+        return replace(self._whole(found), span=(self.series.earliest, self.series.latest))
 
     def merged(self, listed: Listed) -> Spectrum:
         found = buckets.merged_as(self.connection, self.content, listed.ids, np.zeros_like(listed.ids))
-        return replace(self.spectrum(next(found, None)), span=listed.span)
+        return replace(self._whole(next(found, None)), span=listed.span)
 
 
-def _about(found: Spectrum, chosen: Selection | None, live: bool) -> list[str]:
-    warnings, counts = [], found.counts
-    if chosen and chosen.cut.total > live * chosen.inside.total:
+def _about(found: Spectrum, timing: Timing, chosen: Selection | None, live: bool) -> list[str]:
+    warnings = []
+    # A live window nearly always cuts a bucket, which matters only if that is most of it.
+    tolerated = chosen.inside.total if chosen and live else 0
+    if chosen and chosen.cut.total > tolerated:
         warnings.append(
             f"{chosen.cut.total:,} segments are left out, as they are stored together with others on the far "
             f"side of an edge. Spectra there are kept by {show_duration(int(chosen.cut.spans.width.max()))}, "
             "so put the edges at multiples of that in UTC, or declare a resolution."
         )
+    if found.n or not timing.strays:
+        warnings += _about_gaps(found)
+    return warnings + rates.about_rate(timing, found.sample_rate)
+
+
+def _about_gaps(found: Spectrum) -> list[str]:
+    lacking = [name for name, count in zip(found.channels, np.diag(found.counts), strict=True) if not count]
+    apart = np.argwhere(found.counts == 0)
+    warnings = []
     if not found.n:
         warnings.append(
             f"There is no whole segment: one takes {found.segment:,} rows without a gap. Wait for more "
             "rows, widen the window, or use a stream with a shorter segment."
         )
-    elif lacking := [name for name, count in zip(found.channels, np.diag(counts), strict=True) if not count]:
+    elif lacking:
         warnings.append(f"No segment of {listing(lacking)} is free of gaps. A shorter segment may help.")
-    elif len(apart := np.argwhere(counts == 0)):
+    elif len(apart):
         first, second = (found.channels[index] for index in apart[0])
         warnings.append(
             f'"{first}" and "{second}" share no segment, so a shape says nothing of how they move together. '
             "Choose a window in which both sent; `counts` gives the number for each pair."
-        )
-    if not found.sample_rate:
-        warnings.append(
-            "The stream has no sample rate, so frequencies are in cycles per row, and delays in rows. "
-            "Declare one with sample_rate= (--sample-rate)."
         )
     return warnings
 
@@ -116,7 +131,7 @@ def spectrum(connection: Connection, stream: Stream, window: Window, sensor: str
     found = reader.merged(chosen.inside) if chosen else reader.total()
     # Whatever casts doubt on the rows, such as clipping or clocks that differ, casts it on their spectra.
     about_rows = estimates.estimate(connection, stream, window, sensor, True).warnings
-    warnings = _about(found, chosen, window.live) + about_rows
+    warnings = _about(found, reader.timing, chosen, window.live) + about_rows
     return replace(found, left_out=chosen.cut.total if chosen else 0, warnings=warnings)
 
 
@@ -150,7 +165,7 @@ def follow(
         for index in range(len(stack.pairs))
     )
     frequency, prominence, mac = track.follow(whole, spectra, near, within)
-    warnings = _about(whole, chosen, window.live)
+    warnings = _about(whole, reader.timing, chosen, window.live)
     if lost := int(np.isnan(frequency).sum()):
         warnings.append(
             f"In {lost:,} of {len(frequency):,} intervals no peak of one shape stands clear near {near:g}. "
@@ -172,11 +187,14 @@ def _gathered(listed: Listed) -> tuple[Listed, Indices]:
     """The buckets in order of time, and labels that join neighbours until they have enough segments."""
     order = np.argsort(listed.spans.latest)
     listed = Listed(listed.ids[order], listed.rows[order], listed.spans.take(order))
-    least, labels, label, held = max(_TRACK_SEGMENTS, listed.total // _TRACK_INTERVALS), [], 0, 0
+    least = max(_TRACK_SEGMENTS, listed.total // _TRACK_INTERVALS)
+    labels: list[int] = []
+    label = held = 0
     for segments in listed.rows.tolist():
         labels.append(label)
         held += segments
         if held >= least:
-            label, held = label + 1, 0
+            label += 1
+            held = 0
     # A short remainder joins the interval before it.
     return listed, np.minimum(np.array(labels, dtype=np.int64), max(label - 1, 0))

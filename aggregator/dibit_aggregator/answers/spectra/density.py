@@ -25,7 +25,7 @@ class Densities(NamedTuple):
 
 def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densities:
     """Number `index` of the stack as `scipy.signal.csd` scales it, less the known noise."""
-    pairs, noise, cross, power = (field[index] for field in spectra)
+    pairs, noise, cross, power, _ = (field[index] for field in spectra)
     bins, power, alone = np.arange(shape.bins), power[:-1], power[-1]
     if shape.complex:
         bins -= shape.segment // 2

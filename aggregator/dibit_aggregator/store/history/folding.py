@@ -157,7 +157,7 @@ class Folder:
         retention = kept._replace(
             room=min(kept.room, max(budget // shape.size, segments.most_spectra(shape)))
         )
-        return segments.fold(stored, batch, held, stream.channels, shape, retention)
+        return segments.fold(stored, batch, held, stream.channels, shape, retention, stream.sample_rate)
 
     def _load(
         self, connection: Connection, ids: list[int], limit: int
