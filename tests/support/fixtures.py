@@ -1,18 +1,24 @@
 import uuid
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
 import dibit
-from dibit._local.launch import Child, temporary_aggregator
+from dibit._local.launch import Child
+from support.forking import can_fork_with
 from support.postgres import Postgres
+from support.reach import names_reached
 from support.release import Release
+from support.serving import Forked, in_this_process, no_traceback_logged
 
 
 @pytest.fixture(scope="session")
-def url():
+def url(tmp_path_factory):
     """An aggregator on SQLite that many tests share, each with streams of its own."""
-    with temporary_aggregator("--max-streams", "100000") as child:
-        yield child.url
+    db = tmp_path_factory.mktemp("shared") / "dibit.db"
+    with in_this_process("--db", db, "--max-streams", 100_000) as url:
+        yield url
 
 
 @pytest.fixture
@@ -48,8 +54,8 @@ def either_url(request):
     if request.param == "sqlite":
         yield request.getfixturevalue("url")
     else:
-        with temporary_aggregator("--db", request.getfixturevalue("postgres").create_database()) as child:
-            yield child.url
+        with in_this_process("--db", request.getfixturevalue("postgres").create_database()) as url:
+            yield url
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -61,18 +67,32 @@ def db(request, tmp_path):
 
 
 @pytest.fixture
-def serve(tmp_path):
-    """Starts aggregators of the test's own: serve("--token", "x", db=...) has .url, .log, .stop and .kill."""
+def serve(request, tmp_path):
+    """Starts aggregators of the test's own: serve("--token", "x", db=..., env=...).url.
+
+    One runs in this process. It is forked if the test mentions `.log`, `.stop` or `.kill`, or has patches
+    that must not reach it. For a test that mentions `.process`, it is started as a user would start it.
+    """
+    mentioned = names_reached(request.node)
+    apart = mentioned & {"log", "stop", "kill"} or "monkeypatch" in request.fixturenames
     children = []
 
     def start(*arguments, db=None, env=None):
         arguments = ["--db", str(db or tmp_path / "dibit.db"), *map(str, arguments)]
-        children.append(Child(arguments, tmp_path / f"serve-{uuid.uuid4().hex}.log", env, tethered=True))
-        return children[-1]
+        log, variables = tmp_path / f"serve-{uuid.uuid4().hex}.log", env or {}
+        if "process" in mentioned or "--workers" in arguments or not can_fork_with(variables):
+            child = Child(arguments, log, variables, tethered=True)
+        elif apart or variables:
+            child = Forked(arguments, log, variables)
+        else:
+            return SimpleNamespace(url=threads.enter_context(in_this_process(*arguments)))
+        children.append(child)
+        return child
 
-    yield start
-    for child in children:
-        child.kill()
+    with no_traceback_logged(), ExitStack() as threads:
+        yield start
+        for child in children:
+            child.kill()
     assert not [child.log.read_text() for child in children if "Traceback" in child.log.read_text()]
 
 

@@ -7,8 +7,6 @@ import tempfile
 import uuid
 from pathlib import Path
 
-import psycopg
-
 from support.tools import free_port, program
 
 
@@ -38,6 +36,8 @@ class Postgres:
         self._run("pg_ctl", "stop", "-m", "immediate")
 
     def create_database(self, options=""):
+        import psycopg
+
         name, server = f"t{uuid.uuid4().hex}", f"postgresql://dibit@127.0.0.1:{self.port}"
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name} {options}")

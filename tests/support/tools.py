@@ -3,6 +3,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import dibit
+from support.forking import can_fork_with, fork
 
 ROOT = Path(__file__).parents[2]
 DIBIT = [sys.executable, "-m", "dibit"]
@@ -31,16 +33,32 @@ def recording(name):
 
 
 def run(*arguments, status=0, env=None, **options):
-    done = subprocess.run(
-        [*DIBIT, *map(str, arguments)],
-        capture_output=True,
-        env=os.environ | (env or {}),
-        **{"text": True, "timeout": 120, "stdin": None if "input" in options else subprocess.DEVNULL}
-        | options,
-    )
+    """The `dibit` command. It is forked, unless it needs a pipe or another of `subprocess.run`'s options."""
+    arguments, variables = list(map(str, arguments)), env or {}
+    if options.keys() <= {"cwd", "timeout"} and can_fork_with(variables):
+        done = _run_forked(arguments, os.environ | variables, **options)
+    else:
+        usual = {"text": True, "timeout": 120, "stdin": None if "input" in options else subprocess.DEVNULL}
+        command = [*DIBIT, *arguments]
+        done = subprocess.run(command, capture_output=True, env=os.environ | variables, **usual | options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in str(done.stderr)
     return done
+
+
+def _run_forked(arguments, environment, cwd=None, timeout=120):
+    with tempfile.TemporaryDirectory() as folder:
+        output, errors = Path(folder, "output"), Path(folder, "errors")
+        process = fork(arguments, environment, output, errors, cwd)
+        try:
+            process.join(timeout)
+            if process.exitcode is None:
+                raise subprocess.TimeoutExpired(arguments, timeout)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(
+            arguments, process.exitcode, output.read_text(), errors.read_text()
+        )
 
 
 def free_port():
