@@ -60,7 +60,7 @@ def gaussian() -> None:
 
 
 def bits() -> None:
-    """bits per entry of all request bodies for 200,000 rows of 10 channels, by the rows in a frame"""
+    """bits per value of all request bodies for 200,000 rows of 10 channels, by the rows in a frame"""
     rows = gaussian_rows(10, 2_000_000)
     for length in (0, 2000, 200, 20):
         found = [

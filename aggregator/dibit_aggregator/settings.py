@@ -1,9 +1,12 @@
 """The aggregator's settings. Each is a flag of `dibit serve` and a DIBIT_* variable."""
 
-from pydantic import Field, SecretStr, field_validator
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from dibit_protocol.messages import Limits
+from dibit_protocol.time_text import parse_seconds
 
 
 class Settings(BaseSettings, Limits):
@@ -25,7 +28,7 @@ class Settings(BaseSettings, Limits):
     max_backlog_bytes: int = Field(default=64 * 2**20, ge=1024)
     # Twice this, for a stream and for its sensors, keeps a year at 64 channels under 100 MB.
     history_bytes: int = Field(default=32 * 2**20, ge=1024)
-    fold_interval: float = Field(default=1.0, gt=0, le=86400)
+    fold_interval: Annotated[float, BeforeValidator(parse_seconds)] = Field(default=1.0, gt=0, le=86400)
 
     # Addresses, with commas or spaces between them. They may hold secrets.
     alertmanager: str = Field(default="", repr=False)

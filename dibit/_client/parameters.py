@@ -4,7 +4,7 @@ from datetime import datetime, timedelta, tzinfo
 from typing import Any, TypeAlias
 
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_duration
+from dibit_protocol.time_text import parse_duration, parse_zone, show_zone
 from dibit_sensor.delivery.connection import segment
 
 Time: TypeAlias = str | float | datetime | None
@@ -12,6 +12,7 @@ Duration: TypeAlias = str | float | timedelta
 
 
 def as_time(moment: Time) -> str | float | None:
+    """Text goes as it is, so -1h and now are by the aggregator's clock, as `last` is."""
     return moment.timestamp() if isinstance(moment, datetime) else moment
 
 
@@ -38,7 +39,15 @@ def window_of(
 
 
 def as_zone(timezone: str | tzinfo | None) -> str | None:
-    return None if timezone is None else str(timezone).removeprefix("UTC") or None
+    """Spelled as a released aggregator takes it too, or None for UTC."""
+    if timezone in (None, ""):
+        return None
+    try:
+        name = show_zone(timezone if isinstance(timezone, tzinfo) else parse_zone(timezone))
+    except InputError:
+        # The aggregator may know zones that this machine doesn't.
+        name = str(timezone)
+    return None if name == "UTC" else name
 
 
 def reference_of(

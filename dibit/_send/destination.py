@@ -2,24 +2,22 @@
 
 import hashlib
 import math
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dibit_protocol.errors import InputError, RefusedError, UnreachableError
+from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import RUN_ID_BYTES
 from dibit_protocol.values import printable
 from dibit_sensor.delivery.connection import Connection, stream_path
-from dibit_sensor.delivery.delivery import log
+from dibit_sensor.delivery.retrying import persistently
 from dibit_sensor.recordings import ReadOptions, Recording
 from dibit_sensor.sensor import Sensor
 
 # Each sensor has a thread and a connection.
 MAX_SENSORS = 200
-_LONGEST_PAUSE = 5.0
 # Jitter and gaps blur the rate that a file's first rows show. A spectrum warns of a smaller difference.
 _RATE_TOLERANCE = 0.1
 
@@ -52,7 +50,7 @@ class Destination:
         if self.resolution is None and self.segment is None:
             return
         from dibit.client import Client
-        from dibit_aggregator.answers.window import parse_duration
+        from dibit_protocol.time_text import parse_duration
 
         asked = {"resolution": self.resolution and parse_duration(self.resolution), "segment": self.segment}
         stream = self.ask() or {}
@@ -103,23 +101,14 @@ class Destination:
     def ask(self, rest: str = "") -> dict[str, Any] | None:
         """The answer at the stream's path plus `rest`, or None for a 404. Retries for `close_timeout`."""
         patience = self.settings.get("close_timeout", 30.0)
-        deadline, pause = time.monotonic() + (math.inf if patience is None else patience), 0.0
         token, ca, timeout = (self.settings.get(name) for name in ("token", "ca", "request_timeout"))
         with closing(Connection(self.url, token, ca=ca, timeout=timeout or 60)) as link:
-            while True:
-                try:
-                    return link.request("GET", stream_path(self.stream, rest))
-                except RefusedError as error:
-                    if error.status == 404:
-                        return None
-                    raise
-                except UnreachableError as error:
-                    if (left := deadline - time.monotonic()) <= 0:
-                        raise
-                    if not pause:
-                        log.warning("%s Trying again.", error)
-                    pause = min(2 * pause + 0.1, _LONGEST_PAUSE)
-                    time.sleep(min(pause, left))
+            try:
+                return persistently(lambda: link.request("GET", stream_path(self.stream, rest)), patience)
+            except RefusedError as error:
+                if error.status == 404:
+                    return None
+                raise
 
 
 def identity(digest: "hashlib._Hash", *choices: object) -> bytes:

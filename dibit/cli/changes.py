@@ -9,6 +9,7 @@ import typer
 from dibit.cli._shared import options as o
 from dibit.cli._shared.terminal import caution, out, say, table
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_zone, show_clock
 
 _SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."
 ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
@@ -33,15 +34,7 @@ def _print_json(content: dict[str, Any]) -> None:
 
 
 def _when(seconds: float | None, timezone: str | None = None) -> str | None:
-    from datetime import datetime
-
-    from dibit_protocol.time_text import parse_zone
-
-    return (
-        None
-        if seconds is None
-        else f"{datetime.fromtimestamp(seconds, parse_zone(timezone)):%Y-%m-%d %H:%M:%S}"
-    )
+    return None if seconds is None else show_clock(seconds, parse_zone(timezone))
 
 
 def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:

@@ -47,7 +47,7 @@ def compare(
         )
         for each in (default, two_bits, one_bit, *others)
     ]
-    out.print(table(["method", "bits per entry", "worst entry", "within error bars"], lines))
+    out.print(table(["method", "bits per value", "worst entry", "within error bars"], lines))
     say()
     say(
         "Worst entry: the largest error of the covariance in units of correlation; "

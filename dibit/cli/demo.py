@@ -80,7 +80,7 @@ def _result(played: "Played", truth: "Floats") -> str:
 def _cost(played: "Played") -> str:
     size = sum(sensor.bytes_sent for sensor in played.sent.sensors)
     entries = played.estimate.n * len(played.estimate.channels)
-    return f"{size:,} bytes ({8 * size / entries:.2f} bits per entry), against {4 * entries:,} as float32"
+    return f"{size:,} bytes ({8 * size / entries:.2f} bits per value), against {4 * entries:,} as float32"
 
 
 def _tell_steady(played: "Played", truth: "Floats") -> None:

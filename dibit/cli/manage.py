@@ -1,18 +1,18 @@
 """`dibit streams` and `dibit tokens`."""
 
+from collections.abc import Sequence
+from datetime import timedelta
 from enum import StrEnum
+from numbers import Integral, Real
 from typing import Annotated, Any, cast
 
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.options import Yes
+from dibit.cli._shared.released import in_both_orders
 from dibit.cli._shared.terminal import ago, out, say, table
-from dibit.cli.spool import Folder, discard, send, show, spool
 from dibit_protocol.errors import InputError
-
-# Programs written against release 1.0 import the spool's commands from here.
-__all__ = ["Folder", "Yes", "discard", "send", "show", "spool", "streams", "tokens"]
+from dibit_protocol.time_text import show_duration, show_time
 
 streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
@@ -23,7 +23,7 @@ SampleRate = Annotated[
     float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
 ]
 Resolution = Annotated[
-    str | None, typer.Option(help="A width of time that is never merged away, such as 30m.")
+    str | None, typer.Option(help="Keep history at least this fine for good, such as 30m.")
 ]
 Segment = Annotated[int | None, typer.Option(help="Also keep spectra, of segments of this many rows.")]
 Complex = Annotated[bool, typer.Option("--complex", help="Each channel is complex.")]
@@ -69,11 +69,12 @@ def sensors(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o
     with o.connect(url, token, ca) as client:
         found = client.sensors(stream)
     keys = ["sensor", "runs", "rows", "skipped_rows", "next_row", "bits_per_entry"]
+    headings = ["sensor", "runs", "rows", "skipped rows", "next row", "bits per value"]
     lines = [
         (*(each[key] for key in keys), each.get("wire_bits_per_entry"), ago(each["last_contact"]))
         for each in found
     ]
-    out.print(table([*(key.replace("_", " ") for key in keys), "on the wire", "last contact"], lines))
+    out.print(table([*headings, "on the wire", "last contact"], lines))
 
 
 @streams.command()
@@ -81,8 +82,6 @@ def resolution(
     stream: o.Stream, sensor: o.OneSensor = None, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
 ) -> None:
     """Show how finely each stretch of a stream's history is kept."""
-    from dibit_protocol.time_text import show_duration, show_time
-
     with o.connect(url, token, ca) as client:
         kept = client.resolution(stream, sensor=sensor)
     lines = [
@@ -122,7 +121,17 @@ def create_stream(
     say(f'The stream "{stream}" is ready for {", ".join(names)}.')
 
 
+def _has_resolution(arguments: Sequence[Any]) -> bool:
+    """Whether `resolution` has pushed on the arguments, so that one has a type that 1.0 didn't take there."""
+    in_1_0: dict[int, Any] = {4: str | Real | timedelta, 5: Integral | None, 6: str}
+    return any(not isinstance(arguments[at], kind) for at, kind in in_1_0.items() if at < len(arguments))
+
+
 @streams.command()
+@in_both_orders(
+    ["stream", "owners", "scheme", "sample_rate", "wait", "max_waiting", "url", "token", "ca"],
+    _has_resolution,
+)
 def create_array(
     stream: o.Stream,
     owners: Annotated[

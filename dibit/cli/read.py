@@ -57,7 +57,7 @@ def estimate(
     watch: Annotated[
         bool, typer.Option("--watch", help="Keep the table, or lines of JSON, up to date.")
     ] = False,
-    every: Annotated[float, typer.Option(help="Seconds between updates.", min=0.1, max=86400)] = 1.0,
+    every: Annotated[float, typer.Option(help="Seconds between updates.", **o.duration(0.1, 86400))] = 1.0,
     last: o.Last = None,
     since: o.Since = None,
     until: o.Until = None,
@@ -118,12 +118,12 @@ def estimate(
             _repeat(lambda: write(fetch()), caution, every)
 
 
-def _repeat(step: Callable[[], None], trouble: Callable[[str], None], every: float) -> None:
+def _repeat(step: Callable[[], None], warn: Callable[[str], None], every: float) -> None:
     while True:
         try:
             step()
         except UnreachableError as error:
-            trouble(str(error))
+            warn(str(error))
         time.sleep(every)
 
 

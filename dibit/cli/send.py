@@ -2,9 +2,7 @@
 
 import math
 import sys
-import time
 from contextlib import closing, suppress
-from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,22 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.reading import Columns as Columns
-from dibit.cli._shared.reading import DateOrder as DateOrder
-from dibit.cli._shared.reading import Decimal as Decimal
-from dibit.cli._shared.reading import Delimiter as Delimiter
-from dibit.cli._shared.reading import Encoding as Encoding
 from dibit.cli._shared.reading import File, Teller, read_options, reads
-from dibit.cli._shared.reading import Header as Header
-from dibit.cli._shared.reading import Missing as Missing
-from dibit.cli._shared.reading import Thousands as Thousands
-from dibit.cli._shared.reading import TimeColumn as TimeColumn
-from dibit.cli._shared.reading import Timezone as Timezone
 from dibit.cli._shared.terminal import progress_bar, say
-from dibit.cli.compare import compare as compare
 from dibit_protocol.errors import InputError, RefusedError, UnreachableError
 from dibit_protocol.kinds import online
-from dibit_protocol.values import MAX_TIME, MIN_TIME
+from dibit_protocol.time_text import parse_time
 
 if TYPE_CHECKING:
     from dibit._send.sending import Sent
@@ -68,7 +55,8 @@ def send(
     when_full: Annotated[WhenFull, o.panel("Sensor", "Wait, or drop the oldest frames.")] = WhenFull.block,
     timeout: o.Timeout = 30.0,
     start: Annotated[
-        str | None, o.panel("Reading", "The first row's time, where the file has no date: ISO 8601, or now.")
+        str | None,
+        o.panel("Reading", "The first row's time, where the file has no date: ISO 8601, -1h or now."),
     ] = None,
     sensor_column: Annotated[
         str | None, o.panel("Reading", "The column that names each row's device, to send each as a sensor.")
@@ -78,9 +66,11 @@ def send(
     ] = False,
     bits: o.Bits = None,
     resample: o.Resample = False,
-    request_timeout: Annotated[float, o.panel("Sensor", "Seconds to wait for one answer.", min=0.001)] = 60.0,
+    request_timeout: Annotated[
+        float, o.panel("Sensor", "Seconds to wait for one answer.", **o.duration(0.001))
+    ] = 60.0,
     resolution: Annotated[
-        str | None, o.panel("Aggregator", "A width of time that the stream never merges away, such as 30m.")
+        str | None, o.panel("Aggregator", "Keep history at least this fine for good, such as 30m.")
     ] = None,
     segment: Annotated[
         int | None, o.panel("Aggregator", "Also keep spectra, of segments of this many rows, such as 1024.")
@@ -168,7 +158,7 @@ def _report(sent: "Sent", stream: str) -> None:
         say(f"Carried on after {sent.earlier:,} rows that were already there.")
     say(
         f'Sent {fresh:,} rows to "{stream}" in {sent.bytes:,} bytes: '
-        f"{8 * sent.bytes / fresh / sent.channels:.3f} bits per entry."
+        f"{8 * sent.bytes / fresh / sent.channels:.3f} bits per value."
     )
 
 
@@ -200,15 +190,12 @@ def _rate(text: str | None) -> float | str | None:
 def _start(text: str | None, timezone: str | None) -> float | None:
     from dibit_sensor.recordings.options import zone
 
-    if text in (None, "now"):
-        return time.time() if text else None
-    with suppress(ValueError, OverflowError):
-        moment = datetime.fromisoformat(str(text))
-        if not str(text).isdigit():
-            return (moment if moment.tzinfo else moment.replace(tzinfo=zone(timezone))).timestamp()
-    with suppress(ValueError):
-        if MIN_TIME <= (seconds := float(str(text))) <= MAX_TIME:
-            return seconds
-    raise InputError(
-        f"--start is a time such as 2024-01-31T13:30:00, seconds since 1970 or now, not {text!r}."
-    )
+    if text is None:
+        return None
+    local = zone(timezone)
+    try:
+        return parse_time(text, local)
+    except InputError:
+        raise InputError(
+            f"--start is a time such as 2024-01-31T13:30:00, seconds since 1970, -1h or now, not {text!r}."
+        ) from None

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dibit.cli._shared.options import panel
+from dibit.cli._shared.options import duration, panel
 from dibit.cli._shared.terminal import say
 from dibit_protocol.errors import InputError
 
@@ -14,8 +14,8 @@ Db = Annotated[
 ]
 
 
-def _limit(text: str, default: str) -> Any:
-    return panel("Limits", text, show_default=default)
+def _limit(text: str, default: str, **settings: Any) -> Any:
+    return panel("Limits", text, show_default=default, **settings)
 
 
 def serve(
@@ -54,7 +54,9 @@ def serve(
     history_bytes: Annotated[
         int | None, _limit("A stream's buckets, and as much for its sensors'.", "32 MiB")
     ] = None,
-    fold_interval: Annotated[float | None, _limit("Seconds between background folds.", "1")] = None,
+    fold_interval: Annotated[
+        float | None, _limit("Seconds between background folds.", "1", **duration())
+    ] = None,
     max_metrics: Annotated[
         int | None,
         _limit("Means, variances and correlations in /metrics, for all streams together.", "10000"),

@@ -107,7 +107,7 @@ def simulate(
         link = f"or {8 * wire / exact.n / len(truth):.3f} on the wire with HTTP's headers and replies"
     say(
         f'Sent {exact.n:,} rows of {len(truth)} channels to "{stream}" at '
-        f"{8 * size / exact.n / len(truth):.3f} bits per entry, {link}."
+        f"{8 * size / exact.n / len(truth):.3f} bits per value, {link}."
     )
     try:
         with o.connect(url, token, ca) as client:

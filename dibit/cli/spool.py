@@ -1,12 +1,14 @@
 """`dibit spool`."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dibit.cli._shared import options as o
+from dibit.cli._shared.released import in_both_orders
 from dibit.cli._shared.terminal import out, say, table
 from dibit_protocol.errors import InputError
 
@@ -76,6 +78,17 @@ def send(
         finally:
             delivery.stop()
     say(f'Delivered {rows:,} rows to "{stream}".' if stream else f"Delivered {rows:,} rows.")
+
+
+def _has_stream(arguments: Sequence[Any]) -> bool:
+    """Whether the second argument is 1.1's `stream`, with its url fourth, and not 1.0's url."""
+    if len(arguments) < 2 or "://" in str(arguments[1]):
+        return False
+    return arguments[1] is None or any("://" in str(url) for url in arguments[3:4])
+
+
+# `dibit.cli.manage.send`, which is where 1.0 had the command.
+send_in_both_orders = in_both_orders(["folder", "url", "token", "ca", "timeout"], _has_stream)(send)
 
 
 @spool.command()

@@ -33,7 +33,7 @@ from dibit_sensor.warnings import Cautions
 
 @public
 class Sensor:
-    """Sends rows to an aggregator at about two bits per entry. It may be shared between threads.
+    """Sends rows to an aggregator at about two bits per value. It may be shared between threads.
 
     >>> import dibit
     >>> with dibit.Sensor(url, "plant", channels=["x", "y"], name="pump-1") as sensor:

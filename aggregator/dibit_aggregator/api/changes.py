@@ -23,7 +23,7 @@ from dibit_aggregator.store import alerts
 from dibit_aggregator.watching import watches
 from dibit_aggregator.watching.watches import State
 from dibit_protocol.header import Name
-from dibit_protocol.time_text import parse_duration, parse_width
+from dibit_protocol.time_text import parse_seconds, parse_width
 
 router = new_router()
 
@@ -61,10 +61,6 @@ class ChangesBody(BaseModel):
     warnings: list[str]
 
 
-def _seconds(given: object) -> object:
-    return parse_duration(given) if isinstance(given, str) else given
-
-
 class WatchRequest(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
 
@@ -81,7 +77,8 @@ class WatchRequest(BaseModel):
     sensor: Name | None = Field(default=None, description="Only this sensor's rows, in a pooled stream.")
     each_sensor: bool = Field(default=False, description="Judge each sensor against its own reference.")
     silence: (
-        Annotated[float, Field(ge=0), BeforeValidator(_seconds, json_schema_input_type=str | float)] | None
+        Annotated[float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)]
+        | None
     ) = Field(
         default=None,
         description="How long a sensor may be silent: by default `consecutive` intervals; 0 is for ever.",

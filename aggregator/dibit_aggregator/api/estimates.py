@@ -20,7 +20,7 @@ from dibit_aggregator.api.shared.routing import (
     wants_msgpack,
 )
 from dibit_aggregator.reads import estimates, windows
-from dibit_protocol.time_text import parse_width
+from dibit_protocol.time_text import parse_width, parse_zone
 
 router = new_router()
 
@@ -59,7 +59,8 @@ def get_history(
     reference_until: Annotated[str | None, Query(description=TIME)] = None,
 ) -> Response:
     """Estimates over time, in brief. Distances are from the reference window, or else the first point."""
-    reference = Window.parse(None, reference_since, reference_until)
+    zone = parse_zone(request.query_params.get("timezone"))
+    reference = Window.parse(None, reference_since, reference_until, zone)
     with enter(request, "read", stream).folded(stream) as (connection, found):
         series = estimates.history(
             connection,

@@ -11,7 +11,7 @@ from dibit_aggregator.answers.selection import Listed, Selection
 from dibit_aggregator.answers.spectra import density, rates, track
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
-from dibit_aggregator.answers.window import Window, parse_zone, show_duration
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.rates import Timing
 from dibit_aggregator.fold.spectra import Shape, Spectra
 from dibit_aggregator.reads import estimates, windows
@@ -22,6 +22,7 @@ from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_aggregator.store.ingest import admission
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.parts import whole_names
+from dibit_protocol.time_text import parse_zone, show_duration
 from dibit_protocol.values import Indices, listing
 
 # Each interval of a track takes a decomposition at every frequency.

@@ -13,12 +13,12 @@ from dibit_aggregator.store.db.database import Database, Lock
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names
-from dibit_protocol.time_text import parse_width
+from dibit_protocol.time_text import parse_seconds, parse_width
 from dibit_protocol.values import MAX_ROW, listing
 
 
 def _parse_metrics(given: object) -> int:
-    return 0 if given in (0, "0") else parse_width(given)
+    return 0 if parse_seconds(given) == 0 else parse_width(given)
 
 
 class Declaration(BaseModel):
@@ -45,8 +45,10 @@ class Declaration(BaseModel):
     metrics: Annotated[int, BeforeValidator(_parse_metrics, json_schema_input_type=str | float)] | None = (
         Field(default=None, description="A window, such as 5m, for /metrics to show. 0 ends that.")
     )
-    wait: float = Field(
-        default=300, ge=0, description="Seconds for which an array's rows wait for a silent sensor."
+    wait: Annotated[
+        float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)
+    ] = Field(
+        default=300, description="Seconds, or such as 5m, for which an array's rows wait for a silent sensor."
     )
     max_waiting: int | None = Field(default=None, ge=1, le=MAX_ROW, description="The most rows that wait.")
 

@@ -1,11 +1,16 @@
 """Options that several commands take."""
 
+import math
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
+
+from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_seconds
+from dibit_protocol.values import listing
 
 if TYPE_CHECKING:
     from dibit.client import Client
@@ -26,11 +31,27 @@ def panel(title: str, text: str, **settings: Any) -> Any:
     return typer.Option(help=text, rich_help_panel=title, **settings)
 
 
+def _seconds(given: object, least: float = -math.inf, most: float = math.inf) -> float:
+    try:
+        found = cast(float, parse_seconds(given))
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+    if not least <= found <= most:
+        limit = f"at most {most:g}" if found > most else f"at least {least:g}"
+        raise typer.BadParameter(f"It must be {limit} seconds, not {given}.")
+    return found
+
+
+def duration(least: float = -math.inf, most: float = math.inf) -> dict[str, Any]:
+    """The settings of an option that takes 30 or 5m, and gives seconds."""
+    return {"parser": lambda given: _seconds(given, least, most), "metavar": "DURATION"}
+
+
 def _delay(text: str) -> float | str:
     try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise typer.BadParameter(f"{text!r} is neither a number of seconds nor the word auto.") from None
+        return text if text == "auto" else _seconds(text)
+    except typer.BadParameter:
+        raise typer.BadParameter(f"{text!r} is neither a duration, such as 2s, nor the word auto.") from None
 
 
 Url = Annotated[str, panel("Aggregator", "Its address.", envvar="DIBIT_URL")]
@@ -57,9 +78,9 @@ MaxDelay = Annotated[
     Any,
     panel(
         "Sensor",
-        "Seconds after which a frame goes though not full. With auto it goes once it pays for its request.",
+        "The time after which a frame goes though not full. With auto it goes once it pays for its request.",
         parser=_delay,
-        metavar="SECONDS|auto",
+        metavar="DURATION|auto",
         show_default="2, or auto with --bits",
     ),
 ]
@@ -74,12 +95,12 @@ Spool = Annotated[
     panel("Sensor", "A folder that keeps frames until they are acknowledged.", envvar="DIBIT_SPOOL"),
 ]
 Timeout = Annotated[
-    float, panel("Sensor", "At the end, give up after this many seconds without progress.", min=0)
+    float, panel("Sensor", "At the end, give up after this many seconds without progress.", **duration(0))
 ]
 
 Last = Annotated[str | None, panel("Window", "Only the latest rows, such as 90s, 15m, 6h or 7d.")]
 Since = Annotated[
-    str | None, panel("Window", "ISO 8601 (UTC unless it has an offset), or seconds since 1970.")
+    str | None, panel("Window", "ISO 8601 (UTC unless it has an offset), seconds since 1970, -1h or now.")
 ]
 Until = Annotated[str | None, panel("Window", "As --since.")]
 OneSensor = Annotated[str | None, panel("Window", "Only this sensor's rows, in a pooled stream.")]
@@ -87,7 +108,20 @@ OneSensor = Annotated[str | None, panel("Window", "Only this sensor's rows, in a
 
 def max_delay(given: float | str | None, bits: float | None) -> float | str:
     """The value of --max-delay, whose default depends on --bits."""
-    return given if given is not None else 2.0 if bits is None else "auto"
+    if given is not None:
+        return given
+    return 2.0 if bits is None else "auto"
+
+
+def find_pair(text: str, channels: list[str]) -> tuple[int, int]:
+    """The places among `channels` of the two that --pair names."""
+    # A name may hold commas itself.
+    commas = [at for at, character in enumerate(text) if character == ","]
+    for at in commas:
+        first, second = text[:at].strip(), text[at + 1 :].strip()
+        if first in channels and second in channels:
+            return channels.index(first), channels.index(second)
+    raise InputError(f"--pair takes two channels as A,B, not {text!r}. They are {listing(channels, 20)}.")
 
 
 def connect(url: str, token: str | None, ca: Path | None) -> "Client":

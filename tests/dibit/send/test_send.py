@@ -132,7 +132,7 @@ def test_compare_needs_no_server_and_tells_what_sending_costs(url, client, strea
     errors = [methods[name]["worst_entry"] for name in ("float32", "adaptive", "every 8th row", "online")]
     assert errors == sorted(errors)
     shown = run("compare", path)
-    assert "bits per entry" in shown.stdout and "needs a zero mean" in shown.stdout and not shown.stderr
+    assert "bits per value" in shown.stdout and "needs a zero mean" in shown.stdout and not shown.stderr
     assert "suits this recording" in shown.stdout.splitlines()[-1]
 
 

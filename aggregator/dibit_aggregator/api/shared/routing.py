@@ -28,7 +28,7 @@ class Deleted:
 
 _PACKED: dict[str, Any] = {"content": {MEDIA_TYPE: {}}}
 _PROBLEM = {"model": documented(Problem), "description": "Refused; `detail` says why."}
-TIME = "ISO 8601, in UTC or `timezone` unless it has an offset, or seconds since 1970."
+TIME = "ISO 8601, in UTC or `timezone` unless it has an offset; seconds since 1970; or -1h or now."
 
 
 def new_router() -> APIRouter:
