@@ -13,12 +13,18 @@ from support.release import Release
 from support.serving import Forked, in_this_process, no_traceback_logged
 
 
+def _shared(db, folder):
+    # Forked, because it outlives tests that patch clocks and modules, or count this process's memory.
+    child = Forked(["--db", str(db), "--max-streams", "100000"], folder / "serve.log", {})
+    yield child.url
+    child.kill()
+
+
 @pytest.fixture(scope="session")
 def url(tmp_path_factory):
     """An aggregator on SQLite that many tests share, each with streams of its own."""
-    db = tmp_path_factory.mktemp("shared") / "dibit.db"
-    with in_this_process("--db", db, "--max-streams", 100_000) as url:
-        yield url
+    folder = tmp_path_factory.mktemp("shared")
+    yield from _shared(folder / "dibit.db", folder)
 
 
 @pytest.fixture
@@ -49,13 +55,13 @@ def postgres():
 
 
 @pytest.fixture(scope="session", params=["sqlite", "postgres"])
-def either_url(request):
+def either_url(request, tmp_path_factory):
     """A shared aggregator on each database in turn."""
     if request.param == "sqlite":
         yield request.getfixturevalue("url")
     else:
-        with in_this_process("--db", request.getfixturevalue("postgres").create_database()) as url:
-            yield url
+        db = request.getfixturevalue("postgres").create_database()
+        yield from _shared(db, tmp_path_factory.mktemp("shared"))
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
