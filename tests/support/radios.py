@@ -10,7 +10,7 @@ import dibit
 from dibit_aggregator.store import devices
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.store.ingest.append import Appender, Submission
-from dibit_aggregator.store.ingest.boots import Arrival
+from dibit_aggregator.store.ingest.packets import Arrival
 from dibit_protocol import codec
 from dibit_protocol.frame import Part
 from support.store import Store

@@ -14,7 +14,7 @@ from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_ro
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import devices
 from dibit_aggregator.store.ingest.append import Submission
-from dibit_aggregator.store.ingest.boots import Arrival
+from dibit_aggregator.store.ingest.packets import Arrival
 from dibit_protocol.errors import InputError, ProtocolError, RefusedError
 from dibit_protocol.packets import uplinks
 from dibit_protocol.packets.device import Device, Kind
@@ -69,7 +69,7 @@ def _look_up(service: Service, name: str, stream: str | None) -> Device:
         raise RefusedError(f"There is no such device: {error}.", 404) from None
     with service.db.read() as connection:
         found = devices.require(connection, name, stream)
-    return found.device.model_copy(update={"next_boot": found.tally.next_boot})
+    return found.device.model_copy(update={"next_boot": found.counts.next_boot})
 
 
 async def _submit(service: Service, name: str, stream: str | None, packet: bytes, received: float) -> int:

@@ -14,17 +14,17 @@ from dibit_aggregator.store.db.database import Database, Lock
 from dibit_aggregator.store.db.schema import devices, holes
 from dibit_aggregator.store.ingest import admission
 from dibit_protocol.errors import InputError, RefusedError
-from dibit_protocol.packets.device import MAX_CHANNELS, Device, Key, Kind, Terms
+from dibit_protocol.packets.device import MAX_CHANNELS, Device, DeviceSettings, Key, Kind
 from dibit_protocol.parts import part_names
 from dibit_protocol.values import listing
 
 
-class Registration(Terms):
+class Registration(DeviceSettings):
     kind: Kind | None = Field(default=None, description="The default suits the stream, or else is budget.")
     key: Key | None = Field(default=None, description="Hexadecimal. The default is drawn at random.")
 
 
-class Tally(BaseModel):
+class Counts(BaseModel):
     packets: int = 0
     repeats: int = 0
     refused: int = 0
@@ -38,10 +38,10 @@ class Tally(BaseModel):
 class Registered(BaseModel):
     id: int
     device: Device
-    tally: Tally
+    counts: Counts
 
-    def save_tally(self, connection: Connection) -> None:
-        connection.execute(_UPDATE, {"key": self.id, "tally": self.tally.model_dump_json()})
+    def save_counts(self, connection: Connection) -> None:
+        connection.execute(_UPDATE, {"key": self.id, "tally": self.counts.model_dump_json()})
 
 
 _FIELDS = sql.select(devices.c.id, devices.c.terms, devices.c.tally)
@@ -49,9 +49,9 @@ _BY_NAME = _FIELDS.where(devices.c.name == sql.bindparam("name"))
 _UPDATE = devices.update().where(devices.c.id == sql.bindparam("key"))
 
 
-def _registered(key: int, terms: str, tally: str) -> Registered:
+def _registered(key: int, settings: str, counts: str) -> Registered:
     return Registered(
-        id=key, device=Device.model_validate_json(terms), tally=Tally.model_validate_json(tally)
+        id=key, device=Device.model_validate_json(settings), counts=Counts.model_validate_json(counts)
     )
 
 
@@ -138,7 +138,7 @@ def describe(connection: Connection, stream: str | None) -> list[dict[str, Any]]
         sensor = heard.get((each.device.stream, each.device.name), traffic.SensorInfo(each.device.name))
         described.append(
             each.device.model_dump(include={"name", "stream", "kind", "channels", "units", "sample_rate"})
-            | each.tally.model_dump(include={"packets", "repeats", "refused", "last_refusal"})
+            | each.counts.model_dump(include={"packets", "repeats", "refused", "last_refusal"})
             | {"boots": sensor.runs, "rows": sensor.rows}
             | {"lost_rows": sensor.skipped_rows, "last_contact": sensor.last_contact}
         )

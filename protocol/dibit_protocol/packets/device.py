@@ -52,7 +52,7 @@ Key = Annotated[
 Segment = Annotated[str, AfterValidator(check_stream_name)]
 
 
-class Terms(BaseModel):
+class DeviceSettings(BaseModel):
     """What is said of a device when it is registered."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -74,7 +74,7 @@ class Terms(BaseModel):
 
 
 @public
-class Device(Terms):
+class Device(DeviceSettings):
     """A registered device. `c_header()` is for its firmware, and `dibit.PacketEncoder` takes it as it is."""
 
     name: Segment

@@ -14,18 +14,18 @@ import logging
 import time
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog, declaring, devices, traffic
+from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import Database, Lock, batches
 from dibit_aggregator.store.db.schema import frames, runs
-from dibit_aggregator.store.ingest import admission, ledger
-from dibit_aggregator.store.ingest.boots import Arrival, Progress
+from dibit_aggregator.store.ingest import admission
+from dibit_aggregator.store.ingest.packets import Arrival, PacketIntake
+from dibit_aggregator.store.ingest.run import Run
 from dibit_protocol.codec import check_frame
 from dibit_protocol.errors import DibitError, LimitError, ProtocolError, RefusedError
 from dibit_protocol.frame import Frame
@@ -51,21 +51,6 @@ class Submission(NamedTuple):
     """Bytes of HTTP around it, the answer included."""
 
 
-@dataclass(slots=True)
-class _Run:
-    id: int
-    sensor: str
-    first_row: int
-    next_row: int
-    row_count: int
-    entry_count: int
-    byte_count: int
-    header: bytes
-    skips: str | None
-    wire_count: int | None
-    progress: str | None
-
-
 class Appender:
     """For one thread. `appended` counts the backlog that it has added, for whoever folds."""
 
@@ -88,27 +73,26 @@ class Appender:
             self._connection, self._now = connection, time.time()
             self._streams = catalog.find(connection, list(ours))
             self._runs = self._load_runs(submissions)
-            self._touched: dict[int, _Run] = {}
+            self._touched: dict[int, Run] = {}
             self._frames: list[dict[str, Any]] = []
-            self._devices: dict[str, devices.Registered] = {}
+            self._packets = PacketIntake(connection, self, self._now)
             for submission in submissions:
                 try:
                     outcomes.append(self._accept(submission) if submission.stream in ours else None)
                 except (ProtocolError, RefusedError) as error:
                     outcomes.append(error)
             self._save()
-            for owner in self._devices.values():
-                owner.save_tally(connection)
+            self._packets.save()
         return outcomes
 
-    def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], _Run]:
+    def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], Run]:
         wanted: dict[int, list[bytes]] = {}
         for name, message, *_ in submissions:
             if stream := self._streams.get(name):
                 wanted.setdefault(stream.id, []).append(message.run)
-        query = sql.select(runs.c.run, *(runs.c[field] for field in _Run.__slots__))
+        query = sql.select(runs.c.run, *(runs.c[field] for field in Run.__slots__))
         return {
-            (key, run): _Run(*fields)
+            (key, run): Run(*fields)
             for key, ids in wanted.items()
             for some in batches(ids)
             for run, *fields in self._connection.execute(
@@ -119,7 +103,7 @@ class Appender:
     def _accept(self, submission: Submission) -> int:
         name, message = submission[:2]
         if isinstance(message, Arrival):
-            return self._accept_packet(message, submission)
+            return self._packets.accept(message)
         stream = self._streams.get(name)
         run = self._runs.get((stream.id, message.run)) if stream else None
         header = admission.header_for(name, message, run.header if run else None)
@@ -144,7 +128,7 @@ class Appender:
                 409,
             )
         if stream and fresh:
-            self._check_room(stream, run, header, fresh)
+            self.check_room(stream, run, header, fresh)
 
         # Nothing above has changed anything, and nothing below refuses once it has.
         if stream is None:
@@ -156,74 +140,28 @@ class Appender:
             )
             self._streams[name] = stream
         if run is None:
-            run = self._runs[stream.id, message.run] = self._open(stream, message.run, header, fresh[0].row)
+            run = self.open_run(stream, message.run, header, fresh[0].row)
         elif message.header:
             run.header = pack(header)
-            self._connection.execute(
-                _UPDATE_RUN, {"run_id": run.id, "header": run.header, "patience": header.interval}
-            )
-        self._record(stream, run, len(header.channels), fresh, submission)
+            run.patience = header.interval
+            self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "header": run.header})
+        self.record(stream, run, len(header.channels), fresh, submission.size, submission.overhead)
         return run.next_row
 
-    def _accept_packet(self, arrival: Arrival, submission: Submission) -> int:
-        name = arrival.device.name
-        owner = self._devices.get(name) or devices.require(self._connection, name, submission.stream)
-        if owner.device.model_copy(update={"next_boot": arrival.device.next_boot}) != arrival.device:
-            raise RefusedError(f'The device "{name}" has just been registered anew. Try again.', 429)
-        self._devices[name] = owner
-        try:
-            rows = self._count(owner, arrival, submission)
-        except (ProtocolError, RefusedError) as error:
-            if not isinstance(error, RefusedError) or error.status != 429:
-                owner.tally.refused += 1
-                owner.tally.last_refusal = str(error)
-            raise
-        owner.tally.packets += rows > 0
-        owner.tally.repeats += rows == 0
-        return rows
+    def find_stream(self, name: str) -> Stream:
+        return self._streams[name]
 
-    def _count(self, owner: devices.Registered, arrival: Arrival, submission: Submission) -> int:
-        stream, device, key = self._streams[submission.stream], owner.device, arrival.run
-        header = device.run_header(complex=stream.options.complex)
-        boot, packet = device.read(arrival.packet)
-        check_frame(packet, header)
-        run = self._runs.get((stream.id, key))
-        progress = Progress.model_validate_json(run.progress or "{}") if run else Progress()
-        try:
-            place = (run.id, run.next_row) if run else (0, 0)
-            opening = ledger.find_opening(self._connection, owner, *place, progress, packet)
-        except RefusedError:
-            if run:
-                run.progress, self._touched[run.id] = progress.model_dump_json(), run
-            raise
-        if opening:
-            self._check_room(stream, run, header, [packet])
+    def find_run(self, stream: Stream, key: bytes) -> Run | None:
+        return self._runs.get((stream.id, key))
 
-        if run is None:
-            run = self._runs[stream.id, key] = self._open(stream, key, header, 0)
-            # What a radio link adds to a packet is unknown here.
-            run.wire_count = None
-            # A boot counts from 0, but a shared clock ran before the device did.
-            run.first_row = packet.row if device.shared_clock else 0
-            owner.tally.next_boot = max(owner.tally.next_boot, boot + 1)
-        fresh = []
-        if opening:
-            ledger.fill(self._connection, stream.id, owner, run.id, opening, packet)
-            interval, fresh = progress.interval, [progress.admit(packet, device, arrival.received)]
-            if progress.interval != interval:
-                self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "patience": progress.interval})
-            run.first_row, run.progress = min(run.first_row, packet.row), progress.model_dump_json()
-        self._record(stream, run, len(header.channels), fresh, submission)
-        return packet.rows if opening else 0
-
-    def _check_room(self, stream: Stream, run: _Run | None, header: Header, fresh: Sequence[Frame]) -> None:
+    def check_room(self, stream: Stream, run: Run | None, header: Header, fresh: Sequence[Frame]) -> None:
         self._check_backlog(stream)
         if stream.layout:
             if any(other is not run and other.sensor == header.sensor for other in self._touched.values()):
                 self._save()
             admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
 
-    def _open(self, stream: Stream, run: bytes, header: Header, row: int) -> _Run:
+    def open_run(self, stream: Stream, run: bytes, header: Header, row: int) -> Run:
         packed = pack(header)
         values = {
             "stream_id": stream.id,
@@ -237,10 +175,12 @@ class Appender:
         }
         key = catalog.insert(self._connection, runs, values)
         log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
-        return _Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0, None)
+        opened = Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0, None, header.interval)
+        self._runs[stream.id, run] = opened
+        return opened
 
-    def _record(
-        self, stream: Stream, run: _Run, channels: int, fresh: list[Frame], submission: Submission
+    def record(
+        self, stream: Stream, run: Run, channels: int, fresh: Sequence[Frame], size: int, overhead: int = 0
     ) -> None:
         added = 0
         for frame in fresh:
@@ -264,9 +204,9 @@ class Appender:
                     "body": body,
                 }
             )
-        run.byte_count += submission.size
+        run.byte_count += size
         if run.wire_count is not None:
-            run.wire_count += submission.size + submission.overhead
+            run.wire_count += size + overhead
         self._touched[run.id] = run
         cost, measured = self._backlogs.get(stream.id, (0, time.monotonic()))
         self._backlogs[stream.id] = cost + added, measured
@@ -287,6 +227,7 @@ class Appender:
                     "wire_count": run.wire_count,
                     "skips": run.skips,
                     "progress": run.progress,
+                    "patience": run.patience,
                     "last_contact": self._now,
                 }
                 for run in self._touched.values()

@@ -1,8 +1,6 @@
 """What is remembered of one boot of a device: when its rows were taken, and what some packets looked like."""
 
-import hashlib
 import zlib
-from typing import NamedTuple
 
 from pydantic import BaseModel
 
@@ -22,22 +20,7 @@ _DRIFT = 0.001
 _DRAINING = 0.98
 
 
-class Arrival(NamedTuple):
-    """A packet for the commit thread."""
-
-    device: Device
-    packet: bytes
-    received: float
-
-    @property
-    def run(self) -> bytes:
-        """Units are no part of it, so that correcting them can't make a packet count again."""
-        boot = b"" if self.device.shared_clock else self.packet[4:6]
-        identity = self.device.model_dump_json(include={"name", "key", "kind", "channels", "sample_rate"})
-        return hashlib.blake2b(identity.encode() + boot, digest_size=16).digest()
-
-
-class Progress(BaseModel):
+class Boot(BaseModel):
     end: int = 0
     """The number after the highest row so far, which has the times `taken` and `received`."""
     taken: float = 0

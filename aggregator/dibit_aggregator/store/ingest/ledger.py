@@ -18,7 +18,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.store.db.schema import devices, holes
 from dibit_aggregator.store.devices import Registered
-from dibit_aggregator.store.ingest.boots import Progress
+from dibit_aggregator.store.ingest.boots import Boot
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.frame import Frame
 
@@ -50,26 +50,26 @@ class Opening(NamedTuple):
 
 
 def find_opening(
-    connection: Connection, owner: Registered, run: int, next_row: int, progress: Progress, frame: Frame
+    connection: Connection, owner: Registered, run: int, next_row: int, boot: Boot, frame: Frame
 ) -> Opening | None:
-    """Where the packet belongs, or None if it is a repeat. It changes nothing but `progress.reused`."""
+    """Where the packet belongs, or None if it is a repeat. It changes nothing but `boot.reused`."""
     if frame.row >= next_row:
         return Opening(next_row, frame.end)
     hole = connection.execute(_NEXT_HOLE, {"device": owner.id, "run": run, "row": frame.row}).first()
     if hole and hole.start_row <= frame.row and frame.end <= hole.stop_row:
         return Opening(*hole)
     name, rows = owner.device.name, f"rows {frame.row} to {frame.end - 1}"
-    if (same := progress.recognises(frame)) is True:
+    if (same := boot.recognises(frame)) is True:
         return None
-    progress.reused |= same is False or frame.end > next_row or bool(hole and hole.start_row < frame.end)
-    if progress.reused:
+    boot.reused |= same is False or frame.end > next_row or bool(hole and hole.start_row < frame.end)
+    if boot.reused:
         remedy = (
             "After every start, it must carry on from the shared clock's count (dibit_seek, or first_row=)."
             if owner.device.shared_clock
             else "It must have a new boot number at every start."
         )
         raise RefusedError(f'The device "{name}" has used the numbers of {rows} before. {remedy}', 409)
-    if (run, frame.row) < owner.tally.horizon:
+    if (run, frame.row) < owner.counts.horizon:
         raise RefusedError(
             f'The packet of "{name}" with {rows} is older than its last {MOST_HOLES:,} gaps, so it can\'t be '
             "told from a repeat.",
@@ -82,18 +82,18 @@ def fill(
     connection: Connection, stream: int, owner: Registered, run: int, opening: Opening, frame: Frame
 ) -> None:
     """Leave holes for what the packet doesn't cover of its opening."""
-    tally, whose = owner.tally, {"stream_id": stream, "device_id": owner.id, "run_id": run}
+    counts, whose = owner.counts, {"stream_id": stream, "device_id": owner.id, "run_id": run}
     if opening.id is not None:
         connection.execute(_DELETE, {"key": opening.id})
-        tally.holes -= 1
+        counts.holes -= 1
     for start, stop in (opening.start, frame.row), (frame.end, opening.stop):
         if start < stop:
             connection.execute(holes.insert(), whose | {"start_row": start, "stop_row": stop})
-            tally.holes += 1
-    if tally.holes > MOST_HOLES:
+            counts.holes += 1
+    if counts.holes > MOST_HOLES:
         key, oldest, stop = connection.execute(_EARLIEST, {"device": owner.id}).one()
         connection.execute(_DELETE, {"key": key})
-        tally.holes, tally.horizon = tally.holes - 1, max(tally.horizon, (oldest, stop))
+        counts.holes, counts.horizon = counts.holes - 1, max(counts.horizon, (oldest, stop))
 
 
 def holes_beyond(connection: Connection, stream: int, row: int) -> list[tuple[int, int, str]]:
