@@ -1,13 +1,11 @@
 """The client: what it reads from an aggregator. It inherits the rest from management.py."""
 
-from dataclasses import MISSING, fields
 from datetime import tzinfo
 from typing import Any
 
-import numpy as np
-
 from dibit._client.management import Management
 from dibit._client.parameters import Duration, Time, as_seconds, as_time, as_zone, reference_of, window_of
+from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
@@ -45,16 +43,12 @@ class Client(Management):
         """The estimate from every row acknowledged so far, or from those of a window or of one sensor."""
         params = window_of(last, since, until, sensor, centred)
         content = self._connection.request("GET", stream_path(stream, "/estimate"), params=params)
-        # An earlier release gives fewer fields.
-        found = {field.name: content[field.name] for field in fields(Estimate) if field.name in content}
-        if lacking := [
-            field.name for field in fields(Estimate) if field.name not in found and field.default is MISSING
-        ]:
-            raise ProtocolError(f"The answer from {self.url} is not an estimate: it lacks {lacking[0]!r}.")
-        for name in ("mean", "covariance", "standard_error", "counts"):
-            found[name] = np.array(found[name], dtype=np.int64 if name == "counts" else np.float64)
-        found["span"] = found.get("span") and tuple(found["span"])
-        estimate = Estimate(**found)
+        try:
+            estimate = serialize.read(Estimate, content)
+        except KeyError as lacking:
+            raise ProtocolError(
+                f"The answer from {self.url} is not an estimate: it lacks {lacking}."
+            ) from None
         return ComplexEstimate.of(estimate) if content.get("hermitian") else estimate
 
     def series(

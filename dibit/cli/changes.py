@@ -7,7 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from dibit.cli._shared import options as o
+from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import caution, out, say, table
+from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_zone, show_clock
 
@@ -24,8 +26,6 @@ Timezone = Annotated[
 AnyStream = Annotated[str | None, typer.Argument(metavar="[STREAM]", help="Without one, all streams.")]
 Json = Annotated[bool, typer.Option("--json", help="Print what the route gives.")]
 
-_SHOWN_CAUSES = 3
-
 
 def _print_json(content: dict[str, Any]) -> None:
     from dibit_aggregator.answers.serialize import as_json
@@ -39,11 +39,9 @@ def _when(seconds: float | None, timezone: str | None = None) -> str | None:
 
 def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
     """Each line ends with a score and its causes."""
-    rows = []
-    for *cells, score, causes in lines:
-        more = [f"and {len(causes) - _SHOWN_CAUSES} more"] * (len(causes) > _SHOWN_CAUSES)
-        shown = None if score is None or score != score else f"{score:.2f}"
-        rows.append([*cells, shown, "; ".join(causes[:_SHOWN_CAUSES] + more)])
+    from dibit_aggregator.answers.changes.results import score_cells
+
+    rows = [[*cells, *score_cells(score, causes)] for *cells, score, causes in lines]
     out.print(table([*headings, "score", "causes"], rows, left=len(headings) + 2))
 
 
@@ -65,7 +63,6 @@ def changes(
     ca: o.Ca = None,
 ) -> None:
     """Compare each interval with a healthy period, and say what changed."""
-    from dibit_protocol.time_text import show_duration
 
     with o.connect(url, token, ca) as client:
         found = client.changes(
@@ -82,11 +79,7 @@ def changes(
     shown = [each for each in found if each.alarm or not alarms]
     if json:
         return _print_json(found.to_content() | {"intervals": [each.to_content() for each in shown]})
-    lines = ((_when(each.start, timezone), each.n, each.state, each.score, each.causes) for each in shown)
-    _print_table([f"start ({timezone or 'UTC'})", "n", "state"], lines)
-    states = [each.state for each in found]
-    counts = ", ".join(f"{states.count(state):,} {state}" for state in ("changed", "healthy", "unknown"))
-    say(f"Intervals of {show_duration(found.every)}: {counts}. A score above 1 is an alarm.", "dim")
+    tables.show(found._table(Room(), alarms, timezone))
     for warning in found.warnings:
         caution(warning)
     return None

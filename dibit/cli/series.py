@@ -1,7 +1,6 @@
 """`dibit series`."""
 
 import csv
-import dataclasses
 import io
 import math
 import sys
@@ -12,7 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import caution, cell, out, say, table
+from dibit.cli._shared import tables
+from dibit.cli._shared.terminal import caution, out
+from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import listing
 
@@ -74,7 +75,7 @@ def series(
     if format == "table":
         _print_table(found, pair or [])
     else:
-        content = _as_csv(found) if format == "csv" else as_json(vars(found)) + b"\n"
+        content = _as_csv(found) if format == "csv" else as_json(found) + b"\n"
         (output.write_bytes if output else sys.stdout.buffer.write)(content)
     for warning in found.warnings if format != "json" else ():
         caution(warning)
@@ -103,30 +104,8 @@ def find_pair(text: str, channels: list[str]) -> tuple[int, int]:
 
 
 def _print_table(found: "Series", wanted: list[str]) -> None:
-    names = found.channels
-    pairs = [find_pair(text, names) for text in wanted]
-    everything = [(i, j) for i in range(len(names)) for j in range(i, len(names))]
-    pairs = pairs or everything[: max((out.width - _LEADING) // _COLUMN, 1)]
-    means = sorted({index for pair in pairs for index in pair}) if wanted else []
-    headings = [f"start ({found.timezone or 'UTC'})", "n", *(f"mean of {names[index]}" for index in means)]
-    lines = [
-        (
-            f"{found.local(each.start or 0):%Y-%m-%d %H:%M:%S}",
-            each.n,
-            *each.mean[means].tolist(),
-            *(
-                f"{cell(each.covariance[at])} ± {each.standard_error[at]:.2g}"
-                if each.counts[at] > 1
-                else None
-                for at in pairs
-            ),
-        )
-        for each in dataclasses.replace(found, complex=False)
-    ]
-    out.print(table([*headings, *(f"{names[i]} × {names[j]}" for i, j in pairs)], lines))
-    if not wanted and len(pairs) < len(everything):
-        say(
-            f"{len(pairs)} of {len(everything)} covariances. Choose with --pair A,B, or get all with "
-            "--format csv.",
-            "dim",
-        )
+    room = Room(
+        columns=max((out.width - _LEADING) // _COLUMN, 1),
+        way_out="Choose with --pair A,B, or get all with --format csv.",
+    )
+    tables.show(found._table(room, [find_pair(text, found.channels) for text in wanted]))

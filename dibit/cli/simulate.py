@@ -6,7 +6,8 @@ from typing import Annotated, Any, cast
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import caution, cell, progress_bar, say
+from dibit.cli._shared.terminal import caution, progress_bar, say
+from dibit_aggregator.answers.display.table import cell
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.kinds import online
 

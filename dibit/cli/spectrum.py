@@ -2,24 +2,31 @@
 
 import csv
 import io
+import math
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import caution, cell, out, say, table
+from dibit.cli._shared import tables
+from dibit.cli._shared.terminal import caution, out, say, table
 from dibit.cli.series import find_pair
+from dibit_aggregator.answers.display.table import Room, cell
 from dibit_protocol.errors import InputError
+from dibit_protocol.values import Floats, Indices
 
 if TYPE_CHECKING:
     from dibit_aggregator.answers.spectra.spectrum import Band, Spectrum
     from dibit_aggregator.answers.spectra.track import Track
+    from dibit_aggregator.answers.spectra.views import Pair
 
-# The channels of a shape, and the frequencies of a pair, that a table shows.
-_SHOWN_CHANNELS, _SHOWN_FREQUENCIES = 6, 16
+_Columns: TypeAlias = list[tuple[str, Floats | Indices]]
+
+# The frequencies of a pair that a table shows.
+_SHOWN_FREQUENCIES = 16
 
 
 class Format(StrEnum):
@@ -74,17 +81,18 @@ def spectrum(
         if wrong:
             raise InputError(remedy)
     window: dict[str, Any] = {"last": last, "since": since, "until": until, "sensor": sensor}
+    found: Spectrum | Track
     with o.connect(url, token, ca) as client:
-        found: Spectrum | Track = (
-            client.spectrum(stream, **window)
-            if track is None
-            else client.track(stream, track, every, within=within, **window)
-        )
-    content, columns = _describe(found, format, peaks, pair, limits, lag)
-    if format == "table":
-        (_print_track if tracking else _print_pair if pair else _print_peaks)(content)
-    else:
-        (output.write_bytes if output else sys.stdout.buffer.write)(_as_file(format, content, columns))
+        if track is None:
+            found = client.spectrum(stream, **window)
+            content = (
+                _of_pair(found, format, pair, limits, lag) if pair else _of_all(found, format, peaks, limits)
+            )
+        else:
+            found = client.track(stream, track, every, within=within, **window)
+            content = _of_track(found, format)
+    if content is not None:
+        (output.write_bytes if output else sys.stdout.buffer.write)(content)
     for warning in found.warnings if format != "json" else ():
         caution(warning)
 
@@ -97,119 +105,102 @@ def _parse_band(text: str | None) -> "Band":
     return low, high
 
 
-def _describe(
-    found: "Spectrum | Track", format: Format, peaks: int, pair: str | None, band: "Band", lag: float | None
-) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
-    """What the route gives, and the columns of a CSV."""
-    from dibit_aggregator.answers.spectra import views
-    from dibit_aggregator.answers.spectra.track import Track
-
-    if isinstance(found, Track):
-        names = ("start", "stop", "n", "frequency", "prominence", "mac")
-        return vars(found), [(name, getattr(found, name)) for name in names]
-    if format == "npz":
-        names = ("channels", "frequencies", "density", "standard_error", "noise_floor", "counts")
-        return {name: getattr(found, name) for name in names}, []
-    columns = [("frequency", found.frequencies)]
-    if pair:
-        first, second = (found.channels[index] for index in find_pair(pair, found.channels))
-        content = views.pair(found, first, second, band, lag)
-        shown = ("coherence", "phase", "density_real", "density_imag", "standard_error")
-        return content, columns + [(name, content[name]) for name in shown]
-    for title, values in (("density", found.power), ("noise_floor", found.noise_floor)):
-        columns += [(f"{title}({name})", each) for name, each in zip(found.channels, values.T, strict=True)]
-    return views.peaks(found, peaks, band, curves=3), columns
-
-
-def _as_file(format: Format, content: dict[str, Any], columns: list[tuple[str, Any]]) -> bytes:
+def _of_all(found: "Spectrum", format: Format, peaks: int, band: "Band") -> bytes | None:
+    """Gives a file's content, or prints a table. So do the next two."""
     import numpy as np
 
-    from dibit_aggregator.answers.serialize import as_json
+    from dibit_aggregator.answers.spectra import views
 
     if format == "json":
-        return as_json(content) + b"\n"
+        return _as_json(views.peaks(found, peaks, band, curves=3))
     if format == "npz":
+        names = ("channels", "frequencies", "density", "standard_error", "noise_floor", "counts")
         packed = io.BytesIO()
-        np.savez(packed, **content)
+        np.savez(packed, **{name: getattr(found, name) for name in names})
         return packed.getvalue()
+    if format == "csv":
+        columns: _Columns = [("frequency", found.frequencies)]
+        for title, values in (("density", found.power), ("noise_floor", found.noise_floor)):
+            columns += [(f"{title}({name})", values[:, at]) for at, name in enumerate(found.channels)]
+        return _as_csv(columns)
+    tables.show(found._table(Room(lines=peaks), band), titled=True)
+    return None
+
+
+def _of_pair(found: "Spectrum", format: Format, names: str, band: "Band", lag: float | None) -> bytes | None:
+    from dibit_aggregator.answers.spectra import views
+
+    first, second = (found.channels[index] for index in find_pair(names, found.channels))
+    pair = views.pair(found, first, second, band, lag)
+    if format == "json":
+        return _as_json(pair)
+    if format == "csv":
+        columns = {
+            "frequency": pair.frequencies,
+            "coherence": pair.coherence,
+            "phase": pair.phase,
+            "density_real": pair.density.real,
+            "density_imag": pair.density.imag,
+            "standard_error": pair.standard_error,
+        }
+        return _as_csv(list(columns.items()))
+    say(found._title(pair.n), "bold")
+    if pair.n:
+        _print_delay(pair)
+        _print_coherence(pair, found._unit)
+    return None
+
+
+def _of_track(found: "Track", format: Format) -> bytes | None:
+    if format == "json":
+        return _as_json(found)
+    if format == "csv":
+        names = ("start", "stop", "n", "frequency", "prominence", "mac")
+        return _as_csv([(name, getattr(found, name)) for name in names])
+    tables.show(found._table(Room()))
+    return None
+
+
+def _as_json(answer: object) -> bytes:
+    from dibit_aggregator.answers.serialize import as_json
+
+    return as_json(answer) + b"\n"
+
+
+def _as_csv(columns: _Columns) -> bytes:
     file = io.StringIO()
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow([name for name, _ in columns])
     for line in zip(*(values.tolist() for _, values in columns), strict=True):
-        writer.writerow(value if value == value else "" for value in line)
+        writer.writerow("" if math.isnan(value) else value for value in line)
     return file.getvalue().encode()
 
 
-def _heading(content: dict[str, Any]) -> tuple[str, str]:
-    """Prints the heading, and returns the units of frequency and of time."""
-    units = ("Hz", "s") if content["sample_rate"] else ("cycles per row", "rows")
-    step = content["frequencies"][1] - content["frequencies"][0]
-    say(
-        f"{content['stream']}: {content['n']:,} segments of {content['segment']:,} rows, "
-        f"with frequencies {step:.4g} {units[0]} apart",
-        "bold",
-    )
-    return units
-
-
-def _print_peaks(content: dict[str, Any]) -> None:
-    import numpy as np
-
-    from dibit_aggregator.answers.serialize import from_parts
-
-    unit, lines = _heading(content)[0], []
-    for peak in content["peaks"]:
-        shape = np.nan_to_num(from_parts(peak, "standardized"))
-        largest = np.sort(np.argsort(-np.abs(shape))[:_SHOWN_CHANNELS])
-        parts = (
-            f"{content['channels'][at]} {abs(shape[at]):.2f}∠{np.angle(shape[at], True):z.0f}°"
-            for at in largest
-        )
-        lines.append((f"{peak['frequency']:.6g}", ", ".join(parts), f"{peak['prominence']:.1f}"))
-    if lines:
-        out.print(table([unit, "shape, in units of each channel's spread", "prominence (dB)"], lines, left=2))
-    elif content["n"]:
-        say("No peak stands clear of chance.")
-
-
-def _print_pair(content: dict[str, Any]) -> None:
-    import numpy as np
-
-    (first, second), delay, (hertz, seconds) = content["pair"], content["delay"], _heading(content)
-    if not content["n"]:
-        return
-    if np.isfinite(delay["seconds"]):
+def _print_delay(pair: "Pair") -> None:
+    first, second = pair.pair
+    delay = pair.delay
+    if math.isfinite(delay.seconds):
+        unit = "s" if pair.sample_rate else "rows"
+        in_rows = f", which is {abs(delay.samples):.3f} rows" if pair.sample_rate else ""
         say(
-            f"{second} hears it {abs(delay['seconds']):.6g} ± {delay['standard_error']:.2g} {seconds} "
-            f"{'before' if delay['seconds'] < 0 else 'after'} {first}"
-            + f", which is {abs(delay['samples']):.3f} rows" * bool(content["sample_rate"])
-            + "."
+            f"{second} hears it {abs(delay.seconds):.6g} ± {delay.standard_error:.2g} {unit} "
+            f"{'before' if delay.seconds < 0 else 'after'} {first}{in_rows}."
         )
-    for warning in delay["warnings"]:
+    for warning in delay.warnings:
         caution(warning)
-    if "covariance_real" in content:
-        imaginary = f" {content['covariance_imag']:+.4g}i" * content["complex"]
-        say(f"Covariance at the lag: {cell(float(content['covariance_real']))}{imaginary}")
-    coherence = np.nan_to_num(content["coherence"])
+    if isinstance(pair.covariance, complex):
+        imaginary = f" {pair.covariance.imag:+.4g}i" if pair.complex else ""
+        say(f"Covariance at the lag: {cell(pair.covariance.real)}{imaginary}")
+
+
+def _print_coherence(pair: "Pair", unit: str) -> None:
+    import numpy as np
+
+    coherence = np.nan_to_num(pair.coherence)
     bands = np.array_split(np.arange(len(coherence)), min(_SHOWN_FREQUENCIES, len(coherence)))
     lines = [
-        (
-            f"{content['frequencies'][at]:.6g}",
-            float(content["coherence"][at]),
-            np.degrees(content["phase"][at]),
-        )
+        (f"{pair.frequencies[at]:.6g}", pair.coherence[at], np.degrees(pair.phase[at]))
         for at in (band[np.argmax(coherence[band])] for band in bands)
     ]
-    out.print(table([hertz, "coherence", "phase (°)"], lines))
+    out.print(table([unit, "coherence", "phase (°)"], lines))
     say(f"The most coherent frequency in each of {len(bands)} bands. Get all with --format csv.", "dim")
-
-
-def _print_track(content: dict[str, Any]) -> None:
-    from dibit_protocol.time_text import show_time
-
-    columns = (content[name].tolist() for name in ("start", "n", "frequency", "prominence", "mac"))
-    lines = [
-        (show_time(start), n, f"{frequency:.6g}" if frequency == frequency else None, *rest)
-        for start, n, frequency, *rest in zip(*columns, strict=True)
-    ]
-    out.print(table(["start", "segments", "frequency", "prominence (dB)", "MAC"], lines))

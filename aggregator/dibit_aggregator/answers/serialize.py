@@ -1,9 +1,11 @@
-"""An estimate as plain content, and content as JSON or msgpack. Routes and commands share this."""
+"""Answers as JSON or msgpack, and back. Routes, commands and the client share this."""
 
+import inspect
 import math
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import fields
-from typing import Any, Literal, TypeAlias
+from collections.abc import Iterator, Mapping
+from functools import cache
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin
 
 import msgpack
 import numpy as np
@@ -11,44 +13,58 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 from pydantic_core import to_json
 
-from dibit_aggregator.answers.covariance.estimate import Estimate
-from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
-from dibit_aggregator.answers.shapes import ABSENT, is_shape, sent_types
-from dibit_protocol.errors import InputError
+from dibit_aggregator.answers.shapes import ABSENT, Numbers, field_types, is_shape, numbers_of, sent_types
 
-Extra: TypeAlias = Literal["correlation", "psd", "components"]
+_Shape = TypeVar("_Shape")
 
 _NUMBERS_AT_A_TIME = 2048
 
 
-def describe(
-    estimate: Estimate, include: Collection[Extra] = (), count: int = 10, standardize: bool = False
-) -> dict[str, Any]:
-    """The estimate's fields and the extras asked for. An undefined extra is None, with a warning.
+def read(shape: type[_Shape], content: Mapping[str, Any]) -> _Shape:
+    """From what a route sent. A field that has a default may be lacking; any other raises KeyError.
 
-    Of complex channels it describes the parts, and adds what they make together as `hermitian`.
+    A packed array comes back flat.
     """
-    if isinstance(estimate, ComplexEstimate):
-        whole = ("channels", "mean", "covariance", "standard_error", "counts")
-        hermitian = in_parts({name: getattr(estimate, name) for name in whole})
-        return describe(estimate.parts, include, count, standardize) | {"hermitian": hermitian}
-    content = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
-    for extra in dict.fromkeys(include):
-        try:
-            if extra == "components":
-                # Every variance, for a spectrum, but only the leading vectors: they are d² numbers.
-                found = estimate.components(standardize=standardize)
-                rank = float(1 / found.explained[0]) if found.explained[:1].sum() > 0 else None
-                content[extra] = found._asdict() | {"vectors": found.vectors[:count], "effective_rank": rank}
-            else:
-                content[extra] = estimate.correlation if extra == "correlation" else estimate.nearest_psd()
-        except InputError as error:
-            content[extra] = None
-            content["warnings"] = [*content["warnings"], f"No {extra}: {error}"]
-    return content
+    kind: type = shape
+    found: dict[str, object] = {}
+    for name, annotation in field_types(kind).items():
+        numbers = numbers_of(annotation)
+        if numbers and numbers.kind == "complex":
+            found[name] = from_parts(content, name)
+        elif name in content or name in _required(kind):
+            found[name] = _read_value(annotation, content[name])
+    return shape(**found)
 
 
-def in_parts(content: Mapping[str, Any]) -> dict[str, Any]:
+@cache
+def _required(shape: type) -> set[str]:
+    parameters = inspect.signature(shape).parameters
+    return {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
+
+
+def _read_value(annotation: Any, value: Any) -> object:
+    if numbers := numbers_of(annotation):
+        return _read_numbers(numbers, value)
+    if value is None:
+        return None
+    origin = get_origin(annotation)
+    if origin in (Union, UnionType):
+        return _read_value(get_args(annotation)[0], value)
+    if origin is tuple:
+        return tuple(value)
+    if origin is list and is_shape(item := get_args(annotation)[0]):
+        return [read(item, each) for each in value]
+    return read(annotation, value) if is_shape(annotation) else value
+
+
+def _read_numbers(numbers: Numbers, value: Any) -> object:
+    if not numbers.axes:
+        return math.nan if value is None else value
+    dtype = "<i8" if numbers.kind == "int" else "<f8"
+    return np.array(np.frombuffer(value, dtype) if isinstance(value, bytes) else value, dtype=dtype)
+
+
+def _in_parts(content: Mapping[str, Any]) -> dict[str, Any]:
     """With NAME_real and NAME_imag for whatever is complex, as neither format has such numbers."""
     found: dict[str, Any] = {}
     for name, value in content.items():
@@ -64,11 +80,11 @@ def from_parts(content: Mapping[str, Any], name: str) -> NDArray[np.complex128]:
     return real + 1j * imag
 
 
-def packed(content: Mapping[str, Any]) -> dict[str, Any]:
+def packed(answer: object) -> dict[str, Any]:
     """With each array as its bytes. Lists of numbers take longer to write and read than to compute."""
     return {
         name: value.astype(f"<{value.dtype.kind}8").tobytes() if isinstance(value, np.ndarray) else value
-        for name, value in content.items()
+        for name, value in members(answer).items()
     }
 
 
@@ -80,7 +96,7 @@ def members(answer: Any) -> dict[str, Any]:
         return answer.model_dump()
     shape: type = type(answer)
     values = {name: getattr(answer, name) for name in sent_types(shape)}
-    return in_parts({name: value for name, value in values.items() if value is not ABSENT})
+    return _in_parts({name: value for name, value in values.items() if value is not ABSENT})
 
 
 def _plain(value: Any) -> Any:

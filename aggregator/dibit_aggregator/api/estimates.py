@@ -5,9 +5,11 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 
 from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.covariance import views
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.api import shapes
+from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
     TIME,
     Centred,
@@ -25,7 +27,7 @@ from dibit_protocol.time_text import parse_width, parse_zone
 router = new_router()
 
 
-@router.get("/streams/{stream}/estimate", response_model=shapes.EstimateBody)
+@router.get("/streams/{stream}/estimate", response_model=documented(views.EstimateBody))
 def get_estimate(
     request: Request,
     stream: PathName,
@@ -33,7 +35,7 @@ def get_estimate(
     sensor: OneSensor = None,
     centred: Centred = None,
     include: Annotated[
-        list[serialize.Extra] | None, Query(description="Further fields; may be repeated.")
+        list[views.Extra] | None, Query(description="Further fields; may be repeated.")
     ] = None,
     components: Annotated[int, Query(ge=0, description="How many components get their vectors.")] = 10,
     standardize: Annotated[bool, Query(description="Take the components of the correlation.")] = False,
@@ -43,10 +45,10 @@ def get_estimate(
         estimate = estimates.estimate(connection, found, window, sensor, centred)
     if found.options.complex:
         estimate = ComplexEstimate.of(estimate)
-    return reply(request, serialize.describe(estimate, include or (), components, standardize))
+    return reply(request, views.describe(estimate, include or (), components, standardize))
 
 
-@router.get("/streams/{stream}/history", response_model=shapes.History)
+@router.get("/streams/{stream}/history", response_model=documented(views.History))
 def get_history(
     request: Request,
     stream: PathName,
@@ -62,7 +64,7 @@ def get_history(
     zone = parse_zone(request.query_params.get("timezone"))
     reference = Window.parse(None, reference_since, reference_until, zone)
     with enter(request, "read", stream).folded(stream) as (connection, found):
-        series = estimates.history(
+        history = estimates.history(
             connection,
             found,
             window,
@@ -72,10 +74,10 @@ def get_history(
             eigenvalues=eigenvalues,
             reference=reference,
         )
-    return reply(request, series)
+    return reply(request, history)
 
 
-@router.get("/streams/{stream}/series", response_model=shapes.SeriesBody)
+@router.get("/streams/{stream}/series", response_model=documented(Series))
 def get_series(
     request: Request,
     stream: PathName,
@@ -91,12 +93,10 @@ def get_series(
     width, timezone = parse_width(every), request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
         series = estimates.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
-    return reply(
-        request, serialize.packed(vars(series)) if packed and wants_msgpack(request) else vars(series)
-    )
+    return reply(request, serialize.packed(series) if packed and wants_msgpack(request) else series)
 
 
-@router.get("/streams/{stream}/resolution", response_model=shapes.Resolution)
+@router.get("/streams/{stream}/resolution", response_model=documented(windows.Resolution))
 def get_resolution(request: Request, stream: PathName, sensor: OneSensor = None) -> Response:
     """How finely each stretch of the history is kept."""
     with enter(request, "read", stream).folded(stream) as (connection, found):

@@ -1,91 +1,18 @@
-"""The routes that read spectra, and what they give. Null stands for an undefined value."""
+"""The routes that read spectra."""
 
 from typing import Annotated
 
 from fastapi import Depends, Query, Request, Response
-from pydantic import BaseModel, Field
 
 from dibit_aggregator.answers.spectra import views
 from dibit_aggregator.answers.spectra.spectrum import Band, Spectrum
-from dibit_aggregator.api.shapes import Matrix, Span, Vector
+from dibit_aggregator.answers.spectra.track import Track
+from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Chosen, OneSensor, PathName, enter, new_router, reply
 from dibit_aggregator.reads import spectra
 from dibit_protocol.time_text import parse_width
 
 router = new_router()
-
-
-class _About(BaseModel):
-    stream: str
-    channels: list[str]
-    segment: int
-    sample_rate: float | None = Field(description="Without one, frequencies are in cycles per row.")
-    complex: bool
-    n: int = Field(description="Segments.")
-    span: Span
-    left_out: int
-    warnings: list[str]
-    frequencies: list[float]
-
-
-class SpectrumBody(_About):
-    density_real: list[Matrix] = Field(description="(frequencies, channels, channels), as are the next two.")
-    density_imag: list[Matrix]
-    standard_error: list[Matrix]
-    noise_floor: Matrix = Field(description="(frequencies, channels)")
-    counts: list[list[int]]
-
-
-class Peak(BaseModel):
-    frequency: float
-    shape_real: Vector = Field(description="In each channel's own units, with the largest as 1.")
-    shape_imag: Vector
-    standardized_real: Vector = Field(description="The shape in units of each channel's spread.")
-    standardized_imag: Vector
-    level: float | None = Field(description="The first singular value there, in dB.")
-    prominence: float
-
-
-class Peaks(_About):
-    singular_values: Matrix = Field(
-        description="(curves, frequencies), in dB, of channels scaled to power 1."
-    )
-    noise_floor: Vector = Field(description="In dB on the same scale.")
-    peaks: list[Peak]
-
-
-class Delay(BaseModel):
-    seconds: float | None = Field(description="Positive if b hears it later.")
-    standard_error: float | None
-    samples: float | None
-    warnings: list[str]
-
-
-class Pair(_About):
-    pair: tuple[str, str]
-    coherence: Vector
-    phase: Vector = Field(description="The radians by which b leads a.")
-    density_real: Vector
-    density_imag: Vector
-    standard_error: Vector
-    power: Matrix = Field(description="(2, frequencies): each one's own density, as is `noise_floor`.")
-    noise_floor: Matrix
-    delay: Delay
-    covariance_real: float | None = Field(default=None, description="Of a with b as it is `lag` later.")
-    covariance_imag: float | None = None
-
-
-class TrackBody(BaseModel):
-    """From `start` to `mac`, each field has an item for every interval that has segments."""
-
-    stream: str
-    start: list[float]
-    stop: list[float]
-    n: list[int]
-    frequency: Vector
-    prominence: Vector
-    mac: Vector
-    warnings: list[str]
 
 
 async def _band(
@@ -103,13 +30,13 @@ def _read(request: Request, stream: str, window: Chosen, sensor: str | None) -> 
         return spectra.spectrum(connection, found, window, sensor)
 
 
-@router.get("/streams/{stream}/spectrum", response_model=SpectrumBody)
+@router.get("/streams/{stream}/spectrum", response_model=documented(Spectrum))
 def get_spectrum(request: Request, stream: PathName, window: Chosen, sensor: OneSensor = None) -> Response:
     """The cross-spectral matrix from every whole segment so far, or from those in a window."""
-    return reply(request, _read(request, stream, window, sensor).to_content())
+    return reply(request, _read(request, stream, window, sensor))
 
 
-@router.get("/streams/{stream}/spectrum/peaks", response_model=Peaks)
+@router.get("/streams/{stream}/spectrum/peaks", response_model=documented(views.Peaks))
 def get_peaks(
     request: Request,
     stream: PathName,
@@ -123,7 +50,7 @@ def get_peaks(
     return reply(request, views.peaks(_read(request, stream, window, sensor), count, band, curves))
 
 
-@router.get("/streams/{stream}/spectrum/pair", response_model=Pair)
+@router.get("/streams/{stream}/spectrum/pair", response_model=documented(views.Pair))
 def get_pair(
     request: Request,
     stream: PathName,
@@ -138,7 +65,7 @@ def get_pair(
     return reply(request, views.pair(_read(request, stream, window, sensor), a, b, band, lag))
 
 
-@router.get("/streams/{stream}/spectrum/track", response_model=TrackBody)
+@router.get("/streams/{stream}/spectrum/track", response_model=documented(Track))
 def get_track(
     request: Request,
     stream: PathName,
@@ -156,4 +83,4 @@ def get_track(
         track = spectra.follow(
             connection, found, window, sensor, near=near, within=within, every=width, timezone=zone
         )
-    return reply(request, vars(track))
+    return reply(request, track)

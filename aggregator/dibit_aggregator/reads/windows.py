@@ -1,7 +1,7 @@
 """Finding the buckets of a window. Every read names its rows in this one way."""
 
 import time
-from typing import Any
+from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
@@ -17,6 +17,22 @@ from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_TIME, listing
+
+
+@dataclass(frozen=True)
+class Kept:
+    since: float
+    until: float
+    resolution: int
+    """Seconds. Windows here are exact at its multiples."""
+
+
+@dataclass(frozen=True)
+class Resolution:
+    stream: str
+    declared: int | None
+    kept: list[Kept]
+    now: float
 
 
 def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -> list[traffic.SensorInfo]:
@@ -81,14 +97,14 @@ def about_selection(
     return warnings
 
 
-def resolutions(connection: Connection, stream: Stream, sensor: str | None) -> dict[str, Any]:
+def resolutions(connection: Connection, stream: Stream, sensor: str | None) -> Resolution:
     """The width of the coarsest buckets for each stretch of time, oldest first."""
     of, now = find_series(connection, stream, sensor), time.time()
-    steps: list[dict[str, float]] = []
+    steps: list[Kept] = []
     if of:
         present = now + CLOCK_TOLERANCE if of.earliest <= now else MAX_TIME
         for width, latest in sorted(buckets.newest_by_width(connection, of, present).items(), reverse=True):
-            since = steps[-1]["until"] if steps else of.earliest // width * width
+            since = steps[-1].until if steps else of.earliest // width * width
             if latest >= since:
-                steps.append({"since": since, "until": (latest // width + 1) * width, "resolution": width})
-    return {"stream": stream.name, "declared": stream.options.resolution, "kept": steps, "now": now}
+                steps.append(Kept(since, (latest // width + 1) * width, width))
+    return Resolution(stream.name, stream.options.resolution, steps, now)

@@ -8,7 +8,7 @@ import numpy as np
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
-from dibit_aggregator.answers.display.notebook import colours
+from dibit_aggregator.answers.display.table import colours
 from dibit_protocol.values import Floats, printable
 
 _LONGEST_NAME = 32

@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from dibit_aggregator.answers.display.table import cell
 from dibit_protocol.values import printable
 
 # A pipe has no width to fit.
@@ -49,18 +50,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: in
     for row in rows:
         found.add_row(*(Text(cell(value)) for value in row))
     return found
-
-
-def cell(value: object) -> str:
-    if value is None or value != value:
-        return "–"
-    return (
-        f"{value:.4g}"
-        if isinstance(value, float)
-        else f"{value:,}"
-        if isinstance(value, int)
-        else printable(str(value))
-    )
 
 
 def ago(moment: float | None) -> str:

@@ -9,15 +9,16 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from dibit.cli._shared import matrix
-from dibit.cli._shared.terminal import cell, table
+from dibit.cli._shared import tables
 from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.covariance import views
 from dibit_aggregator.answers.covariance.estimate import Estimate
-from dibit_aggregator.answers.covariance.linalg import correlation, deviations
-from dibit_protocol.time_text import show_time
+from dibit_aggregator.answers.covariance.linalg import correlation
+from dibit_aggregator.answers.display.table import Grid, Lines, Room, Table, cell
 from dibit_protocol.values import Floats, printable
 
 _TITLES = {
+    "correlation": "Correlation",
     "psd": "Nearest positive semidefinite matrix",
     "standard-error": "Standard error",
     "counts": "Rows per pair",
@@ -43,12 +44,8 @@ class View(NamedTuple):
         return found
 
     def json(self, estimate: Estimate) -> bytes:
-        extras = (
-            [cast(serialize.Extra, self.show)] if self.show in ("correlation", "psd", "components") else []
-        )
-        return (
-            serialize.as_json(serialize.describe(estimate, extras, self.components, self.standardize)) + b"\n"
-        )
+        extras = [cast(views.Extra, self.show)] if self.show in ("correlation", "psd", "components") else []
+        return serialize.as_json(views.describe(estimate, extras, self.components, self.standardize)) + b"\n"
 
     def npy(self, estimate: Estimate) -> bytes:
         file = io.BytesIO()
@@ -70,48 +67,22 @@ class View(NamedTuple):
         return file.getvalue().encode()
 
     def table(self, estimate: Estimate, width: int) -> RenderableType:
-        facts = [estimate.scheme, f"n = {estimate.n:,}", f"{len(estimate.channels)} channels"]
-        if estimate.bits_per_entry:
-            facts.append(f"{estimate.bits_per_entry:.3f} bits per entry")
-        parts: list[RenderableType] = [
-            Text.assemble((printable(estimate.stream), "bold"), f": {', '.join(facts)}")
-        ]
-        if estimate.span:
-            parts.append(Text(f"From {show_time(estimate.span[0])} to {show_time(estimate.span[1])}", "dim"))
-        if estimate.left_out:
-            parts.append(Text(f"{estimate.left_out:,} rows at the window's edges are left out.", "dim"))
-        if estimate.n:
-            parts += (
-                self._components(estimate) if self.show == "components" else self._matrix(estimate, width)
-            )
-        if estimate.waiting_rows:
-            whom = ", ".join(f"{sensor} ({rows:,})" for sensor, rows in estimate.waiting_for.items())
-            parts.append(
-                Text(printable(f"{estimate.waiting_rows:,} rows are waiting for {whom or 'folding'}."))
-            )
-        return Group(
-            *parts, *(Text(f"Warning: {printable(warning)}", "yellow") for warning in estimate.warnings)
-        )
+        table = estimate._table(Room())
+        if isinstance(table.body, Grid) and self.show == "components":
+            table = self._with_components(table, estimate)
+        elif isinstance(table.body, Grid) and self.show != "covariance":
+            caption = f"{_TITLES[self.show]}, coloured by correlation"
+            table = table._replace(caption=caption, body=self._other_matrix(table.body, estimate))
+        warnings = (Text(f"Warning: {printable(warning)}", "yellow") for warning in estimate.warnings)
+        return Group(tables.drawn(table, width), *warnings)
 
-    def _matrix(self, estimate: Estimate, width: int) -> list[RenderableType]:
+    def _other_matrix(self, grid: Grid, estimate: Estimate) -> Grid:
         values = self._values(estimate)
-        plain = "Covariance" if estimate.centred else "Second moment about zero"
-        title = plain if self.show == "covariance" else _TITLES.get(self.show, "Correlation")
-        shades = correlation(values) if self.show == "psd" else estimate.correlation
-        fixed = {"correlation": ".2f", "counts": ".0f"}.get(self.show)
-        parts: list[RenderableType] = [
-            Text(f"\n{title}, coloured by correlation", "bold"),
-            matrix.draw(values, shades, estimate.channels, width, fixed=fixed),
-        ]
-        deviation = deviations(estimate.covariance)
-        relative = estimate.standard_error / deviation[:, None] / deviation
-        if np.isfinite(relative).any():
-            parts.append(
-                Text(f"Largest standard error: {np.nanmax(relative):.2g} in units of correlation.", "dim")
-            )
-        return parts
+        shades = correlation(values) if self.show == "psd" else grid.shades
+        form = {"correlation": ".2f", "counts": ".0f"}.get(self.show)
+        return grid._replace(values=values, shades=shades, errors=None, form=form)
 
-    def _components(self, estimate: Estimate) -> list[RenderableType]:
+    def _with_components(self, table: Table, estimate: Estimate) -> Table:
         variances, explained, vectors = estimate.components(self.components, standardize=self.standardize)
         lines = []
         for index, vector in enumerate(np.nan_to_num(vectors)):
@@ -120,10 +91,8 @@ class View(NamedTuple):
             )
             shares = f"{explained[index]:.1%}", f"{explained[: index + 1].sum():.1%}"
             lines.append((str(index + 1), leading, float(variances[index]), *shares))
-        return [
-            Text(
-                f"\nPrincipal components of the {'correlation' if self.standardize else 'covariance'}", "bold"
-            ),
-            table(["", "largest loadings", "variance", "explained", "together"], lines, left=2),
-            Text(f"Effective rank of the covariance: {cell(estimate.effective_rank)}", "dim"),
-        ]
+        return table._replace(
+            caption=f"Principal components of the {'correlation' if self.standardize else 'covariance'}",
+            body=Lines(["", "largest loadings", "variance", "explained", "together"], lines, left=2),
+            below=[f"Effective rank of the covariance: {cell(estimate.effective_rank)}"],
+        )

@@ -11,7 +11,8 @@ import pytest
 import dibit
 from dibit._local.pipeline import Pipeline
 from dibit._simulate.signals import Signal, paper_covariance
-from dibit_aggregator.api import shapes
+from dibit_aggregator.answers.covariance.views import EstimateBody
+from dibit_aggregator.api.shared.documenting import documented
 from dibit_sensor.framer import Framer
 from support import plain
 from support.tools import gaussian, names, send, worst_entry, z_scores
@@ -133,7 +134,7 @@ def test_constant_and_dead_channels(either_url, stream):
         f"{either_url}/v1/streams/{stream}/estimate?include=correlation&include=psd&include=components"
     )
     assert "NaN" not in body.text
-    shown = shapes.EstimateBody.model_validate_json(body.text)
+    shown = documented(EstimateBody).model_validate_json(body.text)
     assert shown.covariance[2] == shown.correlation[1] == [None] * 3
     assert shown.components.explained[0] == 1
 
@@ -146,7 +147,7 @@ def test_json_msgpack_and_the_object_agree(url, client, stream):
     )
     content = get(address).json()
     assert msgpack.unpackb(get(address, headers={"Accept": "application/msgpack"}).content) == content
-    assert set(content) == set(shapes.EstimateBody.model_fields) - {"hermitian"}
+    assert set(content) == set(documented(EstimateBody).model_fields) - {"hermitian"}
     assert content["correlation"] == estimate.correlation.tolist()
     assert content["psd"] == estimate.nearest_psd().tolist()
     assert content["components"]["vectors"] == estimate.components().vectors.tolist()

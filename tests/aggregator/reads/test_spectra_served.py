@@ -13,7 +13,8 @@ import dibit
 from dibit._simulate import scenes
 from dibit.cli import app
 from dibit_aggregator.answers.serialize import from_parts
-from dibit_aggregator.api import spectra as shapes
+from dibit_aggregator.answers.spectra.views import Pair, Peaks
+from dibit_aggregator.api.shared.documenting import documented
 from support.tools import names, send
 from support.welch import START, assert_close, bodies, coloured, coverage, csd, ringing, with_gaps
 from support.wire import get
@@ -39,33 +40,33 @@ def test_each_route_gives_what_the_class_does(url, client, mast):
 
     def ask(rest, shape):
         content = get(f"{url}/v1/streams/{mast}/spectrum{rest}").json()
-        assert set(content) <= set(shape.model_fields)
-        shape.model_validate(content)
+        assert set(content) <= set(documented(shape).model_fields)
+        documented(shape).model_validate(content)
         return content
 
-    np.testing.assert_array_equal(from_parts(ask("", shapes.SpectrumBody), "density"), spectrum.density)
-    peaks, [peak] = ask("/peaks?count=3&high=20", shapes.Peaks), spectrum.peaks()
+    np.testing.assert_array_equal(from_parts(ask("", dibit.Spectrum), "density"), spectrum.density)
+    peaks, [peak] = ask("/peaks?count=3&high=20", Peaks), spectrum.peaks()
     assert [each["frequency"] for each in peaks["peaks"]] == [peak.frequency] == [pytest.approx(8, abs=0.05)]
     np.testing.assert_array_equal(from_parts(peaks["peaks"][0], "shape"), peak.shape)
     assert (
         max(peaks["singular_values"][0]) == pytest.approx(peak.level) and len(peaks["singular_values"]) == 2
     )
     assert peak.level - 40 < peaks["noise_floor"][50] < peak.level - 20
-    pair = ask("/pair?a=c0&b=c1&low=15&lag=0.03", shapes.Pair)
+    pair = ask("/pair?a=c0&b=c1&low=15&lag=0.03", Pair)
     assert pair["coherence"] == spectrum.coherence[:, 0, 1].tolist()
     assert pair["delay"]["samples"] == pytest.approx(3, abs=0.05)
     assert pair["covariance_real"] == spectrum.covariance(0.03)[0, 1]
-    assert ask("/pair?a=c0&b=c2", shapes.Pair)["delay"]["seconds"] is None
-    track = ask("/track?near=8.5&every=1m", shapes.TrackBody)
+    assert ask("/pair?a=c0&b=c2", Pair)["delay"]["seconds"] is None
+    track = ask("/track?near=8.5&every=1m", dibit.Track)
     assert (
         track["frequency"]
         == client.track(mast, 8.5, "1m").frequency.tolist()
         == pytest.approx([8, 8], abs=0.1)
     )
     for rest, shape in [
-        ("/peaks?", shapes.Peaks),
-        ("/pair?a=c0&b=c1&", shapes.Pair),
-        ("/track?near=8&", shapes.TrackBody),
+        ("/peaks?", Peaks),
+        ("/pair?a=c0&b=c1&", Pair),
+        ("/track?near=8&", dibit.Track),
     ]:
         assert "no whole segment" in ask(f"{rest}last=1m", shape)["warnings"][0]
     assert client.spectrum(mast, until=START + 60, sensor="s").n == 46

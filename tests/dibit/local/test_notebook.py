@@ -113,8 +113,8 @@ def test_a_result_shows_its_numbers_with_names_as_plain_text(results, kind):
     said = {
         "estimate": lambda: f"{result.covariance[0, 1]:.4g} ± ",
         "series": lambda: f"{result.covariance[-1, 0, 1]:.4g} ± ",
-        "spectrum": lambda: f"{result.peaks(1)[0].frequency:.5g}",
-        "track": lambda: f"{result.frequency[-1]:.4g}",
+        "spectrum": lambda: f"{result.peaks(1)[0].frequency:.6g}",
+        "track": lambda: f"{result.frequency[-1]:.6g}",
         "changes": lambda: result[-1].causes[0],
     }
     assert said[kind]() in page.text

@@ -5,12 +5,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
+import numpy as np
+
+from dibit_aggregator.answers.display import plots
 from dibit_aggregator.answers.display.notebook import Shown
+from dibit_aggregator.answers.display.table import (
+    Lines,
+    Room,
+    Shaded,
+    Table,
+    about_omitted,
+    formatted,
+)
 from dibit_protocol.names import public
-from dibit_protocol.time_text import show_duration
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration
 
 Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
 Verdict: TypeAlias = Literal["healthy", "changed", "unknown"]
+
+_SHOWN_CAUSES = 3
+_DARKEST_SCORE = 8
 
 
 def _apart(before: float, after: float) -> tuple[str, str]:
@@ -132,3 +146,42 @@ class Changes(Shown, Sequence[Change]):
     def __getitem__(self, index: slice) -> list[Change]: ...
     def __getitem__(self, index: int | slice) -> Change | list[Change]:
         return self.intervals[index]
+
+    def _table(self, room: Room, only_alarms: bool = True, timezone: str | None = None) -> Table:
+        listed = [each for each in self if each.alarm or not only_alarms]
+        zone = parse_zone(timezone)
+        lines = [
+            (show_clock(each.start, zone), each.n, each.state, *score_cells(each.score, each.causes))
+            for each in (listed[at] for at in room.ends(len(listed)))
+        ]
+        headings = [f"start ({timezone or 'UTC'})", "n", "state", "score", "causes"]
+        states = [each.state for each in self]
+        counts = ", ".join(f"{states.count(state):,} {state}" for state in ("changed", "healthy", "unknown"))
+        below = [
+            *about_omitted(len(lines), len(listed), "changed intervals" if only_alarms else "intervals"),
+            f"Intervals of {show_duration(self.every)}: {counts}. A score above 1 is an alarm.",
+        ]
+        title = f"{self.stream}: changes against the reference"
+        return Table(title, body=Lines(headings, lines, left=len(headings)), below=below)
+
+    def _draw(self, channels: Sequence[str]) -> Any:
+        """The scores. With `channels`, only changes that involve one of them are marked."""
+
+        def is_involved(change: Change) -> bool:
+            return not channels or any(set(channels) & set(each.channels) for each in change.findings)
+
+        return plots.scores(
+            f"{self.stream}: changes against the reference",
+            np.array([(each.start + each.stop) / 2 for each in self]),
+            np.array([each.score for each in self]),
+            np.array([each.alarm and is_involved(each) for each in self], dtype=bool),
+        )
+
+
+def score_cells(score: float | None, causes: list[str]) -> tuple[Shaded, str]:
+    """A score and its strongest causes, for a table."""
+    shown = causes[:_SHOWN_CAUSES]
+    if len(causes) > _SHOWN_CAUSES:
+        shown.append(f"and {len(causes) - _SHOWN_CAUSES} more")
+    shade = math.nan if score is None else score / _DARKEST_SCORE
+    return Shaded(formatted(score, ".2f"), shade), "; ".join(shown)

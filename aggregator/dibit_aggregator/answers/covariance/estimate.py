@@ -1,6 +1,6 @@
 """An estimate, and what can be done with it. Routes, commands and the client all use this one class."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -9,8 +9,23 @@ import numpy as np
 
 from dibit_aggregator.answers.covariance import linalg
 from dibit_aggregator.answers.covariance.linalg import Components
+from dibit_aggregator.answers.display import plots
 from dibit_aggregator.answers.display.notebook import Shown
+from dibit_aggregator.answers.display.table import (
+    Grid,
+    Room,
+    Table,
+    about_period,
+    counted,
+)
+from dibit_aggregator.answers.shapes import (
+    CountMatrix,
+    Matrix,
+    Period,
+    Vector,
+)
 from dibit_protocol.errors import DibitError, InputError
+from dibit_protocol.header import Scheme
 from dibit_protocol.labels import in_order
 from dibit_protocol.names import public
 from dibit_protocol.values import MAX_VALUE, Flags, Floats, Indices, listing
@@ -44,23 +59,23 @@ class Estimate(Shown):
     """
 
     stream: str
-    scheme: str
+    scheme: Scheme
     channels: list[str]
     n: int
     """Rows."""
-    mean: Floats
+    mean: Vector
     """(channels,)"""
-    covariance: Floats
+    covariance: Matrix
     """(channels, channels), as are `standard_error` and `counts`."""
-    standard_error: Floats
+    standard_error: Matrix
     """The standard deviation that quantization adds to each entry."""
-    counts: Indices
+    counts: CountMatrix
     """Rows in which both channels have a value."""
     centred: bool = True
     """False for a second moment about zero, the online scheme's default."""
     bits_per_entry: float | None = None
     warnings: list[str] = field(default_factory=list)
-    span: tuple[float, float] | None = None
+    span: Period | None = None
     """The times of the earliest and latest row that it covers, in seconds since 1970."""
     waiting_rows: int = 0
     """An array stream's rows that wait for a partner, and so are not in `n`."""
@@ -74,10 +89,10 @@ class Estimate(Shown):
     """Where it ends. A row at that very time belongs to the next."""
 
     def __repr__(self) -> str:
-        sizes = [(len(self.channels), "channel"), (self.n, "row")]
-        sizes += [(len(self.warnings), "warning")] * bool(self.warnings)
-        counted = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in sizes)
-        return f"<Estimate {self.stream!r}: {self.scheme}, {counted}>"
+        sizes = [counted(len(self.channels), "channel"), counted(self.n, "row")]
+        if self.warnings:
+            sizes.append(counted(len(self.warnings), "warning"))
+        return f"<Estimate {self.stream!r}: {self.scheme}, {', '.join(sizes)}>"
 
     @property
     def correlation(self) -> Floats:
@@ -183,6 +198,36 @@ class Estimate(Shown):
         matrix = matrix() if callable(matrix) else matrix
         return import_pandas().DataFrame(matrix, index=self.channels, columns=self.channels, copy=True)
 
+    def _table(self, room: Room) -> Table:
+        facts = [self.scheme, f"n = {self.n:,}", f"{len(self.channels)} channels"]
+        if self.bits_per_entry:
+            facts.append(f"{self.bits_per_entry:.3f} bits per value")
+        above = about_period(self.span)
+        if self.left_out:
+            above.append(f"{self.left_out:,} rows at the window's edges are left out.")
+        if self.waiting_rows:
+            whom = ", ".join(f"{sensor} ({rows:,})" for sensor, rows in self.waiting_for.items())
+            above.append(f"{self.waiting_rows:,} rows are waiting for {whom or 'folding'}.")
+        table = Table(f"{self.stream}: {', '.join(facts)}", above)
+        if not self.n:
+            return table
+        deviation = linalg.deviations(self.covariance.real)
+        relative = self.standard_error / deviation[:, None] / deviation
+        below = []
+        if np.isfinite(relative).any():
+            below.append(f"Largest standard error: {np.nanmax(relative):.2g} in units of correlation.")
+        what = "Covariance" if self.centred else "Second moment about zero"
+        grid = Grid(self.channels, self.covariance, self.correlation.real, self.mean, self.standard_error)
+        return table._replace(caption=f"{what}, coloured by correlation", body=grid, below=below)
+
+    def _draw(self, channels: Sequence[str]) -> Any:
+        at = plots.chosen(self.channels, channels)
+        what, values = "Correlation", self.correlation[np.ix_(at, at)]
+        if np.iscomplexobj(values):
+            what, values = "Size of the correlation", np.abs(values)
+        names = [self.channels[index] for index in at]
+        return plots.heat_map(f"{what}: {self.stream}, {self.n:,} rows", names, values)
+
     def _whitener(self, shrinkage: float | None) -> Floats:
         if shrinkage is None:
             shrinkage = self.default_shrinkage
@@ -235,9 +280,10 @@ def _as_values(rows: Any, channels: list[str]) -> Floats:
     """Rows in the order of `channels`, shaped (channels,) or (rows, channels), with NaN for missing."""
     if isinstance(rows, Iterator):
         rows = list(rows)
-    rows = (
-        [in_order(row, channels) for row in rows] if type(rows) in (list, tuple) else in_order(rows, channels)
-    )
+    if type(rows) in (list, tuple):
+        rows = [in_order(row, channels) for row in rows]
+    else:
+        rows = in_order(rows, channels)
     try:
         found = np.ma.asarray(rows)
         if found.dtype.kind not in "fiubO":

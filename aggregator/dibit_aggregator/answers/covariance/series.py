@@ -1,22 +1,41 @@
 """A series: one estimate for each interval of time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import combinations_with_replacement
 from typing import Any, overload
 
 import numpy as np
 
+from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.covariance.estimate import Estimate, import_pandas
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.display import plots
 from dibit_aggregator.answers.display.notebook import Shown
+from dibit_aggregator.answers.display.table import (
+    Lines,
+    Room,
+    Table,
+    about_omitted,
+    counted,
+    with_error,
+)
+from dibit_aggregator.answers.shapes import (
+    CountMatrices,
+    CountVector,
+    FiniteVector,
+    Matrices,
+    Matrix,
+)
+from dibit_protocol.header import Scheme
 from dibit_protocol.names import public
-from dibit_protocol.time_text import parse_zone, show_duration
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration
 from dibit_protocol.values import Floats, Indices
 
-_COUNTS, _NUMBERS = (
-    ("n", "left_out", "counts"),
-    ("start", "stop", "span", "mean", "noise", "covariance", "standard_error"),
+_PER_INTERVAL = (
+    *("start", "stop", "span", "n", "left_out", "mean", "noise"),
+    *("covariance", "standard_error", "counts", "interval_warnings"),
 )
 
 
@@ -38,27 +57,27 @@ class Series(Shown, Sequence[Estimate]):
     """
 
     stream: str
-    scheme: str
+    scheme: Scheme
     channels: list[str]
     centred: bool
     every: int
     """Seconds, though a local day may have more or fewer."""
     timezone: str | None
-    start: Floats
+    start: FiniteVector
     """(intervals,), in seconds since 1970, as is `stop`, which is not included."""
-    stop: Floats
-    span: Floats
+    stop: FiniteVector
+    span: Matrix
     """(intervals, 2): the times of each one's earliest and latest row."""
-    n: Indices
-    left_out: Indices
-    mean: Floats
+    n: CountVector
+    left_out: CountVector
+    mean: Matrix
     """(intervals, channels), as is `noise`."""
-    noise: Floats
+    noise: Matrix
     """The variance that quantization added to a value, on average. `covariance` is without it."""
-    covariance: Floats
+    covariance: Matrices
     """(intervals, channels, channels), as are `standard_error` and `counts`."""
-    standard_error: Floats
-    counts: Indices
+    standard_error: Matrices
+    counts: CountMatrices
     interval_warnings: list[list[str]]
     warnings: list[str] = field(default_factory=list)
     """About the series as a whole. Each estimate has its own as well."""
@@ -68,22 +87,24 @@ class Series(Shown, Sequence[Estimate]):
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> "Series":
         """From the route's answer."""
-        found = {name: content[name] for name in cls.__dataclass_fields__}
-        width = len(found["channels"])
-        shapes = {"span": (2,), "mean": (width,), "noise": (width,)} | dict.fromkeys(
-            ("counts", "covariance", "standard_error"), (width, width)
+        found = serialize.read(cls, content)
+        # Neither a packed array nor an empty one says what its axes are.
+        vectors = (-1, len(found.channels))
+        matrices = (*vectors, len(found.channels))
+        return replace(
+            found,
+            span=found.span.reshape(-1, 2),
+            mean=found.mean.reshape(vectors),
+            noise=found.noise.reshape(vectors),
+            covariance=found.covariance.reshape(matrices),
+            standard_error=found.standard_error.reshape(matrices),
+            counts=found.counts.reshape(matrices),
         )
-        for name in _COUNTS + _NUMBERS:
-            given, kind = found[name], "<i8" if name in _COUNTS else "<f8"
-            values = np.array(np.frombuffer(given, kind) if isinstance(given, bytes) else given, dtype=kind)
-            found[name] = values.reshape(-1, *shapes.get(name, ()))
-        return cls(**found)
 
     def __repr__(self) -> str:
         return (
-            f"<Series {self.stream!r}: {len(self):,} interval{'s' * (len(self) != 1)} of "
-            f"{show_duration(self.every)}, {len(self.channels)} channel{'s' * (len(self.channels) != 1)}, "
-            f"{self.n.sum():,} rows>"
+            f"<Series {self.stream!r}: {counted(len(self), 'interval')} of {show_duration(self.every)}, "
+            f"{counted(len(self.channels), 'channel')}, {self.n.sum():,} rows>"
         )
 
     def __len__(self) -> int:
@@ -95,8 +116,7 @@ class Series(Shown, Sequence[Estimate]):
     def __getitem__(self, index: slice) -> "Series": ...
     def __getitem__(self, index: int | slice) -> "Estimate | Series":
         if isinstance(index, slice):
-            each = (*_COUNTS, *_NUMBERS, "interval_warnings")
-            return Series(**vars(self) | {name: getattr(self, name)[index] for name in each})
+            return replace(self, **{name: getattr(self, name)[index] for name in _PER_INTERVAL})
         earliest, latest = self.span[index].tolist()
         estimate = Estimate(
             stream=self.stream,
@@ -136,3 +156,49 @@ class Series(Shown, Sequence[Estimate]):
         names, values = zip(("stop", stop), *self.columns(), strict=True)
         # Numbered first, as two pairs of odd names can read alike.
         return pandas.DataFrame(dict(enumerate(values)), index=start.rename("start")).set_axis(names, axis=1)
+
+    def _table(self, room: Room, chosen: Sequence[tuple[int, int]] = ()) -> Table:
+        """`chosen` pairs of channels are shown with their means. Otherwise it shows the first that fit."""
+        names, zone = self.channels, parse_zone(self.timezone)
+        every_pair = list(combinations_with_replacement(range(len(names)), 2))
+        pairs = chosen or every_pair[: room.columns]
+        means = sorted({index for pair in chosen for index in pair})
+
+        def covariance(at: tuple[int, int, int]) -> str | None:
+            return with_error(self.covariance[at], self.standard_error[at]) if self.counts[at] > 1 else None
+
+        headings = [
+            f"start ({self.timezone or 'UTC'})",
+            "n",
+            *(f"mean of {names[index]}" for index in means),
+            *(f"{names[i]} × {names[j]}" for i, j in pairs),
+        ]
+        lines = [
+            [
+                show_clock(self.start[at], zone),
+                int(self.n[at]),
+                *self.mean[at, means].tolist(),
+                *(covariance((at, i, j)) for i, j in pairs),
+            ]
+            for at in room.ends(len(self))
+        ]
+        below = about_omitted(len(lines), len(self), "intervals", room.way_out)
+        if not chosen:
+            below += about_omitted(len(pairs), len(every_pair), "covariances", room.way_out)
+        title = f"{self.stream}: {counted(len(self), 'interval')} of {show_duration(self.every)}"
+        return Table(title, body=Lines(headings, lines), below=below)
+
+    def _draw(self, channels: Sequence[str]) -> Any:
+        """Of two channels, their covariance. Otherwise each one's mean and spread."""
+        at, names = plots.chosen(self.channels, channels)[: plots.MOST_LINES], self.channels
+        if len(channels) == 2:
+            i, j = at
+            what = "covariance, ±1.96 standard errors"
+            reach = 1.96 * self.standard_error[:, i, j]
+            ribbons = [plots.Ribbon(f"cov({names[i]},{names[j]})", self.covariance[:, i, j], reach)]
+        else:
+            what = "means, ±1 standard deviation"
+            spread = np.sqrt(np.maximum(np.diagonal(self.covariance, 0, 1, 2), 0))
+            ribbons = [plots.Ribbon(names[i], self.mean[:, i], spread[:, i]) for i in at]
+        middles = (self.start + self.stop) / 2
+        return plots.ribbons(f"{self.stream}: {what}", middles, parse_zone(self.timezone), ribbons)

@@ -3,82 +3,96 @@
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from dibit_protocol.errors import DibitError
+from dibit_aggregator.answers.display.table import (
+    Grid,
+    Lines,
+    Room,
+    Shaded,
+    Table,
+    about_omitted,
+    cell,
+    colours,
+    with_error,
+)
 from dibit_protocol.values import printable
 
-_NEGATIVE, _NEUTRAL, _POSITIVE = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
+# More would not be read, and would swell the notebook's file.
+_ROOM = Room(lines=12, columns=6, way_out="to_frame() has them all.")
+_MOST_CHANNELS = 12
 
 
 class Shown:
-    """A result that has a card in cards.py and a picture in plots.py. Both load only when asked for."""
+    """A result that describes its own table and picture."""
+
+    warnings: list[str]
+
+    def _table(self, room: Room) -> Table:
+        raise NotImplementedError
+
+    def _draw(self, channels: Sequence[str]) -> Any:
+        raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        from dibit_aggregator.answers.display import cards
-
-        return cards.card_of(self)
+        return _as_html(self._table(_ROOM), self.warnings)
 
     def plot(self, *channels: str) -> Any:
         """Draw it with matplotlib, for the named `channels` or for all, and return the axes."""
-        try:
-            from dibit_aggregator.answers.display import plots
-        except ImportError:
-            raise DibitError(
-                'plot needs matplotlib, which the extra "plot" brings: pip install ".[plot]"'
-            ) from None
-        return plots.draw(self, channels)
+        return self._draw(channels)
 
 
-class Cell(NamedTuple):
-    text: str
-    shade: float = math.nan
-    """From −1 to 1, or NaN for no colour."""
+def _as_html(table: Table, warnings: Iterable[str]) -> str:
+    body, below = table.body, list(table.below)
+    if isinstance(body, Grid):
+        shown = min(len(body.channels), _MOST_CHANNELS)
+        below += about_omitted(shown, len(body.channels), "channels")
+        body = _grid_lines(body, shown)
+    parts = [f"<p><strong>{_safe(table.title)}</strong></p>", *map(_small, table.above)]
+    if table.caption:
+        parts.append(f"<p>{_safe(table.caption)}</p>")
+    if body and body.lines:
+        parts.append(_html_table(body))
+    parts += map(_small, below)
+    parts += [
+        f'<p style="border-left:3px solid #e69f00;padding-left:.6em">{_safe(each)}</p>' for each in warnings
+    ]
+    return f"<div>{''.join(parts)}</div>"
 
 
-def colours(shade: float) -> tuple[str, str]:
-    """Of text and ground. Blue through white to red, which most colour-blind readers tell apart."""
-    end = _POSITIVE if shade > 0 else _NEGATIVE
-    red, green, blue = (_NEUTRAL + (end - _NEUTRAL) * min(abs(shade), 1)).astype(int)
-    return "#ffffff" if abs(shade) > 0.6 else "#000000", f"#{red:02x}{green:02x}{blue:02x}"
+def _grid_lines(grid: Grid, shown: int) -> Lines:
+    def entry(i: int, j: int) -> Shaded:
+        value = grid.values[i, j]
+        if grid.errors is not None and grid.errors[i, j] > 0:
+            value = with_error(value, grid.errors[i, j])
+        return Shaded(value, grid.shades[i, j])
+
+    names = grid.channels[:shown]
+    lines = [[name, grid.means[i], *(entry(i, j) for j in range(shown))] for i, name in enumerate(names)]
+    return Lines(["", "mean", *names], lines)
 
 
-def number(value: complex, error: float = 0) -> str:
-    if value != value:
-        return "–"
-    return f"{value:.4g} ± {error:.2g}" if error > 0 else f"{value:.4g}"
+def _html_table(body: Lines) -> str:
+    """Each line begins with a heading of its own."""
+    head = "".join(_html_cell(heading, "th") for heading in body.headings)
+    rows = "".join(
+        f"<tr>{_html_cell(first, 'th')}{''.join(_html_cell(each, 'td') for each in rest)}</tr>"
+        for first, *rest in body.lines
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
+
+
+def _html_cell(value: object, tag: str) -> str:
+    style = ""
+    if isinstance(value, Shaded) and not math.isnan(value.shade):
+        style = ' style="color:{};background:{}"'.format(*colours(value.shade))
+    return f"<{tag}{style}>{_safe(cell(value))}</{tag}>"
+
+
+def _small(text: str) -> str:
+    return f"<p><small>{_safe(text)}</small></p>"
 
 
 def _safe(text: str) -> str:
     # Jupyter would read what lies between dollar signs as mathematics, but not across elements.
     return escape(printable(text)).replace("$", "<span>$</span>")
-
-
-def _cell(cell: Cell | str, tag: str) -> str:
-    text, shade = Cell(cell) if isinstance(cell, str) else cell
-    style = "" if math.isnan(shade) else ' style="color:{};background:{}"'.format(*colours(shade))
-    return f"<{tag}{style}>{_safe(text)}</{tag}>"
-
-
-def card(
-    title: str,
-    headings: Sequence[str],
-    lines: Iterable[Sequence[Cell | str]],
-    notes: Iterable[str],
-    warnings: Iterable[str],
-) -> str:
-    """A title, a table whose lines begin with their own heading, notes and warnings."""
-    body = "".join(
-        f"<tr>{_cell(first, 'th')}{''.join(_cell(each, 'td') for each in rest)}</tr>"
-        for first, *rest in lines
-    )
-    head = "".join(_cell(heading, "th") for heading in headings)
-    parts = [f"<p><strong>{_safe(title)}</strong></p>"]
-    parts += [f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"] * bool(body)
-    parts += [f"<p><small>{_safe(note)}</small></p>" for note in notes if note]
-    parts += [
-        f'<p style="border-left:3px solid #e69f00;padding-left:.6em">{_safe(each)}</p>' for each in warnings
-    ]
-    return f"<div>{''.join(parts)}</div>"

@@ -13,6 +13,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dibit_aggregator.answers.shapes import (
+    Number,
+)
 from dibit_aggregator.fold.spectra import Complexes
 from dibit_protocol.names import public
 from dibit_protocol.values import Floats, Indices
@@ -31,10 +34,10 @@ _RIVAL = 0.85
 @public
 @dataclass(frozen=True)
 class Delay:
-    seconds: float
+    seconds: Number
     """Positive if the second channel hears it later."""
-    standard_error: float
-    samples: float
+    standard_error: Number
+    samples: Number
     """The same delay in rows."""
     warnings: list[str] = field(default_factory=list)
 

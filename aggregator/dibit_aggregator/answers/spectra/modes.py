@@ -10,6 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dibit_aggregator.answers.shapes import (
+    ComplexVector,
+    Number,
+)
 from dibit_aggregator.answers.spectra.density import OVERLAP
 from dibit_aggregator.fold.spectra import Complexes
 from dibit_protocol.names import public
@@ -28,11 +32,11 @@ _PARABOLIC = 0.115
 @dataclass(frozen=True, eq=False)
 class Peak:
     frequency: float
-    shape: Complexes
+    shape: ComplexVector
     """(channels,): each one's amplitude and phase in its own units, with the largest as 1."""
-    standardized: Complexes
+    standardized: ComplexVector
     """The same with each channel in units of its own spread, for channels whose units differ."""
-    level: float
+    level: Number
     """The first singular value there, in dB."""
     prominence: float
     """dB above the ground that parts it from any higher peak."""
@@ -100,9 +104,9 @@ def find(
         values, vectors = np.linalg.eigh(matrix.density[top])
         # Entry [i, j] is conj(X_i)·X_j, so its eigenvector is the conjugate of the shape.
         vector = vectors[:, -1].conj()
-        shapes = (_placed(each, matrix.used) for each in (vector * matrix.spread, vector))
+        shape, standardized = _placed(vector * matrix.spread, matrix.used), _placed(vector, matrix.used)
         frequency = float(np.interp(_centre(first, top), np.arange(len(first)), frequencies))
-        peaks.append(Peak(frequency, next(shapes), next(shapes), float(decibels(values)[-1]), height))
+        peaks.append(Peak(frequency, shape, standardized, float(decibels(values)[-1]), height))
     return peaks
 
 
@@ -118,7 +122,8 @@ def _chance(segments: int, bins: int) -> float:
 
 def _grounds(curve: Floats) -> Floats:
     """For each bin, the lowest value between it and the last higher one before it, or the beginning."""
-    found, higher = [], list[tuple[float, float]]()
+    found = []
+    higher: list[tuple[float, float]] = []
     for value in curve.tolist():
         ground = value
         while higher and higher[-1][0] <= value:

@@ -1,28 +1,46 @@
 """A spectrum, and what can be done with it. Routes, commands and the client all use this one class."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from dibit_aggregator.answers import serialize
+from dibit_aggregator.answers.display import plots
 from dibit_aggregator.answers.display.notebook import Shown
-from dibit_aggregator.answers.serialize import from_parts, in_parts
+from dibit_aggregator.answers.display.table import (
+    Lines,
+    Room,
+    Table,
+    about_omitted,
+    counted,
+)
+from dibit_aggregator.answers.shapes import (
+    ComplexMatrices,
+    CountMatrix,
+    FiniteVector,
+    Matrices,
+    Matrix,
+    Period,
+)
 from dibit_aggregator.answers.spectra import delays, modes
 from dibit_aggregator.answers.spectra.delays import Delay
 from dibit_aggregator.answers.spectra.modes import Peak
 from dibit_aggregator.fold.spectra import Complexes, taper
 from dibit_protocol.errors import DibitWarning, InputError
 from dibit_protocol.names import public
-from dibit_protocol.values import Flags, Floats, Indices, listing
+from dibit_protocol.values import Flags, Floats, listing
 
 Band: TypeAlias = tuple[float | None, float | None] | None
 
 # A density within this many standard errors of zero is noise, and dividing by it would make up coherence.
 _DROWNED = 3
+# The channels of a shape that a table shows.
+_SHOWN_CHANNELS = 6
 
 
 @public
@@ -52,45 +70,45 @@ class Spectrum(Shown):
     sample_rate: float | None
     """Without one, a row counts as a second."""
     complex: bool = False
-    frequencies: Floats
+    frequencies: FiniteVector
     """(frequencies,), rising: from 0, or for complex channels from minus half the sample rate."""
-    density: Complexes
+    density: ComplexMatrices
     """(frequencies, channels, channels): conj(X_i)·X_j per Hz, with the noise floor taken off."""
-    standard_error: Floats
+    standard_error: Matrices
     """Of the same shape: the root of the mean squared size of what quantization adds to each entry."""
-    noise_floor: Floats
+    noise_floor: Matrix
     """(frequencies, channels): the density of the quantization noise."""
-    counts: Indices
+    counts: CountMatrix
     """(channels, channels): segments in which neither channel has a gap."""
-    span: tuple[float, float] | None = None
+    span: Period | None = None
     """The times of the middles of its earliest and latest segment, in seconds since 1970."""
     left_out: int = 0
     """Segments that a window leaves out at its edges, as they are stored together with others outside it."""
     warnings: list[str] = field(default_factory=list)
 
+    _sent_too = ("n",)
+
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> "Spectrum":
         """From the route's answer."""
-        found = {each.name: content[each.name] for each in fields(cls) if each.name != "density"}
-        for name in ("frequencies", "standard_error", "noise_floor", "counts"):
-            found[name] = np.array(found[name], dtype=np.int64 if name == "counts" else np.float64)
-        found["span"] = found["span"] and tuple(found["span"])
-        return cls(**found, density=from_parts(content, "density"))
+        return serialize.read(cls, content)
 
     def to_content(self) -> dict[str, Any]:
-        return in_parts({each.name: getattr(self, each.name) for each in fields(self)} | {"n": self.n})
+        return serialize.members(self)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle leaves out what is cached, which is large and of internal types."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
-        sizes = [(len(self.channels), "channel"), (self.n, "segment")]
-        sizes += [(len(self.warnings), "warning")] * bool(self.warnings)
-        first, *rest = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in sizes)
-        return (
-            f"<Spectrum {self.stream!r}: {first}, {len(self.frequencies):,} frequencies, {', '.join(rest)}>"
-        )
+        sizes = [
+            counted(len(self.channels), "channel"),
+            f"{len(self.frequencies):,} frequencies",
+            counted(self.n, "segment"),
+        ]
+        if self.warnings:
+            sizes.append(counted(len(self.warnings), "warning"))
+        return f"<Spectrum {self.stream!r}: {', '.join(sizes)}>"
 
     @property
     def n(self) -> int:
@@ -181,6 +199,56 @@ class Spectrum(Shown):
             raise InputError(f"There is no channel {channel!r:.200} among {listing(self.channels, 20)}.")
         return self.channels.index(channel)
 
+    def _table(self, room: Room, band: Band = None) -> Table:
+        """The most prominent peaks."""
+        peaks = self.peaks(band=band)
+        prominent = sorted(peaks, key=lambda peak: -peak.prominence)[: room.lines]
+        lines = [
+            (f"{peak.frequency:.6g}", self._show_shape(peak), f"{peak.prominence:.1f}")
+            for peak in sorted(prominent, key=lambda peak: peak.frequency)
+        ]
+        if not lines:
+            return Table(self._title(self.n), below=["No peak stands clear of chance."] if self.n else [])
+        headings = [self._unit, "shape, in units of each channel's spread", "prominence (dB)"]
+        below = about_omitted(len(lines), len(peaks), "peaks")
+        return Table(self._title(self.n), body=Lines(headings, lines, left=2), below=below)
+
+    def _title(self, segments: int) -> str:
+        return (
+            f"{self.stream}: {segments:,} segments of {self.segment:,} rows, "
+            f"with frequencies {self._rate / self.segment:.4g} {self._unit} apart"
+        )
+
+    def _show_shape(self, peak: Peak) -> str:
+        shape = np.nan_to_num(peak.standardized)
+        largest = np.sort(np.argsort(-np.abs(shape))[:_SHOWN_CHANNELS])
+        return ", ".join(
+            f"{self.channels[at]} {abs(shape[at]):.2f}∠{np.angle(shape[at], deg=True):z.0f}°"
+            for at in largest
+        )
+
+    def _draw(self, channels: Sequence[str]) -> Any:
+        """The singular values with their peaks, or the named channels' own densities."""
+        at = plots.chosen(self.channels, channels)[: plots.MOST_LINES]
+        if channels:
+            curves, floor = self.power[:, at], self.noise_floor[:, at].max(axis=1)
+            labels = [self.channels[index] for index in at]
+        else:
+            curves, floor = self.singular_values[:, :3], self.singular_floor
+            labels = [f"singular value {index + 1}" for index in range(curves.shape[1])]
+        title = f"Spectrum of {self.stream}"
+        axes = plots.levels(
+            title, self.frequencies, self._unit, modes.decibels(curves), labels, modes.decibels(floor)
+        )
+        if not channels:
+            peaks = sorted(self.peaks(), key=lambda peak: -peak.prominence)
+            plots.mark_peaks(axes, [(peak.frequency, peak.level) for peak in peaks], np.ptp(self.frequencies))
+        return axes
+
+    @property
+    def _unit(self) -> str:
+        return "Hz" if self.sample_rate else "cycles per row"
+
     @property
     def _rate(self) -> float:
         return self.sample_rate or 1.0
@@ -192,17 +260,18 @@ class Spectrum(Shown):
     def _inside(self, band: Band) -> Flags:
         try:
             low, high = (None, None) if band is None else band
-            low, high = 0.0 if low is None else float(low), np.inf if high is None else float(high)
+            low = 0.0 if low is None else float(low)
+            high = np.inf if high is None else float(high)
         except (TypeError, ValueError):
             low = high = np.nan
         if not 0 <= low < high:
-            sides = " It applies to both sides of a complex spectrum." * self.complex
+            sides = " It applies to both sides of a complex spectrum." if self.complex else ""
             raise InputError(f"band is a lower and a higher frequency, from 0 upward, not {band!r}.{sides}")
         size = np.abs(self.frequencies)
         inside: Flags = (size >= low) & (size <= high)
         if not inside.any():
             raise InputError(
                 f"No frequency lies from {low:g} to {high:g}. They reach {size.max():g} in steps of "
-                f"{self._rate / self.segment:g}{' Hz' if self.sample_rate else ' cycles per row'}."
+                f"{self._rate / self.segment:g} {self._unit}."
             )
         return inside
