@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +17,27 @@ from dibit_protocol.header import Scheme
 from dibit_sensor.recordings import ReadOptions, open_recording
 
 
+class _Case(NamedTuple):
+    scheme: Scheme
+    budget: float | None
+    horizon: int
+    rows: int
+    trials: int
+    most: float | None
+    """The target for the ratio of errors."""
+
+
 def gaussian() -> None:
     """mean operator-norm error over full precision's, over HTTP, Σ(1, 0.2, 25), d = 10"""
     truth = paper_covariance(10)
-    cases: list[tuple[Scheme, float | None, int, int, int, float | None]] = [
-        ("online", None, 1600, 1600, 1000, 2.5),
-        ("online", None, 10**6, 1600, 1000, 2.5),
-        ("adaptive", None, 10**6, 1600, 1000, 1.45),
-        ("online", None, 10**6, 10**6, 30, None),
-        ("adaptive", None, 10**6, 10**6, 30, 1.6),
-        ("adaptive", 2.1, 10**6, 1600, 1000, 1.15),
-        ("adaptive", 2.1, 10**6, 10**6, 15, 1.15),
+    cases = [
+        _Case("online", None, 1600, 1600, 1000, 2.5),
+        _Case("online", None, 10**6, 1600, 1000, 2.5),
+        _Case("adaptive", None, 10**6, 1600, 1000, 1.45),
+        _Case("online", None, 10**6, 10**6, 30, None),
+        _Case("adaptive", None, 10**6, 10**6, 30, 1.6),
+        _Case("adaptive", 2.1, 10**6, 1600, 1000, 1.15),
+        _Case("adaptive", 2.1, 10**6, 10**6, 15, 1.15),
     ]
     with (
         temporary_aggregator() as aggregator,
@@ -81,7 +92,8 @@ def recordings(folder: str) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             source = path
             if path.name == "ecg12_ptb.dat":
-                np.save(source := Path(scratch, "ecg.npy"), np.fromfile(path, "<i2").reshape(-1, 12))
+                source = Path(scratch, "ecg.npy")
+                np.save(source, np.fromfile(path, "<i2").reshape(-1, 12))
             options = ReadOptions(missing=["-200"] if path.name == "airquality_uci.csv" else [])
             with open_recording(source, options) as recording:
                 rows, outcomes = comparison.compare(recording, 33, lambda *_: None, budgets=(2.1, 1))

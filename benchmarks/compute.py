@@ -25,7 +25,7 @@ from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 
 # Eight megabytes of frames: what a busy aggregator folds at once.
-_ENTRIES = 2**25
+_VALUES = 2**25
 # Rows with times begin here, off any round second.
 _START = 1_700_000_000.3
 _HISTORY_BYTES = Settings().history_bytes
@@ -58,17 +58,19 @@ def _retention(channels: list[str]) -> Retention:
 
 
 def _fold(*runs: _Run) -> None:
-    read_out(
-        merge([pooling.pool(_unpack(runs), runs[0][0].channels, _retention(runs[0][0].channels)).moments]),
-        True,
-    )
+    header, _ = runs[0]
+    batch = pooling.pool(_unpack(runs), header.channels, _retention(header.channels))
+    read_out(merge([batch.moments]), centred=True)
 
 
 def _pair(*runs: _Run) -> None:
     """In the store's batches. As there, a frame is unpacked again for each batch that it has rows in."""
     channels = [channel for header, _ in runs for channel in header.channels]
-    bodies, frames = [body for _, packed in runs for body in packed], _unpack(runs)
-    due, record, totals = range(max(each.frame.end for each in frames)), Record(), []
+    bodies = [body for _, packed in runs for body in packed]
+    frames = _unpack(runs)
+    due = range(max(each.frame.end for each in frames))
+    record = Record()
+    totals = []
     while frames:
         limit = waiting.fitting([waiting.Waiting(0, due.start, due.stop, 0, 0)], due, len(channels)).stop
         batch, record = pairing.pair(frames, limit, channels, _retention(channels), record)
@@ -86,8 +88,9 @@ def _pair(*runs: _Run) -> None:
 def fold() -> None:
     """stored bytes to covariance with error bars, against others on the same rows in float64"""
     for width in WIDTHS:
-        rows = gaussian_rows(width, _ENTRIES)
-        table, few = pd.DataFrame(rows, columns=names(width)), rows[: 2**17 // width]
+        rows = gaussian_rows(width, _VALUES)
+        table = pd.DataFrame(rows, columns=names(width))
+        few = rows[: 2**17 // width]
         jobs = [partial(_fold, _encode(rows, scheme)) for scheme in SCHEMES]
         *ours, plain = seconds(*jobs, partial(np.cov, rows, rowvar=False), rounds=5)
         river, precise = seconds(
@@ -106,7 +109,7 @@ def fold() -> None:
 def fold_in_pieces() -> None:
     """the same, adaptive, from 256-row frames of 128 runs and from rows with times, against numpy.cov"""
     for width in WIDTHS[:2]:
-        rows = gaussian_rows(width, _ENTRIES)
+        rows = gaussian_rows(width, _VALUES)
         # The store takes 4,096 frames at a time.
         few = rows[: 4096 * 256]
         runs = [_encode(part, "adaptive", 256) for part in np.split(few, 128)]
@@ -119,7 +122,7 @@ def fold_in_pieces() -> None:
 
 def array() -> None:
     """the same for 16 paired sensors of 4 channels, in frames of 1,000 to 8,995 rows, against numpy.cov"""
-    rows = gaussian_rows(64, _ENTRIES // 2)
+    rows = gaussian_rows(64, _VALUES // 2)
     cases: list[tuple[Scheme, int]] = [
         ("adaptive", 0),
         ("online", 0),
@@ -138,7 +141,7 @@ def array() -> None:
 def encode() -> None:
     """rows to packed frames, against numpy.cov"""
     for width in WIDTHS:
-        rows = gaussian_rows(width, _ENTRIES // 4)
+        rows = gaussian_rows(width, _VALUES // 4)
         *ours, plain = seconds(
             *(partial(_encode, rows, scheme) for scheme in SCHEMES), partial(np.cov, rows, rowvar=False)
         )

@@ -44,7 +44,8 @@ def _probe(what: str, ask: Callable[[], object], work: Callable[[], object]) -> 
         ask()
         return 1000 * (time.perf_counter() - began)
 
-    idle, busy = statistics.median(timed() for _ in range(20)), []
+    idle = statistics.median(timed() for _ in range(20))
+    busy = []
     with ThreadPoolExecutor(1) as pool:
         working = pool.submit(work)
         while not working.done():
@@ -63,7 +64,8 @@ def stalls() -> None:
         temporary_aggregator() as aggregator,
         httpx.Client(base_url=aggregator.url, trust_env=False, timeout=120) as web,
     ):
-        url, senders = aggregator.url, fleet_requests(200, 150)
+        url = aggregator.url
+        senders = fleet_requests(200, 150)
         network.post(url, "/v1/streams/fleet/frames", [bodies[:1] for bodies in senders])
         _probe(
             "estimate of a stream that 200 sensors are writing to",
@@ -86,23 +88,23 @@ def stalls() -> None:
 
 def growth() -> None:
     """the aggregator's peak memory and its database at ten times the rows, d = 64"""
-    rows, found = gaussian_rows(64, 2**22), []
-    bodies = requests(rows, "adaptive")
+    bodies = requests(gaussian_rows(64, 2**22), "adaptive")
+    memories, sizes = [], []
     for repeats in (150, 1500):
         with temporary_aggregator() as aggregator:
             for _ in range(repeats // 10):
                 network.post(aggregator.url, "/v1/streams/x/frames", [_renamed(bodies) for _ in range(10)])
             n = dibit.Client(aggregator.url).estimate("x").n
-            memory = peak_memory(aggregator.process.pid)
+            memories.append(peak_memory(aggregator.process.pid))
             # Free pages go back to the file system when the folder is next idle.
             time.sleep(4)
             aggregator.stop()
-            found.append((memory, aggregator.log.with_name("dibit.db").stat().st_size))
+            sizes.append(aggregator.log.with_name("dibit.db").stat().st_size)
         print(
-            f"  {n:>11,} rows: memory {found[-1][0] / 1e6:.0f} MB, database {found[-1][1] / 1e6:.2f} MB",
+            f"  {n:>11,} rows: memory {memories[-1] / 1e6:.0f} MB, database {sizes[-1] / 1e6:.2f} MB",
             flush=True,
         )
-    print(f"  ratios: memory {found[1][0] / found[0][0]:.2f}×, database {found[1][1] / found[0][1]:.2f}×")
+    print(f"  ratios: memory {memories[1] / memories[0]:.2f}×, database {sizes[1] / sizes[0]:.2f}×")
 
 
 def _renamed(bodies: list[bytes]) -> list[bytes]:
@@ -117,21 +119,27 @@ def sensor_import() -> None:
         "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t, "
         "open('/proc/self/status').read().split('VmRSS:')[1].split()[0])"
     )
-    found = []
+    times, memories = [], []
     for statement in ("from dibit import Sensor", "import numpy"):
         runs = [
             subprocess.check_output([sys.executable, "-c", script.format(statement)]).split()
             for _ in range(7)
         ]
-        found.append(np.median(np.array(runs, dtype=float), axis=0))
-        print(f"  {statement}: {1000 * found[-1][0]:.0f} ms, {found[-1][1] * 1024 / 1e6:.0f} MB resident")
-    print(f"  ratios: time {found[0][0] / found[1][0]:.1f}×, memory {found[0][1] / found[1][1]:.1f}×")
+        seconds, kibibytes = np.median(np.array(runs, dtype=float), axis=0)
+        times.append(seconds)
+        memories.append(kibibytes)
+        print(f"  {statement}: {1000 * seconds:.0f} ms, {kibibytes * 1024 / 1e6:.0f} MB resident")
+    print(f"  ratios: time {times[0] / times[1]:.1f}×, memory {memories[0] / memories[1]:.1f}×")
 
 
 def year() -> None:
     """a year of one sensor's one-minute buckets at d = 64, through the store"""
-    settings, header = Settings(), Header(sensor="s", scheme="adaptive", channels=names(64), key=0)
-    minutes, random, reference, largest = 365 * 1440, np.random.default_rng(0), Reference(64), 0
+    settings = Settings()
+    header = Header(sensor="s", scheme="adaptive", channels=names(64), key=0)
+    minutes = 365 * 1440
+    random = np.random.default_rng(0)
+    reference = Reference(64)
+    largest = 0
     start = time.time() // 60 * 60 - 60 * minutes
     with tempfile.TemporaryDirectory() as folder, closing(Database(Path(folder, "year.db"))) as db:
         appender, folding = Appender(db, settings), Folder(db, settings)

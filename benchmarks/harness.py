@@ -21,8 +21,8 @@ def names(channels: int) -> list[str]:
     return [f"x{index}" for index in range(channels)]
 
 
-def gaussian_rows(channels: int, entries: int) -> Floats:
-    return Signal(paper_covariance(channels), seed=0).draw(entries // channels)
+def gaussian_rows(channels: int, values: int) -> Floats:
+    return Signal(paper_covariance(channels), seed=0).draw(values // channels)
 
 
 def cut(rows: Floats, length: int) -> list[Floats]:
@@ -33,8 +33,9 @@ def requests(
     rows: Floats, scheme: Scheme, sensor: str = "s", length: int = 0, frames: int = 1, rate: float = 0
 ) -> list[bytes]:
     """One run's bodies, each with that many `frames` of `length` rows, measured at `rate` up to now."""
-    framer, run, now = Framer(sensor, names(rows.shape[1]), scheme, seed=0), os.urandom(16), time.time()
-    times = now + (np.arange(-len(rows), 0) / rate if rate else np.zeros(len(rows)))
+    framer = Framer(sensor, names(rows.shape[1]), scheme, seed=0)
+    run = os.urandom(16)
+    times = time.time() + (np.arange(-len(rows), 0) / rate if rate else np.zeros(len(rows)))
     length = length or default_frame_rows(rows.shape[1])
     packed = [
         pack(frame)
@@ -59,7 +60,7 @@ def seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
 
 
 def report(
-    what: str, ours: float, baseline: float, target: float | None = None, unit: str = "M entries/s"
+    what: str, ours: float, baseline: float, target: float | None = None, unit: str = "M values/s"
 ) -> None:
     scale = 1e6 if unit.startswith("M ") else 1
     verdict = (

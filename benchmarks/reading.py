@@ -16,7 +16,8 @@ import dibit
 from benchmarks.harness import gaussian_rows, names, report
 from dibit._local.launch import temporary_aggregator
 
-ROWS, CHANNELS, ROUNDS = 1_000_000, 9, 3
+ROWS, CHANNELS = 1_000_000, 9
+ROUNDS = 3
 PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).cov(numeric_only=True)"
 # The peak that the system reports for a child starts at its parent's size, so the child is asked itself.
 SEND = (
@@ -48,7 +49,8 @@ def _run(folder: str, *arguments: object) -> Cost:
     done = subprocess.run(
         [sys.executable, "-c", *map(str, arguments)], env=env, check=True, capture_output=True, text=True
     )
-    cpu = sum(os.times()[2:4]) - sum(before[2:4])
+    after = os.times()
+    cpu = after.children_user + after.children_system - before.children_user - before.children_system
     return Cost(time.perf_counter() - began, cpu, done.stdout)
 
 
@@ -58,16 +60,16 @@ def send_csv() -> None:
     with tempfile.TemporaryDirectory() as folder, temporary_aggregator() as aggregator:
 
         def send(path: Path, rows: int) -> Cost:
-            cost = _run(
-                folder, SEND, "send", path, "--url", aggregator.url, "--stream", stream := next(streams)
-            )
+            stream = next(streams)
+            cost = _run(folder, SEND, "send", path, "--url", aggregator.url, "--stream", stream)
             with dibit.Client(aggregator.url) as client:
                 if (found := client.estimate(stream).n) != rows:
                     raise RuntimeError(f"{rows} rows were sent, but the estimate has {found}.")
             return cost
 
-        _write(small := Path(folder, "small.csv"), ROWS // 10)
-        _write(large := Path(folder, "large.csv"), ROWS)
+        small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
+        _write(small, ROWS // 10)
+        _write(large, ROWS)
         # These two also compile.
         send(small, ROWS // 10)
         _run(folder, PANDAS, small)
@@ -75,8 +77,9 @@ def send_csv() -> None:
         ours, theirs = zip(
             *((send(large, ROWS), _run(folder, PANDAS, large)) for _ in range(ROUNDS)), strict=True
         )
-    for what, field, target in (("by the clock", 0, 0.5), ("by the process's CPU time", 1, None)):
-        taken = [statistics.median(float(cost[field]) for cost in costs) for costs in (ours, theirs)]
+    measures = ("by the clock", "seconds", 0.5), ("by the process's CPU time", "cpu_seconds", None)
+    for what, field, target in measures:
+        taken = [statistics.median(getattr(cost, field) for cost in costs) for costs in (ours, theirs)]
         report(what, ROWS * CHANNELS / taken[0], ROWS * CHANNELS / taken[1], target)
     peaks = [int(cost.output.split()[-1]) / 1024 for cost in (tenth, ours[-1])]
     print(f"  peak memory {peaks[0]:.0f} MiB at a tenth of the rows, and {peaks[1]:.0f} MiB at all")

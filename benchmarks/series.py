@@ -7,7 +7,8 @@ import dibit
 from benchmarks.harness import gaussian_rows, names, report, seconds
 from dibit._local.launch import temporary_aggregator
 
-_ROWS, _CHANNELS, _YEAR = 1_000_000, 9, 365 * 86400
+_ROWS, _CHANNELS = 1_000_000, 9
+_YEAR = 365 * 86400
 
 
 def year_of_half_hours() -> None:

@@ -16,11 +16,14 @@ from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 
 _SHAPE = spectra.Shape(segment=1024, channels=16, complex=False)
-_ENTRIES, _RATE, _HISTORY_BYTES = 2**21, 1000, 32 * 2**20
+_VALUES = 2**21
+_RATE = 1000
+_HISTORY_BYTES = 32 * 2**20
 
 
 def _encode(rows: Floats, bits: float | None) -> tuple[Header, list[bytes]]:
-    framer, length = Framer("s", names(rows.shape[1]), seed=0, bits=bits), default_frame_rows(rows.shape[1])
+    framer = Framer("s", names(rows.shape[1]), seed=0, bits=bits)
+    length = default_frame_rows(rows.shape[1])
     parts = zip(cut(rows, length), cut(1.7e9 + np.arange(len(rows)) / _RATE, length), strict=True)
     packed = [pack(frame) for part in parts for frame in framer.encode(*part, detailed=True)]
     return framer.header, packed
@@ -43,7 +46,7 @@ def _each_pair(columns: Floats) -> None:
 
 def fold() -> None:
     """stored bytes to moments and spectra by time, against scipy.signal.csd on the same rows in float64"""
-    rows = gaussian_rows(_SHAPE.channels, _ENTRIES)
+    rows = gaussian_rows(_SHAPE.channels, _VALUES)
     columns = np.ascontiguousarray(rows.T)
     fixed, budget, *theirs = seconds(
         partial(_fold, *_encode(rows, None)),

@@ -41,7 +41,8 @@ def _ingest_floats(client: httpx.Client, senders: list[list[bytes]]) -> None:
 def ingest() -> None:
     """prepared one-frame requests on 4 connections, durable and folded, against the rows as float32"""
     with temporary_aggregator() as aggregator, baseline.running() as plain:
-        client, floats = dibit.Client(aggregator.url), httpx.Client(base_url=plain, trust_env=False)
+        client = dibit.Client(aggregator.url)
+        floats = httpx.Client(base_url=plain, trust_env=False)
         for width in WIDTHS:
             rows = gaussian_rows(width, 2**25)
             bodies = [baseline.body(part) for part in cut(rows, default_frame_rows(width))]
@@ -107,7 +108,8 @@ def fleet() -> None:
     """1,000 connections each posting 256-row frames, d = 10, against a FastAPI route that does nothing"""
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 8192), hard))
-    senders, count = fleet_requests(1000, 30), 30_000
+    senders = fleet_requests(1000, 30)
+    count = sum(map(len, senders))
     ours, theirs, loads = [], [], []
     with temporary_aggregator() as aggregator, baseline.running() as plain:
         for _ in range(3):

@@ -34,9 +34,9 @@ def _measure(url: str, channels: int, rate: int, max_delay: MaxDelay, bits: floa
             marks.append((sensor.bytes_sent, sensor.wire_bytes))
     # The first request has the run's header, which a long run doesn't feel.
     body, wire = np.subtract(marks[-1], marks[0])
-    entries = _FRAMES * length * channels
+    values = _FRAMES * length * channels
     return (
-        f"{8 * body / entries:6.2f} in bodies, {8 * wire / entries:6.2f} on the wire; "
+        f"{8 * body / values:6.2f} in bodies, {8 * wire / values:6.2f} on the wire; "
         f"a request each {length / rate:3.0f} s, {(wire - body) / _FRAMES:.0f} bytes beyond its body"
     )
 

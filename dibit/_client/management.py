@@ -26,19 +26,21 @@ class _Suggesting(Connection):
             return super().request(method, path, **options)
         except RefusedError as error:
             if error.status == 404 and str(error).startswith("There is no stream") and "/streams/" in path:
-                for name in self._nearest(unquote(path.split("/")[3])):
-                    raise RefusedError(f'{error} Did you mean "{name}"?', 404) from None
+                nearest = self._nearest(unquote(path.split("/")[3]))
+                if nearest is not None:
+                    raise RefusedError(f'{error} Did you mean "{nearest}"?', 404) from None
             raise
 
-    def _nearest(self, name: str) -> list[str]:
+    def _nearest(self, name: str) -> str | None:
         try:
             known = {
                 each["stream"].casefold(): each["stream"]
                 for each in super().request("GET", "/v1/streams")["streams"]
             }
         except DibitError:
-            return []
-        return [known[match] for match in get_close_matches(name.casefold(), known, 1)]
+            return None
+        matches = get_close_matches(name.casefold(), known, 1)
+        return known[matches[0]] if matches else None
 
 
 class Management:
@@ -74,8 +76,8 @@ class Management:
     ) -> None:
         """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
 
-        `resolution` is a width of time, such as "30m", that is never merged away. `metrics` is a window, such
-        as "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
+        `resolution`, such as "30m", keeps history at least that fine for good. `metrics` is a window, such as
+        "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
         spectra, of segments of that many rows. `complex` makes each channel complex.
         """
         if isinstance(channels, str):
@@ -93,13 +95,14 @@ class Management:
 
     def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
         """Release 1.0 would ignore the `newer` fields without a word, so it is asked first what it knows."""
-        if newer := {
+        given = {
             name: as_seconds(value) if name in _DURATIONS else value
             for name, value in newer.items()
             if value is not None
-        }:
+        }
+        if given:
             self._connection.request("GET", "/v1/about")
-        self._connection.request("PUT", stream_path(stream), json=declaration | newer)
+        self._connection.request("PUT", stream_path(stream), json=declaration | given)
 
     def create_array(
         self,
@@ -155,14 +158,14 @@ class Management:
         horizon: int | None = None,
         c: float | None = None,
     ) -> Device:
-        """Register a sensor that sends packets. Doing so again with the same terms gives the same device.
+        """Register a sensor that sends packets. Doing so again with the same settings gives the same device.
 
         `units` is what one count is worth, for all channels or for each. `kind` follows the stream's scheme,
         or else is "budget". `horizon` and `c` are the online kind's.
         """
         if isinstance(channels, str):
             raise InputError(f'channels is a list of names, such as ["{channels}"].')
-        terms = {
+        settings = {
             "stream": stream,
             "channels": list(channels),
             "sample_rate": np.asarray(sample_rate).tolist(),
@@ -172,7 +175,7 @@ class Management:
             "horizon": horizon,
             "c": c,
         }
-        given = {term: value for term, value in terms.items() if value is not None}
+        given = {field: value for field, value in settings.items() if value is not None}
         return Device.model_validate(self._connection.request("PUT", device_path(name), json=given))
 
     def device(self, name: str) -> Device:
@@ -190,7 +193,8 @@ class Management:
         """Pass on a packet that came `age` seconds ago. Returns its rows, or 0 if it was counted before."""
         if not isinstance(packet, bytes | bytearray | memoryview):
             raise InputError(f"A packet is bytes, not {type(packet).__name__}.")
-        path, params = f"{device_path(name)}/packets", {"age": round(age, 3) or None}
+        path = f"{device_path(name)}/packets"
+        params = {"age": round(age, 3) or None}
         answer = self._connection.request("POST", path, params=params, body=bytes(packet), expect="rows")
         return int(answer["rows"])
 

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,8 +20,11 @@ from dibit_protocol.names import public
 from dibit_protocol.parts import part_names
 from dibit_protocol.values import listing
 from dibit_sensor.complex_rows import split_rows
-from dibit_sensor.framer import Framer, default_frame_rows
+from dibit_sensor.framer import Framer
 from dibit_sensor.rows import check_rows
+
+# NumPy's kinds of value.
+_NUMBERS, _DATES = "biufc", "M"
 
 
 def estimate(
@@ -46,17 +49,13 @@ def estimate(
     """
     if isinstance(channels, str):
         raise InputError(f'channels is a list of names, such as ["{channels}"].')
-    rows, names, kinds, warnings = _labelled(rows, channels)
-    parts = part_names(names) if "c" in kinds else names
-    values = check_rows(split_rows(rows, names) if "c" in kinds else rows, parts)
+    rows, names, is_complex, warnings = _labelled(rows, channels)
+    parts = part_names(names) if is_complex else names
+    values = check_rows(split_rows(rows, names) if is_complex else rows, parts)
     if not len(values):
         raise InputError("There are no rows to estimate from.")
-    pipeline, length = (
-        Pipeline(Framer("rows", parts, scheme, bits=bits, seed=seed)),
-        default_frame_rows(len(parts)),
-    )
-    for start in range(0, len(values), length):
-        pipeline.add(values[start : start + length])
+    pipeline = Pipeline(Framer("rows", parts, scheme, bits=bits, seed=seed))
+    pipeline.add_all(values)
     centred = scheme == "adaptive" if centred is None else centred
     result = pipeline.result(centred)
     if scheme == "online":
@@ -70,11 +69,19 @@ def estimate(
         warnings=warnings + about_noise(parts, result),
         **result._asdict(),
     )
-    return ComplexEstimate.of(found) if "c" in kinds else found
+    return ComplexEstimate.of(found) if is_complex else found
 
 
-def _labelled(rows: Any, channels: Sequence[str] | None) -> tuple[Any, list[str], set[str], list[str]]:
-    """The rows as a table, the names of its channels, NumPy's kinds of their values, and warnings."""
+class _Labelled(NamedTuple):
+    """Rows in a form that `check_rows` takes, and the names of their channels."""
+
+    rows: Any
+    names: list[str]
+    is_complex: bool
+    warnings: list[str]
+
+
+def _labelled(rows: Any, channels: Sequence[str] | None) -> _Labelled:
     if isinstance(rows, Mapping) and all(np.ndim(each) == 1 for each in rows.values()):
         if len({len(each) for each in rows.values()}) != 1:
             raise InputError("A mapping of columns needs one or more, all of one length.")
@@ -83,19 +90,16 @@ def _labelled(rows: Any, channels: Sequence[str] | None) -> tuple[Any, list[str]
     if hasattr(rows, "to_frame"):
         rows = rows.to_frame()
     if hasattr(rows, "columns"):
-        kinds = {str(name): kind.kind for name, kind in zip(rows.columns, rows.dtypes, strict=True)}
-        names = list(channels or [name for name, kind in kinds.items() if kind in "biufc"])
-        others = [] if channels else [name for name, kind in kinds.items() if kind not in "biufcM"]
-        warning = (
-            f"Columns that aren't numbers are left out: {listing(others)}. pandas.to_numeric converts them."
-        )
-        return rows, names, {kinds.get(name, "f") for name in names}, [warning] * bool(others)
+        return _labelled_frame(rows, channels)
     if not isinstance(rows, np.ndarray):
         if not hasattr(rows, "__iter__") or isinstance(rows, str | bytes):
             raise InputError(f"Rows are an array, a DataFrame or a list of rows, not {type(rows).__name__}.")
         rows = [rows] if hasattr(rows, "keys") else list(rows)
-        if rows and (own := getattr(rows[0], "_fields", None) or getattr(rows[0], "keys", list)()):
-            return rows, list(channels or [name for name in own if name != "Index"]), set(), []
+        own = _field_names(rows[0]) if rows else []
+        if own:
+            # `DataFrame.itertuples` adds the field Index.
+            names = list(channels or [name for name in own if name != "Index"])
+            return _Labelled(rows, names, is_complex=False, warnings=[])
         try:
             rows = np.array(rows)
         except ValueError:
@@ -103,10 +107,30 @@ def _labelled(rows: Any, channels: Sequence[str] | None) -> tuple[Any, list[str]
                 "Every row needs as many values as the first, with NaN for a missing one."
             ) from None
     if rows.dtype.names:
-        return rows, list(channels or rows.dtype.names), set(), []
+        return _Labelled(rows, list(channels or rows.dtype.names), is_complex=False, warnings=[])
     rows = rows[:, None] if rows.ndim == 1 else rows
     width = rows.shape[-1] if rows.ndim else 1
-    return rows, list(channels or [f"ch{index + 1}" for index in range(width)]), {rows.dtype.kind}, []
+    names = list(channels or [f"ch{index + 1}" for index in range(width)])
+    return _Labelled(rows, names, is_complex=rows.dtype.kind == "c", warnings=[])
+
+
+def _labelled_frame(frame: Any, channels: Sequence[str] | None) -> _Labelled:
+    kinds = {str(name): dtype.kind for name, dtype in zip(frame.columns, frame.dtypes, strict=True)}
+    names = list(channels or [name for name, kind in kinds.items() if kind in _NUMBERS])
+    others = [name for name, kind in kinds.items() if kind not in _NUMBERS + _DATES]
+    warnings = []
+    if others and not channels:
+        warnings.append(
+            f"Columns that aren't numbers are left out: {listing(others)}. pandas.to_numeric converts them."
+        )
+    return _Labelled(frame, names, any(kinds.get(name) == "c" for name in names), warnings)
+
+
+def _field_names(row: Any) -> list[str]:
+    """Those of a named tuple or a mapping."""
+    if getattr(row, "_fields", None):
+        return list(row._fields)
+    return list(row.keys()) if hasattr(row, "keys") else []
 
 
 @public

@@ -7,7 +7,7 @@ from dibit_protocol import codec
 from dibit_protocol.frame import Part
 from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
 from dibit_protocol.values import Floats
-from dibit_sensor.framer import Framer
+from dibit_sensor.framer import Framer, default_frame_rows
 
 
 class Pipeline:
@@ -26,11 +26,18 @@ class Pipeline:
         packed = pack(header)
         for frame in frames:
             codec.check_frame(frame, header)
-            news = None if packed == self._header else packed
-            self.size += len(pack_message(bytes(RUN_ID_BYTES), news, [pack(frame)], bool(self._header)))
+            # As from a sensor, the header goes only when it has changed.
+            changed = None if packed == self._header else packed
+            self.size += len(pack_message(bytes(RUN_ID_BYTES), changed, [pack(frame)], bool(self._header)))
             self._header = packed
         parts = [Part(frame, 0, frame.rows, header) for frame in frames]
         self._total = [merge([*self._total, accumulate.of_parts(parts)])]
+
+    def add_all(self, values: Floats) -> None:
+        """Take any number of checked rows, in frames of the length that a sensor would give them."""
+        length = default_frame_rows(values.shape[1])
+        for start in range(0, len(values), length):
+            self.add(values[start : start + length])
 
     @property
     def moments(self) -> Moments:

@@ -21,13 +21,16 @@ SENSORS = ["sensor-1", "sensor-2", "sensor-3"]
 ROWS = 20_000
 TRUTH = paper_covariance(6)
 
-BRIDGE_RATE, BRIDGE_SEGMENT = 200, 512
+BRIDGE_RATE = 200
+BRIDGE_SEGMENT = 512
 
 _LIVE_RATE = 1000
-_MODES, _DAMPING = (9.0, 23.0, 41.0), 0.01
+_MODES = (9.0, 23.0, 41.0)
+_DAMPING = 0.01
 # The bridge's lowest frequency at these seconds of each cycle. It is mended for whoever looks in later.
 _CYCLE = 180
-_DAMAGE = (20, 80, 150, _CYCLE), (9.0, 8.0, 8.0, 9.0)
+_DAMAGE_SECONDS = (20, 80, 150, _CYCLE)
+_DAMAGE_HERTZ = (9.0, 8.0, 8.0, 9.0)
 
 
 class Played(NamedTuple):
@@ -75,7 +78,7 @@ class Bridge:
         """
         seconds = (first + np.arange(len(rows))) / BRIDGE_RATE % _CYCLE
         frequencies = np.tile(_MODES, (len(rows), 1))
-        frequencies[:, 0] = np.interp(seconds, *_DAMAGE)
+        frequencies[:, 0] = np.interp(seconds, _DAMAGE_SECONDS, _DAMAGE_HERTZ)
         poles = np.exp(2 * np.pi * frequencies / BRIDGE_RATE * (1j - _DAMPING))
         pushes = rows[:, : len(_MODES)] * np.sqrt(2 - 2 * np.abs(poles) ** 2)
         motion = np.empty(poles.shape)
@@ -92,7 +95,6 @@ def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
     """A pooled stream and an array, until interrupted or one of them fails."""
     pump = ["current", "pressure", "flow", "temperature", "vibration x", "vibration y"]
     deck = [f"{pier} {index}" for pier in ("north", "middle", "south") for index in (1, 2, 3, 4)]
-    common = {"max_delay": 1.0, "close_timeout": 1.0}
     pumps = Simulation(url, "pumps", np.eye(6), ["pump-1", "pump-2", "pump-3"], channels=pump, shape=_pump)
     bridge = Simulation(
         url, "bridge", np.eye(12), ["north", "middle", "south"], channels=deck, shape=Bridge(), array=True
@@ -106,7 +108,9 @@ def play_live(url: str, seed: int, started: Callable[[], None]) -> None:
             raise KeyboardInterrupt
 
     def run(simulation: Simulation, rate: float) -> None:
-        simulation.scheme, simulation.seed, simulation.settings = "adaptive", seed, common
+        simulation.scheme = "adaptive"
+        simulation.seed = seed
+        simulation.settings = {"max_delay": 1.0, "close_timeout": 1.0}
         try:
             simulation.run(None, rate, check)
         except BaseException as error:

@@ -96,6 +96,7 @@ class Simulation:
                 self._line_up(sensors)
             for first, count in _paced(samples, rate, default_frame_rows(width)):
                 for index, (sensor, share) in enumerate(zip(sensors, shares, strict=True)):
+                    # An array has one signal, whose rows all its sensors share.
                     if index < len(signals):
                         rows = self.shape(signals[index].draw(count), first)
                         reference.add(rows)
@@ -144,12 +145,16 @@ class Simulation:
 
 def _paced(samples: int | None, rate: float | None, most: int) -> Iterator[tuple[int, int]]:
     """The first row's number and the count of each batch, when it is due."""
-    done, began = 0, time.monotonic()
+    done = 0
+    began = time.monotonic()
     while done != samples:
         count = most if samples is None else min(most, samples - done)
         if rate:
-            due = began + (done + min(max(rate * _TICK, 1), count)) / rate
+            rows_per_tick = max(rate * _TICK, 1)
+            due = began + (done + min(rows_per_tick, count)) / rate
             time.sleep(max(due - time.monotonic(), 0))
-            count = min(count, max(int((time.monotonic() - began) * rate) - done, 1))
+            # More than a tick's rows, if sending has fallen behind.
+            rows_due = int((time.monotonic() - began) * rate) - done
+            count = min(count, max(rows_due, 1))
         yield done, count
         done += count

@@ -73,20 +73,22 @@ def _beside(matrices: dict[str, "Floats"], channels: list[str]) -> None:
 def _result(played: "Played", truth: "Floats") -> str:
     from dibit_aggregator.answers.covariance.linalg import distance
 
-    bits, error = played.estimate.bits_per_entry, distance(played.estimate.covariance, truth)
+    bits = played.estimate.bits_per_entry
+    error = distance(played.estimate.covariance, truth)
     return f"At {bits:.2f} bits per value, the worst entry is within {error:.2g} in units of correlation."
 
 
 def _cost(played: "Played") -> str:
     size = sum(sensor.bytes_sent for sensor in played.sent.sensors)
-    entries = played.estimate.n * len(played.estimate.channels)
-    return f"{size:,} bytes ({8 * size / entries:.2f} bits per value), against {4 * entries:,} as float32"
+    values = played.estimate.n * len(played.estimate.channels)
+    return f"{size:,} bytes ({8 * size / values:.2f} bits per value), against {4 * values:,} as float32"
 
 
 def _tell_steady(played: "Played", truth: "Floats") -> None:
     from dibit._simulate.scoring import operator_error
 
-    estimate, sensors = played.estimate, played.sent.sensors
+    estimate = played.estimate
+    sensors = played.sent.sensors
     say()
     say("1. The paper's online scheme, on a steady signal with zero mean", "bold underline")
     say(

@@ -18,7 +18,8 @@ def paper(
 
     from dibit.paper import reproduce
 
-    console, errors = (Console(stderr=stderr, markup=False, highlight=False) for stderr in (False, True))
+    console = Console(markup=False, highlight=False)
+    errors = Console(markup=False, highlight=False, stderr=True)
     columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), "{task.description}"
     with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task = bar.add_task("Starting", total=1)

@@ -109,7 +109,8 @@ def send(
     }
     if sys.stderr.isatty() and file != "-" and not (follow or spool):
         _look_for(url, token, ca, context)
-    options, teller = read_options(context), Teller()
+    options = read_options(context)
+    teller = Teller()
     begins = _start(start, options.timezone)
     with progress_bar() as progress:
 
@@ -180,7 +181,8 @@ def _rate(text: str | None) -> float | str | None:
     if text in (None, "stream"):
         return text
     with suppress(ValueError):
-        if 0 < (rate := float(str(text))) < math.inf:
+        rate = float(str(text))
+        if 0 < rate < math.inf:
             return rate
     raise InputError(
         f"--sample-rate is a number of rows per second above 0 or the word stream, not {text!r}."

@@ -72,7 +72,8 @@ def send(
                 raise InputError(f"The spool holds rows for {listing(held)}. Choose one of them with --from.")
         if source is not None:
             outbox.keep_to(source)
-        rows, delivery = sum(outbox.rows.values()), Delivery(connection, outbox, stream=stream)
+        rows = sum(outbox.rows.values())
+        delivery = Delivery(connection, outbox, stream=stream)
         try:
             delivery.drain(timeout)
         finally:

@@ -17,7 +17,7 @@ from dibit.estimators._levels import two_bit
 from dibit_protocol.errors import InputError
 from dibit_protocol.kinds.online import C, warmup_rows
 from dibit_protocol.values import Floats
-from dibit_sensor.framer import Framer, default_frame_rows
+from dibit_sensor.framer import Framer
 
 _SENSOR = "estimators"
 
@@ -49,7 +49,8 @@ def online(
     """
     values = checked_rows(rows, gaps=warmup_scale is None)
     names = column_names(values.shape[1])
-    c, seed = checked_factor(c, "c"), checked_seed(seed)
+    c = checked_factor(c, "c")
+    seed = checked_seed(seed)
     horizon = max(len(values), 2) if horizon is None else checked_count(horizon, "horizon", 2)
     warmup = warmup_rows(horizon) if warmup is None else checked_count(warmup, "warmup", 1)
     if warmup_scale is None:
@@ -97,7 +98,8 @@ def adaptive(
 
 def _check_warmup(values: Floats, warmup: int) -> None:
     moving = np.abs(values) > 0
-    if (erased := moving.any(axis=0) & ~moving[:warmup].any(axis=0)).any():
+    erased = moving.any(axis=0) & ~moving[:warmup].any(axis=0)
+    if erased.any():
         raise InputError(
             f"Channel {erased.argmax()} is zero or missing throughout the {warmup} rows of the warm-up, so a "
             "scale of zero would erase its later values. Pass a longer warmup, or use estimators.adaptive."
@@ -106,7 +108,5 @@ def _check_warmup(values: Floats, warmup: int) -> None:
 
 def _run(framer: Framer, values: Floats, centred: bool = False) -> Floats:
     pipeline = Pipeline(framer)
-    length = default_frame_rows(values.shape[1])
-    for start in range(0, len(values), length):
-        pipeline.add(values[start : start + length])
+    pipeline.add_all(values)
     return pipeline.result(centred).covariance

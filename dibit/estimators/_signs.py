@@ -64,7 +64,8 @@ def arcsine_correlation(rows: ArrayLike, *, seed: int | None = None) -> Floats:
     [[1.0, 0.5], [0.5, 1.0]]
     """
     values = checked_rows(rows)
-    if not (live := values.any(axis=0)).all():
+    live = values.any(axis=0)
+    if not live.all():
         raise InputError(f"Channel {live.argmin()} is all zeros, so it has no correlation. Leave it out.")
     signs = quantizers.sign(values)
     return np.sin(np.pi / 2 * (signs.T @ signs / len(values)))

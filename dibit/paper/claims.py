@@ -69,7 +69,8 @@ def _of_shrinking(panels: list[Panel]) -> Iterator[Claim]:
         return float(np.mean(found))
 
     def compared(claim: str, found: list[float], holds: bool) -> Claim:
-        return Claim(claim, f"error ratio{'s' * (len(found) > 1)} {_listed(found)}", holds)
+        noun = "ratios" if len(found) > 1 else "ratio"
+        return Claim(claim, f"error {noun} {_listed(found)}", holds)
 
     found = [ratio(LOW, 1, estimator) for estimator in ("sign_dithered", "two_bit")]
     yield compared(f"On {LOW}, Σ̃ is worse than tuned Σ̂_na and Σ̃_2b", found, min(found) > 1)
@@ -104,7 +105,8 @@ def _of_shrinking(panels: list[Panel]) -> Iterator[Claim]:
 
 
 def _of_remarks(results: Results) -> Iterator[Claim]:
-    (tuning,), (figure3,) = results.tuning, results.figure3
+    [tuning] = results.tuning
+    [figure3] = results.figure3
     excess = float(tuning.errors(online(0.7))[0] / tuning.best("online").error)
     yield Claim(
         "C = 0.7 is near the best for Σ̃_on at n = 500",

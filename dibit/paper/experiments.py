@@ -82,7 +82,8 @@ def measure(
         rows = signal.draw(n)
         estimates = np.stack([method(rows, key + repetition) for method in methods])
         errors[repetition] = np.abs(np.linalg.eigvalsh(estimates - truth)).max(axis=1)
-    means, spreads = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(repetitions)
+    means = errors.mean(axis=0)
+    spreads = errors.std(axis=0, ddof=1) / np.sqrt(repetitions)
     return [
         Point(method, n, d, float(mean), float(spread))
         for method, mean, spread in zip(methods, means, spreads, strict=True)

@@ -46,6 +46,8 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.5,
     "lines.markersize": 4,
 }
+# Thin markers need more room to look as large as the others.
+_MARKER_SIZES = {"*": 6.5, "P": 4.5, "X": 4.5}
 _DPI = 150
 _ERROR = "Mean operator-norm error"
 
@@ -119,7 +121,7 @@ def _curves(axes: Axes, panel: Panel) -> None:
     for method in dict.fromkeys(point.method for point in panel.points):
         symbol, colour, marker = _LOOKS.get(method) or _LOOKS[Method(method.estimator)]
         label = symbol if method in _LOOKS else f"{symbol}, best $C$"
-        size = 6.5 if marker == "*" else 4.5 if marker in "PX" else 4
+        size = _MARKER_SIZES.get(marker, 4)
         axes.plot(sizes, panel.errors(method), color=colour, marker=marker, markersize=size, label=label)
     twice = 2 * panel.errors(SAMPLE)
     axes.plot(

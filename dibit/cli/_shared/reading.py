@@ -1,7 +1,7 @@
 """What the commands that read a recording share: its flags, and telling how it was read."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import wraps
 from inspect import Parameter
@@ -52,18 +52,17 @@ _POSITIONAL = {
 _KEYWORD = {"time_unit": TimeUnit, "sheet": Sheet, "name_column": NameColumn, "every": Every}
 
 
+def _as_parameters(flags: Mapping[str, object], kind: Any) -> list[Parameter]:
+    return [Parameter(name, kind, default=None, annotation=annotation) for name, annotation in flags.items()]
+
+
 def reads(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command the reading flags, after its `ca` or `json`. It gets them from `read_options`."""
     own = inspect.signature(command)
     listed = list(own.parameters.values())
     place = 1 + list(own.parameters).index("ca" if "ca" in own.parameters else "json")
-    early, late = (
-        [Parameter(name, kind, default=None, annotation=annotation) for name, annotation in flags.items()]
-        for flags, kind in (
-            (_POSITIONAL, Parameter.POSITIONAL_OR_KEYWORD),
-            (_KEYWORD, Parameter.KEYWORD_ONLY),
-        )
-    )
+    early = _as_parameters(_POSITIONAL, Parameter.POSITIONAL_OR_KEYWORD)
+    late = _as_parameters(_KEYWORD, Parameter.KEYWORD_ONLY)
     whole = own.replace(parameters=[*listed[:place], *early, *listed[place:], *late])
 
     @wraps(command)
@@ -88,13 +87,15 @@ class Teller:
 
     def __init__(self) -> None:
         self._recording: Recording | None = None
-        self._told = 0
-        # How many rows the span had when it was last told.
-        self._spanned = 0
+        self._notes_told = 0
+        # How many rows the period had when it was last told.
+        self._rows_told = 0
 
     def opened(self, recording: "Recording") -> None:
         self.finish()
-        self._recording, self._told, self._spanned = recording, 0, 0
+        self._recording = recording
+        self._notes_told = 0
+        self._rows_told = 0
         say(f"{recording.name}: {recording.format}")
         count = len(recording.channels)
         say(f"Took {count} {'channel' if count == 1 else 'channels'}: {', '.join(recording.channels)}")
@@ -106,22 +107,22 @@ class Teller:
         self.catch_up(least=1)
 
     def catch_up(self, least: int = 2) -> None:
-        """Tell the new notes, and the span as soon as it has `least` rows."""
+        """Tell the new notes, and the period of the times as soon as it has `least` rows."""
         if recording := self._recording:
-            if not self._spanned and recording.span.rows >= least:
-                self._tell_span(recording)
-            for note in recording.notes[self._told :]:
+            if not self._rows_told and recording.span.rows >= least:
+                self._tell_period(recording)
+            for note in recording.notes[self._notes_told :]:
                 say(f"Note: {note}")
-            self._told = len(recording.notes)
+            self._notes_told = len(recording.notes)
 
     def finish(self) -> None:
         """Tell what a live source came to in the end."""
         if recording := self._recording:
-            if recording.span.rows > self._spanned:
-                self._tell_span(recording)
+            if recording.span.rows > self._rows_told:
+                self._tell_period(recording)
             if count := recording.skipped:
                 say(f"Skipped {count:,} bad {'line' if count == 1 else 'lines'} of {recording.name}.")
 
-    def _tell_span(self, recording: "Recording") -> None:
-        self._spanned = recording.span.rows
+    def _tell_period(self, recording: "Recording") -> None:
+        self._rows_told = recording.span.rows
         say(f"Times: {recording.span}")

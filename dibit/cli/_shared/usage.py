@@ -20,11 +20,7 @@ class Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """A stream that is named by position may be named by `--stream` instead."""
         if any(_is_argument(each) and each.name == "stream" for each in self.params):
-            for at, word in enumerate(args):
-                flag, equals, name = word.partition("=")
-                if flag == "--stream" and (equals or args[at + 1 :]):
-                    args = [name or args[at + 1], *args[:at], *args[at + (1 if equals else 2) :]]
-                    break
+            args = _with_stream_first(args)
         return super().parse_args(ctx, args)
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
@@ -42,12 +38,23 @@ class Group(TyperGroup):
         out.print(f"\n`{ctx.command_path} COMMAND --help` tells more.")
 
 
+def _with_stream_first(args: list[str]) -> list[str]:
+    for at, word in enumerate(args):
+        before, after = args[:at], args[at + 1 :]
+        if word.startswith("--stream="):
+            return [word.removeprefix("--stream="), *before, *after]
+        if word == "--stream" and after:
+            return [after[0], *before, *after[1:]]
+    return args
+
+
 def _is_argument(parameter: Any) -> bool:
     return bool(parameter.param_type_name == "argument")
 
 
 def _section(item: Any, default: str) -> str:
-    return title if isinstance(title := getattr(item, "rich_help_panel", None), str) else default
+    title = getattr(item, "rich_help_panel", None)
+    return title if isinstance(title, str) else default
 
 
 def _placeholder(parameter: Any) -> str:
@@ -56,34 +63,44 @@ def _placeholder(parameter: Any) -> str:
 
 def _plain_type(annotation: Any) -> Any:
     """`int` of `Annotated[list[int] | None, …]`. Typer's own record of it differs between its versions."""
-    return _plain_type(inner[0]) if (inner := get_args(annotation)) else annotation
+    inner = get_args(annotation)
+    return _plain_type(inner[0]) if inner else annotation
 
 
 def _parameters(command: Any) -> dict[str, list[tuple[str, str]]]:
     sections: dict[str, list[tuple[str, str]]] = {}
     signature: Any = command.callback and inspect.signature(command.callback).parameters
     for each in command.params:
-        name, notes, kind = (
-            _placeholder(each),
-            [each.help or ""],
-            _plain_type(signature[each.name].annotation),
-        )
-        choices = [choice.value for choice in list[Any](kind)] if isinstance(kind, EnumType) else []
-        if not _is_argument(each):
-            value = each.metavar or ("CHOICE" if choices else _VALUES.get(kind, "TEXT"))
-            name = ", ".join([*each.opts, *each.secondary_opts]) + f" {value}" * (not each.is_flag)
-        if choices:
-            notes.append(f"One of {', '.join(choices)}.")
-        default = each.show_default if isinstance(each.show_default, str) else each.default
-        if each.required:
-            notes.append("Required." * (not _is_argument(each)))
-        elif isinstance(default, str | int | float) and default is not False:
-            notes.append(f"Default: {default.value if isinstance(default, Enum) else default}.")
-        if each.envvar:
-            notes.append(f"Variable: {each.envvar}.")
+        kind = _plain_type(signature[each.name].annotation)
         title = _section(each, "Arguments" if _is_argument(each) else "Options")
-        sections.setdefault(title, []).append((name, " ".join(filter(None, notes))))
+        sections.setdefault(title, []).append((_name(each, kind), _description(each, kind)))
     return sections
+
+
+def _name(parameter: Any, kind: Any) -> str:
+    """Such as `--out, -o PATH`."""
+    if _is_argument(parameter):
+        return _placeholder(parameter)
+    flags = ", ".join([*parameter.opts, *parameter.secondary_opts])
+    if parameter.is_flag:
+        return flags
+    by_type = "CHOICE" if isinstance(kind, EnumType) else _VALUES.get(kind, "TEXT")
+    return f"{flags} {parameter.metavar or by_type}"
+
+
+def _description(parameter: Any, kind: Any) -> str:
+    sentences = [parameter.help] if parameter.help else []
+    if isinstance(kind, EnumType):
+        sentences.append(f"One of {', '.join(choice.value for choice in list[Any](kind))}.")
+    default = parameter.show_default if isinstance(parameter.show_default, str) else parameter.default
+    if parameter.required:
+        if not _is_argument(parameter):
+            sentences.append("Required.")
+    elif isinstance(default, str | int | float) and default is not False:
+        sentences.append(f"Default: {default.value if isinstance(default, Enum) else default}.")
+    if parameter.envvar:
+        sentences.append(f"Variable: {parameter.envvar}.")
+    return " ".join(sentences)
 
 
 def _show(usage: str, description: str | None, sections: dict[str, list[tuple[str, str]]]) -> None:
