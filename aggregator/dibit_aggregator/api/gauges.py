@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 
+from dibit_aggregator.answers.changes.watches import STATES
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.reads import estimates
 from dibit_aggregator.service import Service
-from dibit_aggregator.store import alerts, catalog
-from dibit_aggregator.watching import watches
+from dibit_aggregator.store import alerts, catalog, notifications
+from dibit_aggregator.watching import reports
 from dibit_protocol.errors import DibitError
 
 
@@ -21,8 +22,9 @@ def _gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
 
 def of_watches(service: Service) -> list[Metric]:
     with service.db.read() as connection:
-        described, unheard = watches.describe(connection), alerts.count_unheard(connection)
+        described = reports.describe(connection)
         firing = alerts.listed(connection, None, Window(), firing=True)
+        unheard = notifications.count_unheard(connection)
     subject = "stream", "watch", "sensor"
     score = _gauge("watch_score", "Of the newest interval, with 1 as the limit. Absent if unknown.", *subject)
     state = _gauge("watch_state", "1 for the state that the watch is in.", *subject, "state")
@@ -30,17 +32,17 @@ def of_watches(service: Service) -> list[Metric]:
         "watch_judged_timestamp_seconds", "The end of the newest interval that is judged.", *subject
     )
     for watch in described:
-        for each in watch["subjects"]:
-            labels = [watch["stream"], watch["name"], each["sensor"] or ""]
-            for name in watches.STATES:
-                state.add_metric([*labels, name], each["state"] == name)
-            for gauge, value in ((score, each["score"]), (until, each["stop"])):
+        for each in watch.subjects:
+            labels = [watch.stream, watch.name, each.sensor or ""]
+            for name in STATES:
+                state.add_metric([*labels, name], each.state == name)
+            for gauge, value in ((score, each.score), (until, each.stop)):
                 if value is not None:
                     gauge.add_metric(labels, value)
     silent = _gauge("sensor_silent", "1 while a watch has an alert for the sensor's silence.", *subject)
-    for each in firing:
-        if each["kind"] == "silent":
-            silent.add_metric([each[name] for name in subject], 1)
+    for alert in firing:
+        if alert.kind == "silent":
+            silent.add_metric([alert.stream, alert.watch, alert.sensor or ""], 1)
     waiting = _gauge("notifications_waiting", "Alerts that a receiver has yet to hear of.", "receiver", "key")
     for receiver in service.watcher.receivers:
         waiting.add_metric([receiver.name, receiver.key[:6]], unheard.get(receiver.key, 0))
@@ -63,10 +65,8 @@ def of_channels(service: Service) -> list[Metric]:
         "variance": _gauge("channel_variance", "Over the same window.", "stream", "channel"),
         "correlation": _gauge("channel_correlation", "Over the same window.", "stream", "channel", "other"),
     }
-    omitted, room = (
-        _gauge("channel_metrics_omitted", "Those beyond --max-metrics.", "stream"),
-        service.settings.max_metrics,
-    )
+    omitted = _gauge("channel_metrics_omitted", "Those beyond --max-metrics.", "stream")
+    room = service.settings.max_metrics
     for index, stream in enumerate(chosen):
         share = min(room // (len(chosen) - index), _wanted(stream))
         room -= share
@@ -87,9 +87,11 @@ def _values(service: Service, stream: catalog.Stream) -> Iterator[tuple[str, lis
     except DibitError as error:
         service.complain(logging.ERROR, f'The metrics of "{stream.name}" are left out: {error}')
         return
-    names, variances = recent.channels, np.diag(recent.covariance)
+    names = recent.channels
+    variances = np.diag(recent.covariance)
     for name, mean, variance in zip(names, recent.mean, variances, strict=True):
-        yield from (("mean", [name], mean), ("variance", [name], np.maximum(variance, 0)))
+        yield "mean", [name], mean
+        yield "variance", [name], np.maximum(variance, 0)
     deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
     correlation = np.clip(recent.covariance / deviations / deviations[:, None], -1, 1)
     for i, j in itertools.combinations(range(len(names)), 2):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from fastapi import Request, Response
 
+from dibit_aggregator.answers.changes.watches import Standing, State
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
 from dibit_aggregator.store import catalog, declaring, traffic
-from dibit_aggregator.watching import watches
-from dibit_aggregator.watching.watches import State
+from dibit_aggregator.watching import reports
 
 router = new_router()
 
@@ -35,14 +35,21 @@ class Sensors:
     now: float
 
 
+def _listed(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStream:
+    if standing is None:
+        return ListedStream(**vars(stream), state=None, score=None, causes=[])
+    return ListedStream(**vars(stream), **vars(standing))
+
+
 @router.get("/streams", response_model=documented(Streams))
 def list_streams(request: Request) -> Response:
     """The streams that the caller may read."""
     only = request.scope["grant"].stream
     with enter(request, "read", only).db.read() as connection:
         described = traffic.describe_streams(connection, only and [only])
-        streams = watches.with_states(connection, [vars(stream) for stream in described])
-    return reply(request, Streams([ListedStream(**stream) for stream in streams], time.time()))
+        standings = reports.standings(connection, only)
+    streams = [_listed(each, standings.get(each.stream)) for each in described]
+    return reply(request, Streams(streams, time.time()))
 
 
 @router.get("/streams/{stream}", response_model=documented(traffic.StreamInfo))

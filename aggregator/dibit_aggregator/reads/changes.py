@@ -1,25 +1,29 @@
 """Changes: the series of a window, judged against the series of a reference."""
 
 import math
-from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-from sqlalchemy import Connection
 
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.changes import scoring
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS
+from dibit_aggregator.answers.changes.partition import Partition
 from dibit_aggregator.answers.changes.results import Change, Changes
+from dibit_aggregator.answers.covariance.readout import read_all
+from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.answers.window import Window
+from dibit_aggregator.fold import moments
 from dibit_aggregator.fold.retention import DAY, WIDTHS
 from dibit_aggregator.reads import estimates, windows
 from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_zone, show_duration, show_time
-from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats
+from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices
 
 _MOST_INTERVALS = 50_000
 # Entries of covariance that are judged at a time. Judging takes some twenty times their memory.
@@ -82,28 +86,74 @@ def fit(
     return baseline, [f"Reference: {note}" for note in notes] + baseline.warnings(stream.channels)
 
 
-def uncut(edges: Floats, touching: Listed, every: int) -> Floats:
-    """Without the inner edges that merged buckets lie across, so that intervals there are longer."""
-    spans = touching.spans.take((touching.spans.width > every) | (touching.spans.cells() % 2 == 0))
-    begun, ended = (np.searchsorted(np.sort(ends), edges) for ends in spans[:2])
-    return np.compress((begun == ended) | (edges == edges[:1]) | (edges == edges[-1:]), edges)
+def mean_noise(together: moments.Moments) -> Floats:
+    full = together.with_gaps()
+    return np.asarray(np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1))
+
+
+def _series_of(
+    connection: Connection, stream: Stream, partition: Partition, places: Indices, every: int
+) -> Series:
+    """The centred series of these intervals, all of which have rows. It has no warnings."""
+    chosen = np.isin(partition.places, places)
+    width = len(stream.channels)
+    merged = buckets.merged(connection, partition.buckets[chosen], partition.places[chosen], width)
+    together = moments.stack(list(merged))
+    start, stop = partition.edges[places], partition.edges[places + 1]
+    return Series(
+        stream=stream.name,
+        scheme=stream.scheme,
+        channels=stream.channels,
+        centred=True,
+        every=every,
+        timezone=None,
+        start=start,
+        stop=stop,
+        span=np.column_stack([start, stop]),
+        noise=mean_noise(together),
+        left_out=np.zeros_like(places),
+        interval_warnings=[[] for _ in places],
+        **read_all(together, centred=True)._asdict(),
+    )
 
 
 def judge(
     connection: Connection,
     stream: Stream,
-    sensor: str | None,
     baseline: Baseline,
-    edges: Floats,
+    partition: Partition,
+    places: Indices,
     sensitivity: float,
-) -> Iterator[Change]:
-    """Each interval between the edges."""
+) -> list[Change]:
+    """These intervals of a partition, all of which have rows."""
     step = max(_ENTRIES // len(stream.channels) ** 2, 1)
-    for first in range(0, len(edges) - 1, step):
-        some = edges[first : first + step + 1]
-        window = Window(float(some[0]), float(some[-1]))
-        series = estimates.series(connection, stream, window, sensor, True, every=baseline.every, edges=some)
-        yield from scoring.judge(baseline, series, sensitivity)
+    judged = []
+    for first in range(0, len(places), step):
+        series = _series_of(connection, stream, partition, places[first : first + step], baseline.every)
+        judged += scoring.judge(baseline, series, sensitivity)
+    return judged
+
+
+def _judge_all(
+    connection: Connection, stream: Stream, baseline: Baseline, partition: Partition, sensitivity: float
+) -> list[Change]:
+    filled = iter(judge(connection, stream, baseline, partition, np.flatnonzero(partition.rows), sensitivity))
+    return [
+        next(filled) if rows else scoring.unknown(baseline, start, stop, 0)
+        for (start, stop), rows in zip(pairwise(partition.edges.tolist()), partition.rows, strict=True)
+    ]
+
+
+def _about_longer_intervals(wanted: Floats, edges: Floats, every: int) -> list[str]:
+    dropped = np.setdiff1d(wanted, edges)
+    if not len(dropped):
+        return []
+    until = edges[edges > dropped[-1]][0]
+    return [
+        f"Up to {show_time(until)} the history is kept less finely than {show_duration(every)}, so intervals "
+        f"there are longer. Declaring the stream with resolution={show_duration(every)} keeps such intervals "
+        "from then on."
+    ]
 
 
 def changes(
@@ -127,19 +177,14 @@ def changes(
     # A live window reaches a little into the future, for the sake of clocks that run ahead.
     covered = window._replace(until=MAX_TIME) if window.live and of and of.latest <= window.until else window
     wanted = selection.interval_edges(covered, touching.span, every, parse_zone(timezone), _MOST_INTERVALS)
-    edges = uncut(wanted, touching, every)
-    if len(edges) < len(wanted):
-        warnings.append(
-            f"Up to {show_time(edges[edges > np.setdiff1d(wanted, edges)[-1]][0])} the history is kept less "
-            f"finely than {show_duration(every)}, so intervals there are longer. Declaring the stream with "
-            f"resolution={show_duration(every)} keeps such intervals from then on."
-        )
+    partition = Partition.of(wanted, touching, every)
+    warnings += _about_longer_intervals(wanted, partition.edges, every)
     return Changes(
         stream=stream.name,
         sensor=sensor,
         every=every,
         reference=(max(reference.since, of.earliest if of else MIN_TIME), reference.until),
         sensitivity=sensitivity,
-        intervals=list(judge(connection, stream, sensor, baseline, edges, sensitivity)),
+        intervals=_judge_all(connection, stream, baseline, partition, sensitivity),
         warnings=warnings + estimates.estimate(connection, stream, window, sensor, True).warnings,
     )

@@ -12,8 +12,10 @@ from typing import Any, Literal, NamedTuple
 
 import httpx
 
+from dibit_aggregator.answers.changes.alerts import Alert
+from dibit_aggregator.answers.serialize import members
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import alerts
+from dibit_aggregator.store import notifications
 from dibit_aggregator.store.db.database import Database
 from dibit_protocol.errors import InputError, UnreachableError
 from dibit_protocol.retries import least_pause, pause_after, retry_after
@@ -56,30 +58,46 @@ def receivers_of(settings: Settings) -> list[Receiver]:
     return list(dict.fromkeys(found))
 
 
-def summary(alert: dict[str, Any]) -> str:
-    whose = f" ({alert['sensor']})" if alert["sensor"] and alert["kind"] == "changed" else ""
-    return f"{'Resolved: ' * (alert['state'] == 'resolved')}{alert['stream']}{whose}: {alert['causes'][0]}"
+def summary(alert: Alert) -> str:
+    # A silence's cause names its sensor already.
+    whose = f" ({alert.sensor})" if alert.sensor and alert.kind == "changed" else ""
+    return f"{alert.stream}{whose}: {alert.causes[0]}"
 
 
-def for_alertmanager(alert: dict[str, Any]) -> list[dict[str, Any]]:
+def for_webhook(alert: Alert) -> dict[str, Any]:
+    text = summary(alert) if alert.state == "firing" else f"Resolved: {summary(alert)}"
+    return members(alert) | {"text": text}
+
+
+def for_alertmanager(alert: Alert) -> list[dict[str, Any]]:
     """The id is a label, so that the end of one episode, judged late, doesn't resolve another."""
     now = time.time()
     # A sensor's clock may run ahead, and an end in the future would leave the alert firing.
-    started = min(alert["started"], alert["raised"], now)
-    ended = now + _VALID if alert["ended"] is None else max(min(alert["ended"], now), started)
-    labels = {name: alert[name] for name in ("id", "stream", "watch", "sensor") if alert[name]}
-    notes = {"summary": summary(alert | {"state": "firing"}), "description": "\n".join(alert["causes"])}
+    started = min(alert.started, alert.raised, now)
+    ended = now + _VALID if alert.ended is None else max(min(alert.ended, now), started)
+    labels = {
+        "alertname": f"Dibit{alert.kind.title()}",
+        "severity": "warning",
+        "id": alert.id,
+        "stream": alert.stream,
+        "watch": alert.watch,
+    }
+    if alert.sensor:
+        labels["sensor"] = alert.sensor
+    annotations = {"summary": summary(alert), "description": "\n".join(alert.causes)}
+    if alert.score is not None:
+        annotations["score"] = f"{alert.score:.3g}"
     return [
         {
-            "labels": {"alertname": f"Dibit{alert['kind'].title()}", "severity": "warning", **labels},
-            "annotations": notes | ({} if alert["score"] is None else {"score": f"{alert['score']:.3g}"}),
+            "labels": labels,
+            "annotations": annotations,
             "startsAt": show_time(started, "milliseconds"),
             "endsAt": show_time(ended, "milliseconds"),
         }
     ]
 
 
-class Courier(threading.Thread):
+class Notifier(threading.Thread):
     def __init__(
         self,
         db: Database,
@@ -87,7 +105,7 @@ class Courier(threading.Thread):
         stopping: threading.Event,
         guarded: Callable[[str], AbstractContextManager[None]],
     ) -> None:
-        super().__init__(name="dibit-courier", daemon=True)
+        super().__init__(name="dibit-notify", daemon=True)
         self._db, self._receiver, self._stopping, self._guarded = db, receiver, stopping, guarded
         self._quiet_until = 0.0
         # httpx would log each request's whole address, which may hold a secret.
@@ -96,27 +114,32 @@ class Courier(threading.Thread):
     def run(self) -> None:
         while not self._stopping.wait(max(0.5, self._quiet_until - time.monotonic())):
             with self._guarded(f"Notifying the {self._receiver.name}"):
-                while not self._stopping.is_set() and (
-                    notice := alerts.take_notice(self._db, self._receiver.key)
-                ):
-                    self._deliver(notice)
+                self._deliver_all()
 
-    def _deliver(self, notice: alerts.Notice) -> None:
+    def _deliver_all(self) -> None:
+        while not self._stopping.is_set():
+            notification = notifications.take(self._db, self._receiver.key)
+            if notification is None:
+                return
+            self._deliver(notification)
+
+    def _deliver(self, notification: notifications.Notification) -> None:
         try:
-            self._post(notice.content)
+            self._post(notification.alert)
         except Exception as error:
             asked = error.retry_after if isinstance(error, UnreachableError) else None
             # Retry-After speaks for the receiver, so it holds back the other notifications too.
             self._quiet_until = time.monotonic() + least_pause(asked)
-            pause = pause_after(notice.attempts + 1, asked, first=_FIRST_PAUSE, longest=_LONGEST_PAUSE)
-            alerts.settle(self._db, notice, False, pause)
+            pause = pause_after(notification.attempts + 1, asked, first=_FIRST_PAUSE, longest=_LONGEST_PAUSE)
+            notifications.mark_failed(self._db, notification, pause)
             raise
-        alerts.settle(self._db, notice, True, _RESEND if self._receiver.kind == "alertmanager" else None)
+        again = _RESEND if self._receiver.kind == "alertmanager" else None
+        notifications.mark_heard(self._db, notification, again)
 
-    def _post(self, alert: dict[str, Any]) -> None:
+    def _post(self, alert: Alert) -> None:
         kind, url = self._receiver
-        body = for_alertmanager(alert) if kind == "alertmanager" else alert | {"text": summary(alert)}
-        headers = {"Idempotency-Key": f"{alert['id']}-{alert['state']}", "User-Agent": "dibit"}
+        body = for_alertmanager(alert) if kind == "alertmanager" else for_webhook(alert)
+        headers = {"Idempotency-Key": f"{alert.id}-{alert.state}", "User-Agent": "dibit"}
         try:
             # The reply's body is never read, as it might never end.
             with httpx.stream(

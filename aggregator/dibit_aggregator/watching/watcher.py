@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dibit_aggregator.answers.changes.watches import Watch
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import alerts, catalog
+from dibit_aggregator.store import catalog, notifications, watches
 from dibit_aggregator.store.db.database import Database
 from dibit_aggregator.store.history.folding import Folder
-from dibit_aggregator.watching import judging, watches
-from dibit_aggregator.watching.notifications import Courier, receivers_of
+from dibit_aggregator.watching import judging
+from dibit_aggregator.watching.notifications import Notifier, receivers_of
 from dibit_protocol.errors import DibitError
 
 # It rests this many times as long as it worked, so that watches take a bounded share of a core.
@@ -27,18 +28,18 @@ class Watcher:
         self._stopping = threading.Event()
         self.receivers = receivers_of(settings)
         self._keys = [receiver.key for receiver in self.receivers]
-        self._couriers = [Courier(db, each, self._stopping, self._guarded) for each in self.receivers]
+        self._notifiers = [Notifier(db, each, self._stopping, self._guarded) for each in self.receivers]
         self._thread = threading.Thread(target=self._watch_forever, name="dibit-watch", daemon=True)
 
     def start(self) -> None:
-        for thread in (self._thread, *self._couriers):
+        for thread in (self._thread, *self._notifiers):
             thread.start()
 
     def stop(self) -> None:
         """What is cut short is stored as undone, so nothing here is worth a long wait."""
         self._stopping.set()
         deadline = time.monotonic() + _LAST_STEP
-        for thread in (self._thread, *self._couriers):
+        for thread in (self._thread, *self._notifiers):
             thread.join(max(deadline - time.monotonic(), 0))
 
     def catch_up(self, name: str) -> None:
@@ -51,8 +52,8 @@ class Watcher:
             while not (self._stopping.is_set() or self._step(watch)):
                 pass
 
-    def _step(self, watch: watches.Watch) -> bool:
-        return judging.step(self._db, watch.stream, watch.name, self._keys, self._folder.listening_since)
+    def _step(self, watch: Watch) -> bool:
+        return not judging.step(self._db, [watch.id], self._keys, self._folder.listening_since)
 
     @contextmanager
     def _guarded(self, doing: str) -> Iterator[None]:
@@ -79,5 +80,5 @@ class Watcher:
                             self._folder.catch_up(streams[watch.stream])
                             self._step(watch)
                 if self._keys:
-                    alerts.update_notices(self._db, self._keys)
+                    notifications.update(self._db, self._keys)
             rest = min(max(_REST * (time.thread_time() - began), 1.0), 30.0)

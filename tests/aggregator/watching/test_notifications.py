@@ -11,6 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import dibit
+from dibit_aggregator.answers.changes.alerts import Alert
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.watching.notifications import for_alertmanager, receivers_of
 from support.machines import REFERENCE, T0, faulty, replay, steady
@@ -173,18 +174,9 @@ def test_receivers_are_checked_and_named_without_their_secrets():
 
 def test_a_clock_that_runs_ahead_doesnt_keep_an_alert_firing():
     now = time.time()
-    alert = {
-        "id": "1",
-        "state": "resolved",
-        "stream": "s",
-        "watch": "w",
-        "sensor": None,
-        "kind": "changed",
-        "score": 2,
-    }
-    [sent] = for_alertmanager(
-        alert | {"started": now + 7200, "ended": now + 7260, "raised": now, "causes": ["x"]}
-    )
+    whose = {"id": "1", "stream": "s", "watch": "w", "sensor": None, "kind": "changed"}
+    alert = Alert(**whose, started=now + 7200, ended=now + 7260, raised=now, score=2, causes=["x"])
+    [sent] = for_alertmanager(alert)
     assert (
         sent["startsAt"] <= sent["endsAt"] < time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(time.time() + 2))
     )

@@ -13,11 +13,12 @@ from typer.testing import CliRunner
 
 import dibit
 from dibit.cli import app
+from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.store import alerts
+from dibit_aggregator.store import alerts, watches
 from dibit_aggregator.store.db import schema
-from dibit_aggregator.watching import judging, watches
-from dibit_aggregator.watching.episodes import episodes
+from dibit_aggregator.watching import judging, managing, reports
+from dibit_aggregator.watching.decisions.episodes import episodes
 from support.machines import REFERENCE, T0, faulty, replay, steady
 from support.store import Store
 from support.tools import ROOT, eventually, names, send
@@ -26,6 +27,13 @@ from support.wire import get, requests_for
 
 def spans(found):
     return [(each["started"] - T0, each["ended"] and each["ended"] - T0) for each in found]
+
+
+def start_watch(store, name):
+    with store.reading(name) as (_, stream):
+        managing.create(store.db, stream, "w", WatchSettings(reference=REFERENCE, every=30, silence=0))
+    with store.reading(name) as found:
+        return watches.require(*found, "w")
 
 
 def standing(client, stream):
@@ -52,7 +60,7 @@ def test_an_alert_fires_and_resolves_after_two_intervals(either_url, stream):
     assert list(client.scores(stream)) == list(client.changes(stream, REFERENCE, "30s"))
 
 
-def test_saying_the_same_again_keeps_a_watch_and_other_terms_replace_it(url, client, stream):
+def test_saying_the_same_again_keeps_a_watch_and_other_settings_replace_it(url, client, stream):
     replay(url, stream, faulty(900, (660, 720)))
     first = client.watch(stream, REFERENCE, silence=0)
     [alert] = client.alerts(stream)
@@ -150,7 +158,7 @@ def test_an_arrays_sensor_that_never_sent_is_silent(url, client, stream):
 
 
 @pytest.mark.parametrize(
-    ("terms", "words"),
+    ("settings", "words"),
     [
         ({"every": "5m"}, "at least 50m"),
         ({"every": "7s"}, "a day must hold a whole number"),
@@ -162,11 +170,11 @@ def test_an_arrays_sensor_that_never_sent_is_silent(url, client, stream):
         ({"reference": (T0, None)}, "since, until"),
     ],
 )
-def test_bad_terms_are_refused_and_the_old_watch_stays(url, client, stream, terms, words):
+def test_bad_settings_are_refused_and_the_old_watch_stays(url, client, stream, settings, words):
     replay(url, stream, steady(600, 2))
     client.watch(stream, REFERENCE, "30s", silence=0)
     with pytest.raises(dibit.DibitError, match=words):
-        client.watch(stream, **{"reference": REFERENCE} | terms)
+        client.watch(stream, **{"reference": REFERENCE} | settings)
     assert client.watches(stream)[0]["every"] == 30
 
 
@@ -180,15 +188,13 @@ def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db,
     store, rows = Store(db), faulty(1800, *((start, start + 60) for start in range(660, 1700, 180)))
     bodies, raised = requests_for(rows, 60, times=T0 + np.arange(1800.0)), set()
     store.send("pump", bodies[:10])
-    with store.reading("pump") as (_, stream):
-        pass
-    watches.create(store.db, stream, "w", watches.Terms(reference=REFERENCE, every=30, silence=0))
+    ids = [start_watch(store, "pump").id]
     with ThreadPoolExecutor(3) as pool:
         for body in bodies[10:]:
             store.send("pump", [body])
-            assert any(list(pool.map(lambda _: judging.step(store.db, "pump", "w", ["hook"], 0), range(3))))
+            assert [] in list(pool.map(lambda _: judging.step(store.db, ids, ["hook"], 0), range(3)))
             with store.db.read() as connection:
-                raised |= {(alert.started - T0, alert.key) for _, alert in alerts.find(connection)}
+                raised |= {(each.started - T0, each.id) for each in alerts.listed(connection, None, Window())}
     assert sorted(start for start, _ in raised) == list(range(660, 1700, 180))
     counts = [
         store.scalar(sql.select(sql.func.count()).select_from(each))
@@ -203,15 +209,13 @@ def test_alerts_cover_every_episode_whatever_order_the_rows_come_in(tmp_path, se
     random, store = np.random.default_rng(seed), Store(tmp_path / "dibit.db")
     rows = faulty(1200, *((at, at + 30) for at in range(600, 1200, 30) if random.random() < 0.5))
     store.send("pump", requests_for(rows[:600], 600, times=T0 + np.arange(600.0)))
-    with store.reading("pump") as (_, stream):
-        pass
-    watches.create(store.db, stream, "w", watches.Terms(reference=REFERENCE, every=30, silence=0))
+    ids = [start_watch(store, "pump").id]
     for at in random.permutation(np.arange(600, 1200, 50)):
         store.send("pump", requests_for(rows[at : at + 50], 50, times=T0 + at + np.arange(50.0)))
-        assert judging.step(store.db, "pump", "w", [], 0)
-    with store.reading("pump") as (connection, _):
-        judged = watches.history(connection, stream, "w", Window(), None)
-        raised = [alert for _, alert in alerts.find(connection)]
+        assert not judging.step(store.db, ids, [], 0)
+    with store.reading("pump") as (connection, stream):
+        judged = reports.history(connection, stream, "w", Window(), None)
+        raised = alerts.listed(connection, None, Window())
     store.close()
     expected = episodes(judged, 30, 2)
     assert [each.n for each in judged] == [30] * 20
@@ -225,11 +229,11 @@ def test_the_commands(url, client, stream):
         return CliRunner().invoke(app, [*map(str, arguments), "--url", url], catch_exceptions=False).stdout
 
     replay(url, stream, faulty(900, (780, 900)))
-    terms = [stream, "--reference-until", T0 + 600, "--every", "30s"]
-    shown = run("changes", *terms)
+    settings = [stream, "--reference-until", T0 + 600, "--every", "30s"]
+    shown = run("changes", *settings)
     assert "c1: mean rose from" in shown and "4 changed, 6 healthy, 0 unknown" in shown
-    assert len(json.loads(run("changes", *terms, "--alarms", "--json"))["intervals"]) == 4
-    assert "changed" in run("watch", *terms, "--silence", "0")
+    assert len(json.loads(run("changes", *settings, "--alarms", "--json"))["intervals"]) == 4
+    assert "changed" in run("watch", *settings, "--silence", "0")
     [watch] = json.loads(run("watch", stream, "--json"))["watches"]
     assert [watch] == client.watches(stream) and watch["reference"] == list(REFERENCE)
     assert "firing" in run("alerts", stream)

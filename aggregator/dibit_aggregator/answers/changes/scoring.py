@@ -23,30 +23,44 @@ _MOVED = 2.0
 
 def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[Change]:
     """Each interval of a centred series."""
-    units, needed = baseline.units, math.ceil(max(baseline.rows / 2, FEWEST_ROWS))
-    seen, width = units.measure(series, baseline.related), len(units.origin)
+    units = baseline.units
+    width = len(units.origin)
+    seen = units.measure(series, baseline.related)
     # Fewer rows scatter more. More rows need not scatter less, as they may be autocorrelated.
     fewer = np.maximum(units.counts / np.maximum(series.counts[:, :width, :width], 1), 1)
     scores = _scores(baseline, series, seen, fewer, units.within, sensitivity)
-    if (longer := series.stop - series.start > 1.5 * baseline.every).any():
+    longer = series.stop - series.start > 1.5 * baseline.every
+    if longer.any():
         # A longer interval holds some of what varies between the reference's intervals, or all of it.
         other = _scores(baseline, series, seen, fewer, units.total, sensitivity)
         for kind, each in scores.items():
             each[longer] = np.minimum(each, other[kind])[longer]
-    highest = np.max([each.max(axis=1, initial=0) for each in scores.values()], axis=0)
-    known = (series.n >= needed) & (~np.isnan(seen.mean + baseline.tests.means.centre)).any(axis=1)
+    highest = np.concatenate(list(scores.values()), axis=1).max(axis=1).tolist()
+    is_judged = ~np.isnan(seen.mean + baseline.tests.means.centre)
+    intervals = zip(series.start.tolist(), series.stop.tolist(), series.n.tolist(), strict=True)
     changes = []
-    for index, (start, stop, n, score) in enumerate(
-        zip(*(each.tolist() for each in (series.start, series.stop, series.n, highest)), strict=True)
-    ):
-        if not known[index]:
-            reason = f"Too few rows to judge: {n:,}, where {needed:,} are needed"
-            reason = reason if n < needed else "Too few values to judge in the reference's channels"
-            changes.append(Change(start, stop, n, math.nan, [reason], []))
+    for index, (start, stop, n) in enumerate(intervals):
+        if n < _rows_needed(baseline) or not is_judged[index].any():
+            changes.append(unknown(baseline, start, stop, n))
         else:
+            score = highest[index]
             findings = _findings(baseline, series, seen, scores, index) if score > 1 else []
             changes.append(Change(start, stop, n, score, [each.words for each in findings], findings))
     return changes
+
+
+def _rows_needed(baseline: Baseline) -> int:
+    return math.ceil(max(baseline.rows / 2, FEWEST_ROWS))
+
+
+def unknown(baseline: Baseline, start: float, stop: float, n: int) -> Change:
+    """An interval of `n` rows that can't be judged."""
+    needed = _rows_needed(baseline)
+    if n < needed:
+        reason = f"Too few rows to judge: {n:,}, where {needed:,} are needed"
+    else:
+        reason = "Too few values to judge in the reference's channels"
+    return Change(start, stop, n, math.nan, [reason], [])
 
 
 def _scores(

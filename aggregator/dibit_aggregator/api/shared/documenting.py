@@ -21,6 +21,7 @@ _RELEASED_NAMES = {
     "ComponentsBody": "Components",
     "Changes": "ChangesBody",
     "Change": "Interval",
+    "SubjectInfo": "Subject",
 }
 
 

@@ -1,0 +1,50 @@
+"""What is new in the history of moments, for those that follow it.
+
+A bucket that gains rows gets a new id, higher than any that its series has had. So whoever remembers the
+highest id that it has seen can find all that has come since, however late.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sqlalchemy as sql
+from sqlalchemy import Connection, bindparam
+
+from dibit_aggregator.store.db.schema import buckets, series
+from dibit_aggregator.store.history.buckets import Series
+from dibit_aggregator.store.history.contents import MOMENTS
+
+_NEWER = sql.select(sql.func.max(buckets.c.id), sql.func.min(buckets.c.earliest)).where(
+    buckets.c.stream_id == bindparam("stream"),
+    buckets.c.sensor == bindparam("sensor"),
+    buckets.c.content == MOMENTS,
+    buckets.c.id > bindparam("seen"),
+)
+
+
+class News(NamedTuple):
+    bucket: int
+    """The highest id."""
+    earliest: float | None
+    """The time of the earliest row in a new bucket, or None if there is none."""
+
+
+def after(connection: Connection, of: Series, seen: int) -> News:
+    """Of the buckets whose ids are higher than `seen`."""
+    wanted = {"stream": of.stream, "sensor": of.sensor, "seen": seen}
+    highest, earliest = connection.execute(_NEWER, wanted).one()
+    return News(highest or seen, earliest)
+
+
+def series_of(connection: Connection, streams: Sequence[int]) -> dict[int, dict[str, Series]]:
+    """By stream id and sensor."""
+    query = sql.select(
+        series.c.stream_id, series.c.sensor, series.c.earliest, series.c.latest, series.c.widths
+    )
+    found: dict[int, dict[str, Series]] = {key: {} for key in streams}
+    for key, sensor, earliest, latest, widths in connection.execute(
+        query.where(series.c.stream_id.in_(streams), series.c.content == MOMENTS)
+    ):
+        found[key][sensor] = Series(key, sensor, MOMENTS, earliest, latest, json.loads(widths))
+    return found

@@ -1,0 +1,127 @@
+"""Starting a watch and deleting it."""
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes.watches import Subject, SubjectProgress, Watch, WatchSettings
+from dibit_aggregator.answers.window import Window
+from dibit_aggregator.fold.retention import DAY
+from dibit_aggregator.reads import changes, windows
+from dibit_aggregator.store import catalog, traffic, watches
+from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db import Connection
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.history.buckets import WHOLE
+from dibit_aggregator.store.watches import SubjectUpdate
+from dibit_aggregator.watching.decisions.intervals import first_edge
+from dibit_protocol.errors import InputError, RefusedError
+from dibit_protocol.time_text import show_duration
+from dibit_protocol.values import MIN_TIME
+
+ANY_LENGTH = 0
+"""An `every` that leaves the choice to the aggregator."""
+
+_MOST_WATCHES = 16
+
+
+def freeze(
+    connection: Connection, stream: Stream, sensor: str, settings: WatchSettings
+) -> tuple[SubjectProgress, Baseline | None]:
+    """A new subject's progress and baseline. Without a baseline, its warning says why."""
+    first = first_edge(settings)
+    reference = Window(*settings.reference)
+    try:
+        baseline, warnings = changes.fit(connection, stream, sensor or None, reference, settings.every)
+    except InputError as error:
+        return SubjectProgress(warnings=[str(error)], since=first, until=first), None
+    return SubjectProgress(warnings=warnings, rows=baseline.rows, since=first, until=first), baseline
+
+
+def _subjects_wanted(connection: Connection, stream: Stream, settings: WatchSettings) -> list[str]:
+    """Their sensors."""
+    if not settings.each_sensor:
+        # This refuses a sensor that the stream lacks.
+        windows.find_series(connection, stream, settings.sensor)
+        return [settings.sensor or WHOLE]
+    if stream.layout:
+        raise InputError(f'"{stream.name}" is an array, whose sensors share their rows. Watch it as a whole.')
+    if settings.sensor is not None:
+        raise InputError("A watch is for one sensor or for each sensor, not both.")
+    sensors = [each.sensor for each in traffic.describe_sensors(connection, stream)]
+    if not sensors:
+        raise InputError(f'The stream "{stream.name}" has no sensors yet, and so no reference.')
+    return sensors
+
+
+def _every(connection: Connection, stream: Stream, sensors: list[str], wanted: WatchSettings) -> int:
+    every = wanted.every
+    if every == ANY_LENGTH:
+        reference = Window(*wanted.reference)
+        every = max(changes.choose_every(connection, stream, each or None, reference) for each in sensors)
+        every = min(every, DAY)
+    if DAY % every:
+        raise InputError(
+            f"A watch's intervals begin at midnight in UTC, so a day must hold a whole number of them, and "
+            f"{show_duration(every)} doesn't fit. Choose one such as 30s, 5m, 1h or 1d."
+        )
+    return every
+
+
+def _with_beginning(connection: Connection, stream: Stream, wanted: WatchSettings) -> WatchSettings:
+    """A reference with no beginning of its own begins with the stream's first row."""
+    since, until = wanted.reference
+    of = windows.find_series(connection, stream, None) if since == MIN_TIME else None
+    if of is None:
+        return wanted
+    return replace(wanted, reference=(float(min(math.floor(of.earliest), until)), until))
+
+
+def _exists(present: Iterable[Watch], name: str, wanted: WatchSettings) -> bool:
+    return any(
+        each.name == name and wanted in (each.settings, replace(each.settings, every=ANY_LENGTH))
+        for each in present
+    )
+
+
+def create(db: Database, stream: Stream, name: str, wanted: WatchSettings) -> None:
+    """Saying the same again changes nothing. Other settings replace the watch of that name."""
+    with db.read() as connection:
+        wanted = _with_beginning(connection, stream, wanted)
+        if _exists(watches.find(connection, stream.name), name, wanted):
+            return
+        sensors = _subjects_wanted(connection, stream, wanted)
+        settings = replace(wanted, every=_every(connection, stream, sensors, wanted))
+        frozen = {sensor: freeze(connection, stream, sensor, settings) for sensor in sensors}
+    if not any(baseline for _, baseline in frozen.values()):
+        first_progress, _ = frozen[sensors[0]]
+        raise InputError(first_progress.warnings[0])
+
+    with db.write() as connection:
+        db.lock(connection, Lock.STREAM, [stream.name])
+        if catalog.require(connection, stream.name).id != stream.id:
+            raise RefusedError(f'The stream "{stream.name}" was deleted meanwhile.', 404)
+        present = watches.find(connection, stream.name)
+        if _exists(present, name, wanted):
+            return
+        if sum(each.name != name for each in present) >= _MOST_WATCHES:
+            raise RefusedError(f"A stream has at most {_MOST_WATCHES} watches. Delete one first.", 409)
+        for each in present:
+            if each.name == name:
+                watches.remove(connection, each)
+        watch = watches.add(connection, stream, name, settings, time.time())
+        updates = (
+            SubjectUpdate(watch, Subject(0, sensor, progress), baseline)
+            for sensor, (progress, baseline) in frozen.items()
+        )
+        watches.save_subjects(connection, updates)
+
+
+def delete(db: Database, stream_name: str, name: str) -> None:
+    """With its scores and its alerts. Receivers hear that those which fired are resolved."""
+    with db.write() as connection:
+        db.lock(connection, Lock.STREAM, [stream_name])
+        stream = catalog.require(connection, stream_name)
+        watches.remove(connection, watches.require(connection, stream, name))
