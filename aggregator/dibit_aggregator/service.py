@@ -102,14 +102,15 @@ class Service:
         if (failure := self._failure) and time.monotonic() - failure[0] < _ILLNESS:
             raise StorageError(str(failure[1]))
 
-    def complain(self, level: int, message: str, trace: bool = False) -> None:
+    def complain(self, level: int, message: str, trace: bool | Exception = False) -> None:
         """Log, but the same thing at most once a minute: a fleet that retries would drown the log."""
         now = time.monotonic()
         if len(self._complaints) > 1000:
             self._complaints.clear()
         if self._complaints.get(message, now) <= now:
             self._complaints[message] = now + 60
-            log.log(level, "%s", message, exc_info=trace)
+            # Only an error that we didn't foresee is worth its traceback.
+            log.log(level, "%s", message, exc_info=False if isinstance(trace, DibitError) else trace)
 
     def _commit_forever(self) -> None:
         woken_at, stopping = 0, False
@@ -130,8 +131,9 @@ class Service:
                     waiter for waiter, outcome in zip(waiters, outcomes, strict=True) if outcome is None
                 ]
                 waiters[0].future.get_loop().call_soon_threadsafe(_answer, waiters, outcomes)
-            if self._appender.appended - woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
-                woken_at = self._appender.appended
+            added = self._appender.backlogs.added
+            if added - woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
+                woken_at = added
                 self._wake.set()
 
     def _gather(self, patience: float | None) -> tuple[list[_Waiter], bool]:
@@ -157,7 +159,7 @@ class Service:
                 return [self._commit([submission])[0] for submission in submissions]
             if isinstance(error, RefusedError):
                 return [error]
-            self.complain(logging.ERROR, f"Appending failed: {error!a:.200}", trace=True)
+            self.complain(logging.ERROR, f"Appending failed: {error!a:.200}", error)
             return [StorageError("The aggregator could not store the frames; its log gives the cause.")]
         if self._failure:
             self._failure = None
@@ -176,36 +178,27 @@ class Service:
             self._wake.clear()
             last, began = self._stop_at is not None, time.monotonic()
             try:
-                if not self._fold_all():
+                if not self._fold_ripe():
                     self.db.release_space()
             except StorageError as error:
                 self._note(error)
             except Exception as error:
-                self.complain(logging.ERROR, f"Folding failed: {error!a:.200}", trace=True)
+                self.complain(logging.ERROR, f"Folding failed: {error!a:.200}", error)
             if last:
                 return
             # A wide stream's fold costs much however few its rows, so resting as long gathers more of them.
             rest = max(self.settings.fold_interval, time.monotonic() - began)
 
-    def _fold_all(self) -> bool:
-        """Fold what is there now, a batch from each stream in turn. False if there was nothing."""
-        with self.db.connect() as connection:
-            pending = catalog.find(connection, pending=True).values()
-            streams = [stream for stream in pending if self._folder.is_worthwhile(connection, stream)]
-        steps = [self._steps(stream) for stream in streams]
-        busy = False
-        while steps and (self._stop_at is None or time.monotonic() < self._stop_at):
-            steps = [step for step in steps if next(step, False)]
-            busy |= bool(steps)
-        return busy
-
-    def _steps(self, stream: catalog.Stream) -> Iterator[bool]:
-        try:
-            yield from self._folder.steps(stream)
-        except Exception as error:
-            # One stream's trouble must not stop the folding of the others.
-            known = isinstance(error, StorageError)
-            self.complain(logging.ERROR, f'Folding of "{stream.name}" failed: {error}', trace=not known)
+    def _fold_ripe(self) -> bool:
+        """Fold the streams that are worth it, a batch from each in turn. False if there are none."""
+        streams = self._appender.backlogs.take_ripe()
+        names = {stream.id: stream.name for stream in streams}
+        for failures in self._folder.rounds(streams, wait=False) if streams else ():
+            for stream, error in failures.items():
+                self.complain(logging.ERROR, f'Folding of "{names[stream]}" failed: {error}', error)
+            if self._stop_at is not None and time.monotonic() > self._stop_at:
+                break
+        return bool(streams)
 
 
 def _answer(waiters: list[_Waiter], outcomes: list[int | DibitError | None]) -> None:

@@ -1,6 +1,7 @@
 """Live sensors of 10 channels at 100 rows/s. Their requests are made ahead, so the load costs little CPU."""
 
 import asyncio
+import hashlib
 import resource
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import uvloop
 from benchmarks.harness import cut, names
 from benchmarks.network import exchange, head_of, port_of
 from dibit._simulate.signals import Signal, paper_covariance
-from dibit_protocol.messages import pack, pack_message
+from dibit_protocol.messages import RUN_ID_BYTES, pack, pack_message
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer
 
@@ -21,12 +22,18 @@ FRAME_ROWS = RATE * PERIOD
 # Sensors of one phase send the same rows, a little apart in time.
 PHASES = 10
 
+_SOME_RUN = b"any run, for now"
+
 Request = Callable[[int, int], bytes]
 """A whole HTTP request, from the numbers of a sensor and of its frame."""
 
 
 def stream_of(sensor: int) -> str:
     return f"machine-{sensor:05}"
+
+
+def run_of(sensor: int) -> bytes:
+    return hashlib.blake2b(stream_of(sensor).encode(), digest_size=RUN_ID_BYTES).digest()
 
 
 class Recording(NamedTuple):
@@ -49,10 +56,10 @@ class Recording(NamedTuple):
 
 
 def as_frames(recordings: Sequence[Recording]) -> Request:
-    bodies = [recording.bodies(bytes(16)) for recording in recordings]
+    bodies = [recording.bodies(_SOME_RUN) for recording in recordings]
 
     def request(sensor: int, frame: int) -> bytes:
-        body = bodies[sensor % PHASES][frame]
+        body = bodies[sensor % PHASES][frame].replace(_SOME_RUN, run_of(sensor), 1)
         return head_of(f"/v1/streams/{stream_of(sensor)}/frames", len(body)) + body
 
     return request

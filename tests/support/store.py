@@ -25,25 +25,29 @@ class Store:
     def declare(self, name, **declaration):
         declaring.declare(self.db, self.settings, name, declaring.Declaration(**declaration))
 
+    def append(self, name, bodies):
+        outcomes = Appender(self.db, self.settings).append(
+            [Submission(name, unpack_message(body, self.settings), len(body)) for body in bodies]
+        )
+        assert all(isinstance(outcome, int) for outcome in outcomes), outcomes
+
     def send(self, name, bodies, fold_every=1000):
         for start in range(0, len(bodies), fold_every):
-            some = bodies[start : start + fold_every]
-            outcomes = Appender(self.db, self.settings).append(
-                [Submission(name, unpack_message(body, self.settings), len(body)) for body in some]
-            )
-            assert all(isinstance(outcome, int) for outcome in outcomes), outcomes
-            with self.reading(name) as (_, stream):
-                pass
-            Folder(self.db, self.settings).catch_up(stream)
+            self.append(name, bodies[start : start + fold_every])
+            Folder(self.db, self.settings).catch_up(self.stream(name))
+
+    def stream(self, name):
+        with self.reading(name) as (_, stream):
+            return stream
 
     @contextmanager
     def reading(self, name):
         with self.db.read() as connection:
             yield connection, catalog.require(connection, name)
 
-    def estimate(self, name, *window):
+    def estimate(self, name, *window, sensor=None):
         with self.reading(name) as found:
-            return estimates.estimate(*found, Window(*map(float, window)), None, None)
+            return estimates.estimate(*found, Window(*map(float, window)), sensor, None)
 
     def series(self, name, every, *window, **options):
         with self.reading(name) as found:

@@ -62,6 +62,11 @@ def get(url, token=None, **options):
     return _client.get(url, headers=headers, **options)
 
 
+def backlog_of(url, stream):
+    metrics = get(f"{url}/metrics").text
+    return float(metrics.split(f'dibit_backlog_bytes{{stream="{stream}"}} ')[1].split()[0])
+
+
 def header_for(channels, key=0, scale=None):
     packed = b"" if scale is None else np.asarray(scale, dtype="<f8").tobytes()
     scheme = "adaptive" if scale is None else "online"

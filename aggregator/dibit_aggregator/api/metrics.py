@@ -48,7 +48,7 @@ class Metrics:
             with self._service.db.read() as connection:
                 ids = {name: stream.id for name, stream in catalog.find(connection).items()}
                 streams = traffic.describe_streams(connection)
-                pending, failed = traffic.backlogs(connection), traffic.backlogs(connection, failed=True)
+                pending, failed = traffic.backlogs(connection), traffic.failures(connection)
             measured = gauges.of_watches(self._service) + gauges.of_channels(self._service)
         except StorageError:
             yield GaugeMetricFamily("dibit_database_up", "Whether the database answers.", 0)
@@ -73,6 +73,6 @@ class Metrics:
                 counter.add_metric(label, getattr(stream, name))
             sensors.add_metric(label, stream.sensors)
             contact.add_metric(label, stream.last_contact or 0)
-            backlog.add_metric(label, pending.get(key, traffic.Backlog()).cost)
-            aside.add_metric(label, failed.get(key, traffic.Backlog()).frames)
+            backlog.add_metric(label, pending.get(key, 0))
+            aside.add_metric(label, failed.get(key, traffic.Failures()).frames)
         yield from (*counters.values(), *levels, *measured)

@@ -30,7 +30,7 @@ from dibit_aggregator.fold.moments import Moments, from_blobs
 from dibit_aggregator.reads import windows
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import runs, totals
+from dibit_aggregator.store.db.schema import totals
 from dibit_aggregator.store.history import backlog, buckets
 from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import Floats
@@ -72,9 +72,8 @@ def _about_rows(
 
 
 def _about_delivery(connection: Connection, stream: Stream, sensors: list[traffic.SensorInfo]) -> list[str]:
-    failed = traffic.backlogs(connection, failed=True, stream=stream.id).get(stream.id, traffic.Backlog())
-    repeats = sql.select(sql.func.count() - sql.func.count(runs.c.dither_key.distinct()))
-    shared_dither = bool(connection.scalar(repeats.where(runs.c.stream_id == stream.id)))
+    failed = traffic.failures(connection, stream.id).get(stream.id, traffic.Failures())
+    shared_dither = traffic.has_shared_key(connection, stream.id)
     skipped = {each.sensor: each.skipped_rows for each in sensors if each.skipped_rows}
     return about_delivery(skipped, failed.frames, failed.rows, shared_dither)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
@@ -13,7 +14,7 @@ from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, batches
-from dibit_aggregator.store.db.schema import frames, metadata, streams, totals
+from dibit_aggregator.store.db.schema import metadata, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Scheme
 
@@ -64,23 +65,47 @@ class Stream(NamedTuple):
         return [set(self.channels[:count]) for count in (*self.options.editions, len(self.channels))]
 
 
-def _stream(row: sql.Row[Any]) -> Stream:
-    layout = Layout.model_validate_json(row.layout) if row.layout else None
-    options = Options.model_validate_json(row.options or "{}")
+def from_row(row: sql.Row[Any]) -> Stream:
+    """From a row that begins with the columns of `streams`."""
+    return _parsed(*row[: len(streams.c)])
+
+
+# Every append and every read looks its stream up.
+@lru_cache(maxsize=8192)
+def _parsed(
+    key: int,
+    name: str,
+    scheme: Scheme,
+    created: float,
+    channels: str,
+    layout: str | None,
+    options: str | None,
+) -> Stream:
     return Stream(
-        row.id, row.name, row.scheme, row.created, _NAMES.validate_json(row.channels), layout, options
+        key,
+        name,
+        scheme,
+        created,
+        _NAMES.validate_json(channels),
+        Layout.model_validate_json(layout) if layout else None,
+        Options.model_validate_json(options or "{}"),
     )
 
 
-def find(
-    connection: Connection, names: list[str] | None = None, *, pending: bool = False
-) -> dict[str, Stream]:
-    """The streams of these names that exist, or all, or those with `pending` frames."""
-    query = sql.select(streams).order_by(streams.c.name)
-    if pending:
-        query = query.where(sql.exists().where(frames.c.stream_id == streams.c.id, frames.c.error.is_(None)))
-    queries = [query] if names is None else [query.where(streams.c.name.in_(some)) for some in batches(names)]
-    return {row.name: _stream(row) for each in queries for row in connection.execute(each)}
+_ALL = sql.select(streams).order_by(streams.c.name)
+_NAMED = _ALL.where(streams.c.name.in_(sql.bindparam("names", expanding=True)))
+_ONE = sql.select(streams).where(streams.c.name == sql.bindparam("name"))
+
+
+def find(connection: Connection, names: list[str] | None = None) -> dict[str, Stream]:
+    """The streams of these names that exist, or all."""
+    if names is None:
+        rows = connection.execute(_ALL).all()
+    elif len(names) == 1:
+        rows = connection.execute(_ONE, {"name": names[0]}).all()
+    else:
+        rows = [row for some in batches(names) for row in connection.execute(_NAMED, {"names": some})]
+    return {row.name: from_row(row) for row in rows}
 
 
 def require(connection: Connection, name: str) -> Stream:
@@ -108,7 +133,13 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
         "options": stream.options.model_dump_json(exclude_defaults=True),
     }
     if stream.id:
-        connection.execute(streams.update().where(streams.c.id == stream.id), values)
+        differs = sql.or_(*(streams.c[name].is_distinct_from(value) for name, value in values.items()))
+        if connection.execute(
+            streams.update().where(streams.c.id == stream.id, differs).values(values)
+        ).rowcount:
+            # A fold that is under way goes by the stream as it was, and so must begin again.
+            mine = totals.c.stream_id == stream.id
+            connection.execute(totals.update().where(mine).values(revision=totals.c.revision + 1))
         return stream
     db.lock(connection, Lock.CATALOG)
     if (

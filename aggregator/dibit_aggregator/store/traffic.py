@@ -1,5 +1,6 @@
 """What streams and sensors have sent, and what of it awaits folding."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -7,7 +8,8 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.store.catalog import Stream, find
-from dibit_aggregator.store.db.schema import frames, runs
+from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.schema import frames, runs, sensors
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Scheme
 
@@ -77,14 +79,25 @@ def _sum(column: sql.ColumnElement[Any]) -> sql.ColumnElement[int]:
     return sql.cast(sql.func.coalesce(sql.func.sum(column), 0), sql.BigInteger)
 
 
-_TRAFFIC = (
-    _sum(runs.c.row_count).label("rows"),
-    _sum(runs.c.entry_count).label("entries"),
-    _sum(runs.c.byte_count).label("bytes"),
-    sql.func.max(runs.c.last_contact).label("last_contact"),
-    _sum(runs.c.wire_count).label("wire_bytes"),
-    _sum(sql.case((runs.c.wire_count.is_not(None), runs.c.entry_count))).label("wire_entries"),
-)
+_SENSORS = sql.select(sensors)
+_SENSORS_OF_STREAMS = _SENSORS.where(sensors.c.stream_id.in_(sql.bindparam("streams", expanding=True)))
+_SENSORS_OF_STREAM = _SENSORS.where(sensors.c.stream_id == sql.bindparam("stream"))
+_SHARED_KEY = _SENSORS_OF_STREAM.with_only_columns(sensors.c.id).where(sensors.c.shares_key == 1).limit(1)
+
+
+def _sensors_of(connection: Connection, streams: list[int] | None) -> Sequence[sql.Row[Any]]:
+    if streams is None:
+        return connection.execute(_SENSORS).all()
+    if len(streams) == 1:
+        return connection.execute(_SENSORS_OF_STREAM, {"stream": streams[0]}).all()
+    return [
+        row for some in batches(streams) for row in connection.execute(_SENSORS_OF_STREAMS, {"streams": some})
+    ]
+
+
+def has_shared_key(connection: Connection, stream: int) -> bool:
+    """Whether two runs have the same dither. A device's boots have one key, but not one dither."""
+    return connection.scalar(_SHARED_KEY, {"stream": stream}) is not None
 
 
 def bits_per_value(byte_count: int, value_count: int) -> float | None:
@@ -93,36 +106,28 @@ def bits_per_value(byte_count: int, value_count: int) -> float | None:
 
 def intervals(connection: Connection, streams: list[int] | None) -> dict[int, dict[str, float]]:
     """By stream id and sensor, the seconds between requests that its latest run told us to expect."""
-    query = sql.select(runs.c.stream_id, runs.c.sensor, runs.c.patience).where(runs.c.patience.is_not(None))
-    if streams is not None:
-        query = query.where(runs.c.stream_id.in_(streams))
     found: dict[int, dict[str, float]] = {}
-    for stream, sensor, seconds in connection.execute(query.order_by(runs.c.last_contact)):
-        found.setdefault(stream, {})[sensor] = seconds
+    for sensor in _sensors_of(connection, streams):
+        if sensor.patience is not None:
+            found.setdefault(sensor.stream_id, {})[sensor.name] = sensor.patience
     return found
 
 
 def describe_streams(connection: Connection, names: list[str] | None = None) -> list[StreamInfo]:
     found = find(connection, names).values()
-    query = sql.select(runs.c.stream_id, *_TRAFFIC).group_by(runs.c.stream_id, runs.c.sensor)
-    ids = None if names is None else [stream.id for stream in found]
-    if ids is not None:
-        query = query.where(runs.c.stream_id.in_(ids))
-    expected = intervals(connection, ids)
-    by_stream: dict[int, list[Any]] = {}
-    for row in connection.execute(query):
-        by_stream.setdefault(row.stream_id, []).append(row)
-    return [
-        _stream_info(stream, by_stream.get(stream.id, []), expected.get(stream.id, {})) for stream in found
-    ]
+    by_stream: dict[int, list[sql.Row[Any]]] = {}
+    for sensor in _sensors_of(connection, None if names is None else [stream.id for stream in found]):
+        by_stream.setdefault(sensor.stream_id, []).append(sensor)
+    return [_stream_info(stream, by_stream.get(stream.id, [])) for stream in found]
 
 
-def _stream_info(stream: Stream, sensors: list[sql.Row[Any]], expected: dict[str, float]) -> StreamInfo:
+def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
     layout = stream.layout
-    rows = [sensor.rows for sensor in sensors]
-    entries = sum(sensor.entries for sensor in sensors)
-    body_bytes = sum(sensor.bytes for sensor in sensors)
-    wire_bytes = sum(sensor.wire_bytes for sensor in sensors)
+    rows = [sensor.row_count for sensor in sensors]
+    entries = sum(sensor.entry_count for sensor in sensors)
+    body_bytes = sum(sensor.byte_count for sensor in sensors)
+    wire_bytes = sum(sensor.wire_count for sensor in sensors)
+    announced = [sensor.patience for sensor in sensors if sensor.patience is not None]
     return StreamInfo(
         stream=stream.name,
         kind="array" if layout else "pooled",
@@ -139,7 +144,7 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]], expected: dict[str
         entries=entries,
         bytes=body_bytes,
         wire_bytes=wire_bytes,
-        interval=max(expected.values(), default=None),
+        interval=max(announced, default=None),
         last_contact=max((sensor.last_contact for sensor in sensors), default=None),
         bits_per_entry=bits_per_value(body_bytes, entries),
         wire_bits_per_entry=bits_per_value(wire_bytes, sum(sensor.wire_entries for sensor in sensors)),
@@ -148,34 +153,25 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]], expected: dict[str
 
 def describe_sensors(connection: Connection, stream: Stream) -> list[SensorInfo]:
     """Every sensor that has sent, and every one that an array expects."""
-    query = sql.select(
-        runs.c.sensor,
-        sql.func.count().label("runs"),
-        sql.func.max(runs.c.next_row).label("next_row"),
-        _sum(runs.c.next_row - runs.c.first_row - runs.c.row_count).label("skipped_rows"),
-        *_TRAFFIC,
-    )
-    heard = connection.execute(query.where(runs.c.stream_id == stream.id).group_by(runs.c.sensor))
     owned = stream.layout.sensors if stream.layout else {}
-    expected = intervals(connection, [stream.id]).get(stream.id, {})
-    sensors = {name: SensorInfo(name, channels=channels) for name, channels in owned.items()}
-    for row in heard:
-        sensors[row.sensor] = SensorInfo(
-            sensor=row.sensor,
-            runs=row.runs,
+    found = {name: SensorInfo(name, channels=channels) for name, channels in owned.items()}
+    for row in _sensors_of(connection, [stream.id]):
+        found[row.name] = SensorInfo(
+            sensor=row.name,
+            runs=row.run_count,
             next_row=row.next_row,
             skipped_rows=row.skipped_rows,
-            rows=row.rows,
-            entries=row.entries,
-            bytes=row.bytes,
+            rows=row.row_count,
+            entries=row.entry_count,
+            bytes=row.byte_count,
             last_contact=row.last_contact,
-            wire_bytes=row.wire_bytes,
-            bits_per_entry=bits_per_value(row.bytes, row.entries),
-            wire_bits_per_entry=bits_per_value(row.wire_bytes, row.wire_entries),
-            channels=owned.get(row.sensor),
-            interval=expected.get(row.sensor),
+            wire_bytes=row.wire_count,
+            bits_per_entry=bits_per_value(row.byte_count, row.entry_count),
+            wire_bits_per_entry=bits_per_value(row.wire_count, row.wire_entries),
+            channels=owned.get(row.name),
+            interval=row.patience,
         )
-    return [sensors[name] for name in sorted(sensors)]
+    return [found[name] for name in sorted(found)]
 
 
 def describe_run(connection: Connection, stream: Stream, run: bytes) -> RunState:
@@ -185,20 +181,33 @@ def describe_run(connection: Connection, stream: Stream, run: bytes) -> RunState
     return RunState(sensor=row.sensor, key=row.dither_key, rows=row.row_count, next_row=row.next_row)
 
 
-class Backlog(NamedTuple):
+class Failures(NamedTuple):
+    """What is set aside, as it can't be folded."""
+
     frames: int = 0
-    cost: int = 0
     rows: int = 0
 
 
-def backlogs(
-    connection: Connection, *, failed: bool = False, stream: int | None = None
-) -> dict[int, Backlog]:
-    """By stream id, the frames that await folding, or those that `failed` it."""
-    sums = sql.func.count(), _sum(frames.c.cost), _sum(frames.c.stop_row - frames.c.start_row)
-    query = sql.select(frames.c.stream_id, *sums).where(
-        frames.c.error.is_not(None) if failed else frames.c.error.is_(None)
-    )
-    if stream is not None:
-        query = query.where(frames.c.stream_id == stream)
-    return {key: Backlog(*rest) for key, *rest in connection.execute(query.group_by(frames.c.stream_id))}
+_OF_STREAM = frames.c.stream_id == sql.bindparam("stream")
+_BACKLOGS = (
+    sql.select(frames.c.stream_id, _sum(frames.c.cost))
+    .where(frames.c.error.is_(None))
+    .group_by(frames.c.stream_id)
+)
+_BACKLOG = _BACKLOGS.where(_OF_STREAM)
+_FAILURES = (
+    sql.select(frames.c.stream_id, sql.func.count(), _sum(frames.c.stop_row - frames.c.start_row))
+    .where(frames.c.error.is_not(None))
+    .group_by(frames.c.stream_id)
+)
+_FAILURES_OF_STREAM = _FAILURES.where(_OF_STREAM)
+
+
+def backlogs(connection: Connection, stream: int | None = None) -> dict[int, int]:
+    """By stream id, the bytes that its frames count for while they await folding."""
+    return dict(connection.execute(_BACKLOGS if stream is None else _BACKLOG, {"stream": stream}).all())
+
+
+def failures(connection: Connection, stream: int | None = None) -> dict[int, Failures]:
+    found = connection.execute(_FAILURES if stream is None else _FAILURES_OF_STREAM, {"stream": stream})
+    return {key: Failures(*counts) for key, *counts in found}

@@ -70,7 +70,7 @@ def cut(frame: Timed, start: int, stop: int) -> dict[str, object]:
         return {"times": frame.times[start // piece * SPAN.size : ceil_div(stop, piece) * SPAN.size]}
     form = Form(frame.clock[0])
     if Form.EVEN in form:
-        earliest = latest = _even(*_extremes(frame), frame.rows)
+        earliest = latest = _even(*extremes(frame), frame.rows)
     else:
         starts, *bounds = stretches(frame)
         earliest, latest = (
@@ -200,7 +200,7 @@ def _stretches(frame: Timed) -> Stretches:
         spans = np.frombuffer(frame.times, dtype="<f8")
         starts = np.arange(0, frame.rows, frame.piece or frame.rows, dtype=np.int64)
         return Stretches(starts, spans[::2], spans[1::2])
-    first, last = _extremes(frame)
+    first, last = extremes(frame)
     if frame.clock[0] & Form.EVEN:
         line = _even(first, last, frame.rows)
         starts = _changes(np.floor(line))
@@ -212,7 +212,10 @@ def _stretches(frame: Timed) -> Stretches:
     return Stretches(starts, np.maximum(seconds, first), latest)
 
 
-def _extremes(frame: Timed) -> tuple[float, float]:
+def extremes(frame: Timed) -> tuple[float, float]:
+    """The earliest and the latest time of a frame that has times."""
+    if len(frame.times) == SPAN.size:
+        return SPAN.unpack(frame.times)
     spans = np.frombuffer(frame.times, dtype="<f8")
     return float(spans.min()), float(spans.max())
 
@@ -260,7 +263,7 @@ def _listed(frame: Timed) -> tuple[Indices, Floats]:
     steps, counts = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
     if len(steps) != len(counts) or counts.min() < 1 or counts.sum(dtype=np.float64) != frame.rows:
         raise ProtocolError(f"clock must list steps and counts that add up to the frame's {frame.rows} rows")
-    first, last = _extremes(frame)
+    first, last = extremes(frame)
     seconds = first // 1 + np.cumsum((steps >> 1) ^ -(steps & 1), dtype=np.float64)
     if seconds.min() < first // 1 or seconds.max() > last:
         raise ProtocolError("clock lists a second outside the frame's times")

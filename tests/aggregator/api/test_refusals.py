@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import dibit
 from support.tools import ROOT, eventually, gaussian, peak_memory, send
-from support.wire import get, post, post_all, requests_for
+from support.wire import backlog_of, get, post, post_all, requests_for
 
 
 def doubles(*values):
@@ -160,9 +160,9 @@ def test_a_few_rows_of_the_widest_stream_take_little_memory_or_disk(serve, tmp_p
     before = peak_memory(server.process)
     for stream in "abc":
         post_all(server.url, stream, requests_for(gaussian(5, 2048), 5))
-    # Streams are folded in order of name, so the others have had their turn once this one has.
-    send(server.url, "narrow", gaussian(5, 2))
-    eventually(lambda: 'dibit_backlog_bytes{stream="narrow"} 0.0' in get(f"{server.url}/metrics").text)
+    # Its many frames are worth a fold, so the others would have had theirs once it has.
+    send(server.url, "narrow", gaussian(1100 * 128, 2), frame_rows=128)
+    eventually(lambda: backlog_of(server.url, "narrow") < 2**19)
     assert peak_memory(server.process) - before < 30e6
     server.stop()
     assert (tmp_path / "dibit.db").stat().st_size < 2e6

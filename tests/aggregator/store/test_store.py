@@ -188,7 +188,7 @@ def test_storage_does_not_grow_with_rows(db):
                         for table in (schema.frames, schema.buckets, schema.totals, schema.runs)
                     ]
                 )
-    assert sizes == [[0, 2, 1, 1]] * 2
+    assert sizes == [[0, 1, 1, 1]] * 2
 
 
 def spoil_page(path):

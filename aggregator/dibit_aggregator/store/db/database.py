@@ -8,7 +8,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -29,6 +29,14 @@ LARGEST_BLOB = 990_000_000
 _TURN_PATIENCE = 30
 # And for another process that is making or upgrading the tables.
 _UPGRADE_PATIENCE = 600
+# Free space that a SQLite file keeps, and the most that it gives back while appends wait.
+_SPARE_BYTES, _SPARE_SHARE = 2**20, 0.25
+_RELEASED_BYTES = 32 * 2**20
+
+_TRY_LOCKS = sql.text(
+    "SELECT pg_try_advisory_xact_lock(:kind, key) "
+    "FROM unnest(CAST(:keys AS integer[])) WITH ORDINALITY AS wanted(key, place) ORDER BY place"
+)
 
 _T = TypeVar("_T")
 
@@ -238,7 +246,7 @@ class Database:
 
     @contextmanager
     def reading(self, connection: Connection) -> Iterator[None]:
-        """Reads within a `claim` that must agree. On SQLite another process may be folding too."""
+        """Reads under `claims` that must agree. On SQLite another process may be folding too."""
         with self._transaction(connection, "BEGIN") if self.path else nullcontext():
             yield
 
@@ -250,7 +258,7 @@ class Database:
 
     @contextmanager
     def writing(self, connection: Connection) -> Iterator[None]:
-        """The part of a `claim` that writes, or a transaction on a plain connection."""
+        """The writes under `claims`, or a transaction on a plain connection."""
         if not self.path:
             if connection.info.get("claimed"):
                 yield
@@ -268,27 +276,20 @@ class Database:
             self._turn.release()
 
     @contextmanager
-    def claim(self, stream: int) -> Iterator[Connection | None]:
-        """The right to fold a stream, or None while another has it. It holds up no append."""
-        lock = self._folds.setdefault(stream, threading.Lock())
-        if not lock.acquire(blocking=False):
-            yield None
-            return
-        try:
-            with self.connect() as connection:
-                if self.path:
-                    yield connection
-                    return
-                with self._transaction(connection, "BEGIN"):
-                    won = self.try_lock(connection, Lock.FOLD, [stream])
-                    info = connection.info
-                    info["claimed"] = True
-                    try:
-                        yield connection if won else None
-                    finally:
-                        info.pop("claimed", None)
-        finally:
-            lock.release()
+    def claims(self) -> Iterator["Claims"]:
+        """A connection on which to fold streams. What it claims is held until the block ends."""
+        with ExitStack() as held, self.connect() as connection:
+            claims = Claims(self, connection, self._folds, held)
+            if self.path:
+                yield claims
+                return
+            with self._transaction(connection, "BEGIN"):
+                info = connection.info
+                info["claimed"] = True
+                try:
+                    yield claims
+                finally:
+                    info.pop("claimed", None)
 
     def lock(self, connection: Connection, kind: Lock, names: Iterable[object] = ("",)) -> None:
         """Hold locks until the transaction ends. SQLite has one writer at a time and needs none."""
@@ -301,28 +302,46 @@ class Database:
         names = list(names)
         if self.path:
             return names
-        attempts = sql.text(
-            "SELECT pg_try_advisory_xact_lock(:kind, key) "
-            "FROM unnest(CAST(:keys AS integer[])) WITH ORDINALITY AS wanted(key, place) ORDER BY place"
-        )
         keys = [_lock_key(kind, name)[1] for name in names]
-        won = connection.scalars(attempts, {"kind": int(kind), "keys": keys})
+        won = connection.scalars(_TRY_LOCKS, {"kind": int(kind), "keys": keys})
         return [name for name, ours in zip(names, won, strict=True) if ours]
 
     def release_space(self) -> None:
         """Give SQLite's free pages back to the file system. PostgreSQL's autovacuum does its own."""
-        if self.path:
-            with self.connect() as connection:
-                # A megabyte of free pages would only be taken again by the next frames.
-                if connection.exec_driver_sql("PRAGMA freelist_count").scalar_one() > 128:
-                    with self._turn:
-                        driver: Any = connection.connection.driver_connection
-                        driver.executescript(
-                            "PRAGMA incremental_vacuum(8192); PRAGMA wal_checkpoint(PASSIVE)"
-                        )
+        if not self.path:
+            return
+        with self.connect() as connection:
+            free, pages, size = (
+                connection.exec_driver_sql(f"PRAGMA {name}").scalar_one()
+                for name in ("freelist_count", "page_count", "page_size")
+            )
+            # Fewer would only be taken again by the next frames, and moving pages wears the disk.
+            if free * size > _SPARE_BYTES and free > pages * _SPARE_SHARE:
+                with self._turn:
+                    driver: Any = connection.connection.driver_connection
+                    most = _RELEASED_BYTES // size
+                    driver.executescript(f"PRAGMA incremental_vacuum({most}); PRAGMA wal_checkpoint(PASSIVE)")
 
     def close(self) -> None:
         self._engine.dispose()
+
+
+class Claims:
+    """The right to fold streams. It holds up no append."""
+
+    def __init__(
+        self, db: Database, connection: Connection, locks: dict[int, threading.Lock], held: ExitStack
+    ) -> None:
+        self.connection = connection
+        self._db, self._locks, self._held = db, locks, held
+
+    def take(self, stream: int) -> bool:
+        """False while another thread or process has it."""
+        lock = self._locks.setdefault(stream, threading.Lock())
+        if not lock.acquire(blocking=False):
+            return False
+        self._held.callback(lock.release)
+        return bool(self._db.try_lock(self.connection, Lock.FOLD, [stream]))
 
 
 def _lock_key(kind: Lock, name: object) -> tuple[int, int]:

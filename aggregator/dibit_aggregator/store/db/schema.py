@@ -30,7 +30,8 @@ streams = _table(
 
 runs = _table(
     "runs",
-    Index("runs_by_stream", "stream_id", "run", unique=True),
+    Index("runs_by_name", "run", "stream_id", unique=True),
+    Index("runs_by_key", "stream_id", "dither_key"),
     stream_id=BigInteger,
     run=LargeBinary,
     sensor=Text,
@@ -46,13 +47,36 @@ runs = _table(
     patience=Double,  # the header's `interval`
     wire_count=BigInteger,  # bytes with HTTP's own; null for a run that began before they were counted
     progress=Text,  # JSON; of a device's boot, how it is timed and how it began
+    paused_rows=BigInteger,  # of a device's boot, the numbers that it passed while it took no rows
+)
+
+# Each sensor's runs, summed up, so that nothing has to scan those. It changes in one transaction with them.
+sensors = _table(
+    "sensors",
+    Index("sensors_by_stream", "stream_id", "name", unique=True),
+    stream_id=BigInteger,
+    name=Text,
+    run_id=BigInteger,  # the run heard from last
+    run_count=BigInteger,
+    next_row=BigInteger,  # the highest
+    skipped_rows=BigInteger,
+    row_count=BigInteger,
+    entry_count=BigInteger,
+    byte_count=BigInteger,
+    wire_count=BigInteger,
+    wire_entries=BigInteger,  # of the runs that have a wire_count
+    last_contact=Double,
+    patience=Double,  # the last that was announced
+    reached=Double,  # the latest time in its most recent frame; null until one comes
+    setbacks=BigInteger,  # rises when a frame has rows from before the second of `reached`
+    shares_key=Integer,  # 1 if one of its runs began with the dither key of another run of the stream
 )
 
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
 frames = _table(
     "frames",
-    # It holds all that decides when to fold, so that deciding reads no frame.
-    Index("frames_by_stream", "stream_id", "error", "id", "cost", "received"),
+    # With the cost, so that measuring a backlog reads no frame.
+    Index("frames_by_stream", "stream_id", "error", "id", "cost"),
     # SQLite would write one more page at every append to remember the highest id.
     reuses_ids=True,
     stream_id=BigInteger,
@@ -90,6 +114,7 @@ series = _table(
     crowded_at=BigInteger,  # the bucket_count beyond which buckets are merged
     bucket_size=BigInteger,  # bytes of the largest
     content=Text,  # "moments" or "spectra"
+    shared=Integer,  # 1 for a lone sensor, whose buckets are the whole stream's
 )
 
 buckets = _table(
@@ -212,4 +237,27 @@ holes = _table(
     run_id=BigInteger,
     start_row=BigInteger,
     stop_row=BigInteger,
+    paused=Integer,  # 1 if the device said that it took no rows there
+)
+
+former_devices = _table(
+    "former_devices",
+    Index("former_devices_by_key", "stream_id", "dither_key"),
+    stream_id=BigInteger,
+    name=Text,
+    dither_key=Text,
+    device_id=BigInteger,
+    counts=Text,  # JSON
+)
+
+device_warnings = _table(
+    "device_warnings",
+    Index("device_warnings_by_run", "stream_id", "run_id", "kind"),
+    stream_id=BigInteger,
+    run_id=BigInteger,
+    sensor=Text,
+    kind=Text,
+    earliest=Double,
+    latest=Double,
+    seconds=Double,
 )

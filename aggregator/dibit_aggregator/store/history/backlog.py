@@ -1,6 +1,7 @@
 """The frames that await folding, and which of them are due."""
 
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
@@ -13,7 +14,8 @@ from dibit_aggregator.fold.batch import most_groups
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import frames, runs
+from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.schema import frames, runs, sensors, streams
 from dibit_aggregator.store.ingest import admission, ledger
 from dibit_protocol.values import MAX_ROW
 
@@ -29,24 +31,64 @@ class Due(NamedTuple):
     ids: list[int]
     limit: int = 0
     """In an array, the row number to fold up to."""
+    is_all: bool = False
+    """No other frame awaits folding."""
 
 
-def pending(stream: Stream, *columns: sql.ColumnElement[Any]) -> "sql.Select[*tuple[Any, ...]]":
-    return sql.select(*columns).where(frames.c.stream_id == stream.id, frames.c.error.is_(None))
+def _pending(
+    stream: sql.ColumnElement[Any], *columns: sql.ColumnElement[Any]
+) -> "sql.Select[*tuple[Any, ...]]":
+    return sql.select(*columns).where(frames.c.stream_id == stream, frames.c.error.is_(None))
+
+
+_STREAM: sql.BindParameter[int] = sql.bindparam("stream")
+_OLDEST = (
+    _pending(_STREAM, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id).limit(_BATCH_FRAMES)
+)
+_LOWEST = _pending(_STREAM, sql.func.min(frames.c.start_row))
+_WAITING = _pending(
+    _STREAM, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
+)
+_NEWEST = sql.select(streams.c.id, _pending(streams.c.id, sql.func.max(frames.c.id)).scalar_subquery()).where(
+    streams.c.id.in_(sql.bindparam("streams", expanding=True))
+)
+_NEXT_ROWS = sql.select(sensors.c.name, sensors.c.next_row).where(sensors.c.stream_id == _STREAM)
+_FURTHEST_HEADER = (
+    sql.select(runs.c.header)
+    .join_from(sensors, runs, runs.c.id == sensors.c.run_id)
+    .where(sensors.c.stream_id == _STREAM)
+    .order_by(sensors.c.next_row.desc())
+    .limit(1)
+)
+_RUNS = (
+    sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips)
+    .where(runs.c.stream_id == _STREAM, runs.c.sensor == sql.bindparam("sensor"))
+    .order_by(runs.c.last_contact, runs.c.id)
+)
+
+
+def newest_frames(connection: Connection, ids: Sequence[int]) -> dict[int, int]:
+    """For each of these streams that has frames to fold, the id of the newest."""
+    return {
+        stream: newest
+        for some in batches(ids)
+        for stream, newest in connection.execute(_NEWEST, {"streams": some})
+        if newest is not None
+    }
 
 
 def due_in_pool(connection: Connection, stream: Stream) -> Due:
-    query = pending(stream, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id)
+    found = connection.execute(_OLDEST, {"stream": stream.id}).all()
     seen: set[int] = set()
     ids, room = [], _BATCH_BYTES
     # Few enough that each run can still have several spans of time.
     most_runs = max(most_groups(len(stream.channels)) // 8, 1)
-    for key, run, cost in connection.execute(query.limit(_BATCH_FRAMES)).all():
+    for key, run, cost in found:
         if room > 0 and (run in seen or len(seen) < most_runs):
             ids.append(key)
             seen.add(run)
             room -= cost
-    return Due(ids)
+    return Due(ids, is_all=len(ids) == len(found) < _BATCH_FRAMES)
 
 
 def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_cost: int, since: float) -> Due:
@@ -58,6 +100,7 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
     # A frame that has just come below the floor may face a hole that was not read.
     if any(frame.start < floor for frame in held):
         return due_in_array(connection, stream, layout, most_cost, since)
+    count = len(held)
     pause = max(traffic.intervals(connection, [stream.id]).get(stream.id, {}).values(), default=0)
     expiry = time.time() - layout.wait - pause * (pause > _SLOW)
     awaited = waiting.awaited(held, [hole[:2] for hole in holes])
@@ -67,7 +110,7 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
     if not due and awaited and (held := waiting.between(held, awaited, complete)):
         due = range(held[0].start, max(frame.stop for frame in held))
     ids = [frame.id for frame in held if due.start <= frame.start < due.stop]
-    return Due(ids, waiting.fitting(held, due, len(stream.channels)).stop)
+    return Due(ids, waiting.fitting(held, due, len(stream.channels)).stop, len(ids) == count)
 
 
 def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tuple[int, dict[str, int]]:
@@ -88,35 +131,26 @@ def _length(stretches: list[tuple[int, int]]) -> int:
 
 
 def _lowest_waiting(connection: Connection, stream: Stream) -> int:
-    lowest = connection.scalar(pending(stream, sql.func.min(frames.c.start_row)))
+    lowest = connection.scalar(_LOWEST, {"stream": stream.id})
     return MAX_ROW if lowest is None else int(lowest)
 
 
 def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:
-    query = pending(
-        stream, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
-    )
-    return [waiting.Waiting(*row) for row in connection.execute(query).all()]
+    return [waiting.Waiting(*row) for row in connection.execute(_WAITING, {"stream": stream.id}).all()]
 
 
 def _reached(connection: Connection, stream: Stream) -> dict[str, int]:
     """By sensor, the number after the highest row that it has sent and that can be believed."""
-    mine = runs.c.stream_id == stream.id
-    query = sql.select(runs.c.sensor, sql.func.max(runs.c.next_row)).where(mine).group_by(runs.c.sensor)
-    reached: dict[str, int] = dict(connection.execute(query).all())
+    reached: dict[str, int] = dict(connection.execute(_NEXT_ROWS, {"stream": stream.id}).all())
     if reached and (rate := stream.sample_rate or _rate_of_runs(connection, stream)):
         present = (time.time() + CLOCK_TOLERANCE) * rate
-        each = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips).order_by(
-            runs.c.last_contact, runs.c.id
-        )
         for sensor in [sensor for sensor, row in reached.items() if row > present]:
-            found = connection.execute(each.where(mine, runs.c.sensor == sensor))
+            found = connection.execute(_RUNS, {"stream": stream.id, "sensor": sensor})
             reached[sensor] = waiting.credible_end([admission.sent_stretches(*run) for run in found], present)
     return reached
 
 
 def _rate_of_runs(connection: Connection, stream: Stream) -> float | None:
     """Sensors may number rows by their times though the array was declared without a rate."""
-    query = sql.select(runs.c.header).where(runs.c.stream_id == stream.id).order_by(runs.c.next_row.desc())
-    header = connection.scalar(query.limit(1))
+    header = connection.scalar(_FURTHEST_HEADER, {"stream": stream.id})
     return admission.stored_header(header).sample_rate if header else None

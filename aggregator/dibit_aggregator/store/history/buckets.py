@@ -38,13 +38,33 @@ class Series(NamedTuple):
     earliest: float
     latest: float
     widths: list[int]
+    filed_under: str
+    """The sensor that its buckets name: itself, or WHOLE if it shares them (see sharing.py)."""
+
+
+_SERIES = sql.select(series.c.earliest, series.c.latest, series.c.widths, series.c.shared).where(
+    *(series.c[name] == sql.bindparam(name) for name in ("stream_id", "sensor", "content"))
+)
+_REACHING_IN = sql.select(
+    buckets.c.id, buckets.c.row_count, buckets.c.width, buckets.c.earliest, buckets.c.latest
+).where(
+    *(buckets.c[name] == sql.bindparam(name) for name in ("stream_id", "sensor", "content", "width")),
+    buckets.c.latest.between(sql.bindparam("since"), sql.bindparam("last")),
+    buckets.c.earliest <= sql.bindparam("until"),
+)
+_BLOBS = sql.select(buckets.c.id, buckets.c.moments).where(
+    buckets.c.id.in_(sql.bindparam("ids", expanding=True))
+)
 
 
 def find_series(connection: Connection, stream: int, sensor: str, content: str = MOMENTS) -> Series | None:
-    query = sql.select(series.c.earliest, series.c.latest, series.c.widths)
-    named = series.c.stream_id == stream, series.c.sensor == sensor, series.c.content == content
-    found = connection.execute(query.where(*named)).first()
-    return found and Series(stream, sensor, content, found.earliest, found.latest, json.loads(found.widths))
+    found = connection.execute(_SERIES, {"stream_id": stream, "sensor": sensor, "content": content}).first()
+    if found is None:
+        return None
+    filed_under = WHOLE if found.shared else sensor
+    return Series(
+        stream, sensor, content, found.earliest, found.latest, json.loads(found.widths), filed_under
+    )
 
 
 def sensors_after(connection: Connection, stream: int, moment: float) -> list[str]:
@@ -55,27 +75,12 @@ def sensors_after(connection: Connection, stream: int, moment: float) -> list[st
 
 def listed(connection: Connection, of: Series | None, since: float, until: float) -> Listed:
     """The buckets whose spans reach into the time from `since` to `until`."""
-    query = sql.select(
-        buckets.c.id, buckets.c.row_count, buckets.c.width, buckets.c.earliest, buckets.c.latest
-    ).where(
-        *(buckets.c[name] == sql.bindparam(name) for name in ("stream_id", "sensor", "content", "width")),
-        buckets.c.latest.between(since, sql.bindparam("last")),
-        buckets.c.earliest <= until,
-    )
-    found = [
-        tuple(row)
-        for width in (of.widths if of else ())
-        for row in connection.execute(
-            query,
-            {
-                "stream_id": of and of.stream,
-                "sensor": of and of.sensor,
-                "content": of and of.content,
-                "width": width,
-                "last": until + 2 * width,
-            },
-        )
-    ]
+    found: list[tuple[float, ...]] = []
+    if of:
+        named = {"stream_id": of.stream, "sensor": of.filed_under, "content": of.content}
+        for width in of.widths:
+            bounds = {"width": width, "since": since, "until": until, "last": until + 2 * width}
+            found += map(tuple, connection.execute(_REACHING_IN, named | bounds).all())
     table = np.array(found, dtype=np.float64).reshape(-1, 5).T
     ids, rows, width = table[:3].astype(np.int64)
     return Listed(ids, rows, Spans(table[3], table[4], width))
@@ -85,7 +90,7 @@ def newest_by_width(connection: Connection, of: Series, until: float) -> dict[in
     """For each width in use up to `until`, the time of the newest row in a bucket of that width."""
     query = sql.select(sql.func.max(buckets.c.latest)).where(
         buckets.c.stream_id == of.stream,
-        buckets.c.sensor == of.sensor,
+        buckets.c.sensor == of.filed_under,
         buckets.c.content == of.content,
         buckets.c.latest <= until,
     )
@@ -127,7 +132,7 @@ def merged_as(
 
 
 def _blobs(connection: Connection, ids: Sequence[int]) -> list[bytes]:
-    query, blobs = sql.select(buckets.c.id, buckets.c.moments), dict[int, bytes]()
+    blobs: dict[int, bytes] = {}
     for some in batches(ids):
-        blobs.update(connection.execute(query.where(buckets.c.id.in_(some))).all())
+        blobs.update(connection.execute(_BLOBS, {"ids": some}).all())
     return [blobs.pop(key) for key in ids]

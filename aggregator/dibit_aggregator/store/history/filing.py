@@ -6,8 +6,9 @@ whose number has a bound. So its cost doesn't grow with the history.
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sql
@@ -39,16 +40,6 @@ class _Bucket(NamedTuple):
     width: int
 
 
-class _Shelf(NamedTuple):
-    """The series of one stream that hold the same sort of thing."""
-
-    stream_id: int
-    content: str
-
-    def within(self, table: sql.Table) -> sql.ColumnElement[bool]:
-        return sql.and_(table.c.stream_id == self.stream_id, table.c.content == self.content)
-
-
 @dataclass(slots=True)
 class _Series:
     """A row of the table `series`."""
@@ -60,6 +51,7 @@ class _Series:
     bucket_count: int = 0
     crowded_at: int = 0
     bucket_size: int = 0
+    shared: int | None = None
 
     def note(self, filed: list[_Bucket], final: int) -> None:
         self.earliest = min(self.earliest, *(each.earliest for each in filed))
@@ -68,25 +60,61 @@ class _Series:
         self.bucket_count += sum(each.width < final for each in filed)
 
 
+def _within(table: sql.FromClause) -> sql.ColumnElement[bool]:
+    """The rows of one stream that hold the same sort of thing."""
+    return sql.and_(
+        table.c.stream_id == sql.bindparam("stream_id"), table.c.content == sql.bindparam("content")
+    )
+
+
+_SENSORS: sql.BindParameter[list[str]] = sql.bindparam("sensors", expanding=True)
+_SERIES = sql.select(series.c.sensor, *(series.c[name] for name in _Series.__slots__)).where(_within(series))
+_SERIES_COUNT = sql.select(sql.func.count()).where(_within(series.alias())).scalar_subquery()
+_NAMED_SERIES = _SERIES.add_columns(_SERIES_COUNT).where(series.c.sensor.in_(_SENSORS))
+_OVERSIZED_SERIES = _SERIES.where(
+    series.c.bucket_count > _FEWEST_PER_SENSOR,
+    series.c.bucket_count * series.c.bucket_size > sql.bindparam("share"),
+)
+_BUCKETS = sql.select(*(buckets.c[name] for name in _Bucket._fields)).where(_within(buckets))
+_FINER_BUCKETS = _BUCKETS.where(
+    buckets.c.sensor == sql.bindparam("sensor"), buckets.c.width < sql.bindparam("width")
+)
+_BUCKETS_BETWEEN = _BUCKETS.where(
+    buckets.c.sensor.in_(_SENSORS),
+    buckets.c.width == sql.bindparam("width"),
+    buckets.c.latest >= sql.bindparam("since"),
+    buckets.c.latest < sql.bindparam("until"),
+)
+_DELETE_BUCKETS = buckets.delete().where(buckets.c.id.in_(sql.bindparam("ids", expanding=True)))
+_INSERT_BUCKET, _INSERT_SERIES = buckets.insert(), series.insert()
+_UPDATE_BUCKET = buckets.update().where(buckets.c.id == sql.bindparam("key"))
+_UPDATE_SERIES = series.update().where(series.c.id == sql.bindparam("key"))
+
+_Values = dict[str, object]
+"""A statement's parameters."""
+
+
 @dataclass
 class Change:
     removed: list[int] = field(default_factory=list)
-    added: list[dict[str, Any]] = field(default_factory=list)
-    widened: list[dict[str, Any]] = field(default_factory=list)
-    new_series: list[dict[str, Any]] = field(default_factory=list)
-    changed_series: list[dict[str, Any]] = field(default_factory=list)
+    added: list[_Values] = field(default_factory=list)
+    widened: list[_Values] = field(default_factory=list)
+    new_series: list[_Values] = field(default_factory=list)
+    changed_series: list[_Values] = field(default_factory=list)
+    size: int = 0
+    """Bytes of the added buckets."""
 
     def apply(self, connection: Connection) -> None:
         for some in batches(self.removed):
-            connection.execute(buckets.delete().where(buckets.c.id.in_(some)))
-        for table, new, changed in (
-            (buckets, self.added, self.widened),
-            (series, self.new_series, self.changed_series),
+            connection.execute(_DELETE_BUCKETS, {"ids": some})
+        for statement, rows in (
+            (_INSERT_BUCKET, self.added),
+            (_UPDATE_BUCKET, self.widened),
+            (_INSERT_SERIES, self.new_series),
+            (_UPDATE_SERIES, self.changed_series),
         ):
-            if new:
-                connection.execute(table.insert(), new)
-            if changed:
-                connection.execute(table.update().where(table.c.id == sql.bindparam("key")), changed)
+            if rows:
+                connection.execute(statement, rows)
 
 
 def retention(stream: Stream, budget: int, size: int, fewest: int = _FEWEST) -> Retention:
@@ -105,103 +133,101 @@ def plan(
 
     The stream and its sensors each have `budget`.
     """
-    new, shelf = batch[0], _Shelf(stream.id, content.name)
-    spans = list(zip(*(each.tolist() for each in batch[1]), strict=True))
-    members = {WHOLE: [_Bucket(~index, WHOLE, *span) for index, span in enumerate(spans)]}
-    for index, sensor in enumerate(batch[2]):
-        members.setdefault(sensor, []).append(_Bucket(~index, sensor, *spans[index]))
-    states, share = _load_series(connection, shelf, list(members), budget)
+    new, spans, sensors = batch[0], batch[1], batch[2]
+    place: _Values = {"stream_id": stream.id, "content": content.name}
+    distinct = sorted(set(sensors))
+    states, share = _load_series(connection, place, [WHOLE, *distinct], budget)
+    lone = None
+    if len(distinct) == 1 and (states[WHOLE].id is None or states[distinct[0]].shared):
+        lone = states.pop(distinct[0])
+
+    periods = list(zip(*(each.tolist() for each in spans), strict=True))
+    members: dict[str, list[_Bucket]] = {sensor: [] for sensor in states}
+    members[WHOLE] = [_Bucket(~index, WHOLE, *period) for index, period in enumerate(periods)]
+    for index, sensor in enumerate([] if lone else sensors):
+        members[sensor].append(_Bucket(~index, sensor, *periods[index]))
     final = retention(stream, budget, content.size).final
 
     crowded: dict[str, Retention] = {}
     stored_width: dict[int, int] = {}
     for sensor, state in states.items():
-        arrivals = members.setdefault(sensor, [])
-        state.bucket_size = max(state.bucket_size, content.size * bool(arrivals))
+        arrivals = members[sensor]
+        if arrivals:
+            state.bucket_size = max(state.bucket_size, content.size)
         room, fewest = (budget, _FEWEST) if sensor == WHOLE else (share, _FEWEST_PER_SENSOR)
         kept = retention(stream, room, state.bucket_size, fewest)
         cells = {(each.width, each.earliest // each.width, each.latest // each.width) for each in arrivals}
         if state.bucket_count + len(cells) > min(max(state.crowded_at, kept.shared), kept.room):
-            old = list(_stored(connection, shelf, [sensor], buckets.c.width < final))
+            finer = connection.execute(_FINER_BUCKETS, place | {"sensor": sensor, "width": final})
+            old = list(map(_Bucket._make, finer.all()))
             stored_width |= {each.id: each.width for each in old}
-            if both := arrivals + old:
-                widths = kept.coarsen(_spans(both), kept.slack).width.tolist()
-                members[sensor] = [
-                    each._replace(width=width) for each, width in zip(both, widths, strict=True)
-                ]
+            members[sensor] = _coarsened(arrivals + old, kept)
             crowded[sensor], state.bucket_count = kept, 0
 
     everyone = [each for some in members.values() for each in some]
-    neighbours = [each for each in _neighbours(connection, shelf, everyone) if each.id not in stored_width]
+    # Of a crowded series, all the finer buckets are here already.
+    unlisted = [each for each in everyone if each.sensor not in crowded or each.width >= final]
+    neighbours = [each for each in _neighbours(connection, place, unlisted) if each.id not in stored_width]
     for each in neighbours:
         stored_width[each.id] = each.width
         states[each.sensor].bucket_count -= each.width < final
     change = Change()
-    regrouped = _regroup(connection, shelf, everyone + neighbours, stored_width, content, new, change)
+    regrouped = _regroup(connection, place, everyone + neighbours, stored_width, content, new, change)
     for sensor, results in regrouped.items():
         states[sensor].note(results, final)
+    for sensor, kept in crowded.items():
+        states[sensor].crowded_at = states[sensor].bucket_count + kept.slack
+    if lone:
+        states[distinct[0]] = replace(states[WHOLE], id=lone.id, shared=1)
     for sensor, state in states.items():
-        if sensor in crowded:
-            state.crowded_at = state.bucket_count + crowded[sensor].slack
-        values = {name: getattr(state, name) for name in _Series.__slots__ if name != "id"}
+        values: _Values = {name: getattr(state, name) for name in _Series.__slots__ if name != "id"}
         if state.id is None:
-            change.new_series.append(values | shelf._asdict() | {"sensor": sensor})
+            change.new_series.append(values | place | {"sensor": sensor})
         else:
             change.changed_series.append(values | {"key": state.id})
     return change
 
 
 def _load_series(
-    connection: Connection, shelf: _Shelf, sensors: list[str], budget: int
+    connection: Connection, place: _Values, sensors: list[str], budget: int
 ) -> tuple[dict[str, _Series], int]:
     """The named series and any that exceed a sensor's share of the budget, and that share."""
-    query = sql.select(series.c.sensor, *(series.c[name] for name in _Series.__slots__)).where(
-        shelf.within(series)
-    )
-    states = {
-        sensor: _Series(*fields)
-        for some in batches(sensors)
-        for sensor, *fields in connection.execute(query.where(series.c.sensor.in_(some)))
-    }
+    states, count = {}, 0
+    for some in batches(sensors):
+        for sensor, *fields, stored_count in connection.execute(_NAMED_SERIES, place | {"sensors": some}):
+            states[sensor], count = _Series(*fields), stored_count
     fresh = {sensor: _Series() for sensor in sensors if sensor not in states}
-    count = connection.execute(query.with_only_columns(sql.func.count())).scalar_one() + len(fresh)
-    share = max(budget // max(count - 1, 1), min(_SENSOR_BYTES, budget))
+    sensor_count = count + len(fresh) - 1
+    share = max(budget // max(sensor_count, 1), min(_SENSOR_BYTES, budget))
     if fresh:
-        over = (
-            series.c.bucket_count > _FEWEST_PER_SENSOR,
-            series.c.bucket_count * series.c.bucket_size > share,
-        )
-        states = {
-            sensor: _Series(*fields) for sensor, *fields in connection.execute(query.where(*over))
-        } | states
+        for sensor, *fields in connection.execute(_OVERSIZED_SERIES, place | {"share": share}):
+            states.setdefault(sensor, _Series(*fields))
     return states | fresh, share
 
 
-def _stored(
-    connection: Connection, shelf: _Shelf, sensors: list[str], *where: sql.ColumnElement[bool]
-) -> Iterator[_Bucket]:
-    query = sql.select(*(buckets.c[name] for name in _Bucket._fields)).where(shelf.within(buckets), *where)
-    for some in batches(sensors):
-        yield from map(_Bucket._make, connection.execute(query.where(buckets.c.sensor.in_(some))).all())
+def _coarsened(members: list[_Bucket], kept: Retention) -> list[_Bucket]:
+    widths = kept.coarsen(_spans(members), kept.slack).width.tolist() if members else []
+    return [
+        each if each.width == width else each._replace(width=width)
+        for each, width in zip(members, widths, strict=True)
+    ]
 
 
-def _neighbours(connection: Connection, shelf: _Shelf, members: list[_Bucket]) -> Iterator[_Bucket]:
+def _neighbours(connection: Connection, place: _Values, members: list[_Bucket]) -> Iterator[_Bucket]:
     """The stored buckets that may share a cell with one of these."""
     by_width: dict[int, list[_Bucket]] = {}
     for each in members:
         by_width.setdefault(each.width, []).append(each)
     for width, alike in by_width.items():
-        sensors, cells = (
-            sorted({each.sensor for each in alike}),
-            sorted({each.latest // width for each in alike}),
-        )
+        sensors = sorted({each.sensor for each in alike})
+        cells = sorted({each.latest // width for each in alike})
         # Cells far apart are looked up apart, or a wild stamp would have everything between them listed.
-        for near in np.split(cells, np.flatnonzero(np.diff(cells) > _NEAR_CELLS) + 1):
-            where = (
-                buckets.c.latest >= float(near[0] * width),
-                buckets.c.latest < float((near[-1] + 1) * width),
-            )
-            yield from _stored(connection, shelf, sensors, buckets.c.width == width, *where)
+        breaks = [at for at in range(1, len(cells)) if cells[at] - cells[at - 1] > _NEAR_CELLS]
+        for first, stop in pairwise([0, *breaks, len(cells)]):
+            near = {"width": width, "since": cells[first] * width, "until": (cells[stop - 1] + 1) * width}
+            for some in batches(sensors):
+                found = connection.execute(_BUCKETS_BETWEEN, place | near | {"sensors": some})
+                yield from map(_Bucket._make, found.all())
 
 
 def _spans(members: Sequence[_Bucket]) -> Spans:
@@ -211,7 +237,7 @@ def _spans(members: Sequence[_Bucket]) -> Spans:
 
 def _regroup(
     connection: Connection,
-    shelf: _Shelf,
+    place: _Values,
     members: list[_Bucket],
     stored_width: dict[int, int],
     content: Content[Stack],
@@ -239,8 +265,9 @@ def _regroup(
         results.setdefault(sensor, []).append(_Bucket(key, sensor, earliest, latest, width))
         if is_new:
             rows, blob = next(blobs)
+            change.size += len(blob)
             change.added.append(
-                shelf._asdict()
+                place
                 | {"sensor": sensor, "earliest": earliest, "latest": latest}
                 | {"width": width, "row_count": int(rows), "moments": blob}
             )

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.fold.retention import UNSET_CLOCK
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import runs
+from dibit_aggregator.store.db.schema import runs, sensors
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
@@ -18,6 +18,10 @@ from dibit_protocol.values import listing
 
 # A run remembers this many of its longest skips. The shorter ones count as rows that it has sent.
 _MOST_SKIPS = 32
+
+_NEXT_ROW = sql.select(sensors.c.next_row).where(
+    sensors.c.stream_id == sql.bindparam("stream"), sensors.c.name == sql.bindparam("sensor")
+)
 
 
 @lru_cache(maxsize=2048)
@@ -102,6 +106,8 @@ def check_unsent(
     connection: Connection, stream: Stream, header: Header, run: int, fresh: Sequence[Frame]
 ) -> None:
     """Refuse frames of an array whose row numbers another run of the sensor has sent."""
+    if fresh[0].row >= (connection.scalar(_NEXT_ROW, {"stream": stream.id, "sensor": header.sensor}) or 0):
+        return
     others = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips).where(
         runs.c.stream_id == stream.id,
         runs.c.sensor == header.sensor,

@@ -16,17 +16,17 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import sqlalchemy as sql
-
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.database import Database, Lock, batches
-from dibit_aggregator.store.db.schema import frames, runs
-from dibit_aggregator.store.ingest import admission
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.db.schema import frames
+from dibit_aggregator.store.ingest import admission, runs
+from dibit_aggregator.store.ingest.backlogs import Backlogs
 from dibit_aggregator.store.ingest.packets import Arrival, PacketIntake
-from dibit_aggregator.store.ingest.run import Run
+from dibit_aggregator.store.ingest.runs import Run
 from dibit_protocol.codec import check_frame
+from dibit_protocol.coding import times
 from dibit_protocol.errors import DibitError, LimitError, ProtocolError, RefusedError
 from dibit_protocol.frame import Frame
 from dibit_protocol.header import Header
@@ -36,10 +36,8 @@ log = logging.getLogger("dibit.aggregator")
 
 # Folding any frame takes about as long as folding this many more bytes.
 _FRAME_COST = 512
-# Other replicas add to a backlog too, so what this one remembers of it goes stale.
-_BACKLOG_LIFE = 0.5
 
-_UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("run_id"))
+_INSERT_FRAME = frames.insert()
 
 
 class Submission(NamedTuple):
@@ -52,12 +50,11 @@ class Submission(NamedTuple):
 
 
 class Appender:
-    """For one thread. `appended` counts the backlog that it has added, for whoever folds."""
+    """For one thread. Its `backlogs` tell whoever folds where that is worth it."""
 
     def __init__(self, db: Database, settings: Settings) -> None:
         self._db, self._settings = db, settings
-        self._backlogs: dict[int, tuple[int, float]] = {}
-        self.appended = 0
+        self.backlogs = Backlogs(settings.max_backlog_bytes)
 
     def append(self, submissions: Sequence[Submission]) -> list[int | DibitError | None]:
         """For each message its run's next row number, and for each packet the rows that it added, all durable
@@ -71,8 +68,7 @@ class Appender:
         with self._db.write() as connection:
             ours = set(self._db.try_lock(connection, Lock.STREAM, names))
             self._connection, self._now = connection, time.time()
-            self._streams = catalog.find(connection, list(ours))
-            self._runs = self._load_runs(submissions)
+            self._load([each for each in submissions if each.stream in ours])
             self._touched: dict[int, Run] = {}
             self._frames: list[dict[str, Any]] = []
             self._packets = PacketIntake(connection, self, self._now)
@@ -85,20 +81,13 @@ class Appender:
             self._packets.save()
         return outcomes
 
-    def _load_runs(self, submissions: Sequence[Submission]) -> dict[tuple[int, bytes], Run]:
-        wanted: dict[int, list[bytes]] = {}
-        for name, message, *_ in submissions:
-            if stream := self._streams.get(name):
-                wanted.setdefault(stream.id, []).append(message.run)
-        query = sql.select(runs.c.run, *(runs.c[field] for field in Run.__slots__))
-        return {
-            (key, run): Run(*fields)
-            for key, ids in wanted.items()
-            for some in batches(ids)
-            for run, *fields in self._connection.execute(
-                query.where(runs.c.stream_id == key, runs.c.run.in_(some))
-            ).all()
-        }
+    def _load(self, submissions: Sequence[Submission]) -> None:
+        """Their streams and runs. A run brings its stream along, so that one statement mostly does."""
+        found = runs.find(self._connection, list({(each.stream, each.message.run) for each in submissions}))
+        self._runs = {(stream.id, key): run for stream, key, run in found}
+        self._streams = {stream.name: stream for stream, _, _ in found}
+        if others := {each.stream for each in submissions} - self._streams.keys():
+            self._streams |= catalog.find(self._connection, list(others))
 
     def _accept(self, submission: Submission) -> int:
         name, message = submission[:2]
@@ -141,10 +130,9 @@ class Appender:
             self._streams[name] = stream
         if run is None:
             run = self.open_run(stream, message.run, header, fresh[0].row)
+            runs.note_shared_key(self._connection, run, header)
         elif message.header:
-            run.header = pack(header)
-            run.patience = header.interval
-            self._connection.execute(_UPDATE_RUN, {"run_id": run.id, "header": run.header})
+            runs.replace_header(self._connection, run, header)
         self.record(stream, run, len(header.channels), fresh, submission.size, submission.overhead)
         return run.next_row
 
@@ -155,27 +143,15 @@ class Appender:
         return self._runs.get((stream.id, key))
 
     def check_room(self, stream: Stream, run: Run | None, header: Header, fresh: Sequence[Frame]) -> None:
-        self._check_backlog(stream)
+        self.backlogs.check(stream, lambda: self._measure_backlog(stream))
         if stream.layout:
             if any(other is not run and other.sensor == header.sensor for other in self._touched.values()):
                 self._save()
             admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
 
     def open_run(self, stream: Stream, run: bytes, header: Header, row: int) -> Run:
-        packed = pack(header)
-        values = {
-            "stream_id": stream.id,
-            "run": run,
-            "sensor": header.sensor,
-            "dither_key": f"{header.key:016x}",
-            "first_row": row,
-            "next_row": row,
-            "header": packed,
-            "patience": header.interval,
-        }
-        key = catalog.insert(self._connection, runs, values)
+        opened = runs.begin(self._connection, stream.id, run, header, row)
         log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
-        opened = Run(key, header.sensor, row, row, 0, 0, 0, packed, None, 0, None, header.interval)
         self._runs[stream.id, run] = opened
         return opened
 
@@ -184,7 +160,9 @@ class Appender:
     ) -> None:
         added = 0
         for frame in fresh:
-            body = pack(frame.stamped(self._now))
+            stamped = frame.stamped(self._now)
+            run.periods.append(times.extremes(stamped))
+            body = pack(stamped)
             cost = max(len(body), frame.weight(channels)) + _FRAME_COST
             added += cost
             if stream.layout and frame.row > run.next_row and not run.progress:
@@ -208,42 +186,14 @@ class Appender:
         if run.wire_count is not None:
             run.wire_count += size + overhead
         self._touched[run.id] = run
-        cost, measured = self._backlogs.get(stream.id, (0, time.monotonic()))
-        self._backlogs[stream.id] = cost + added, measured
-        self.appended += added
+        self.backlogs.add(stream, added)
 
     def _save(self) -> None:
         if self._frames:
-            self._connection.execute(frames.insert(), self._frames)
-        if self._touched:
-            changes = [
-                {
-                    "run_id": run.id,
-                    "first_row": run.first_row,
-                    "next_row": run.next_row,
-                    "row_count": run.row_count,
-                    "entry_count": run.entry_count,
-                    "byte_count": run.byte_count,
-                    "wire_count": run.wire_count,
-                    "skips": run.skips,
-                    "progress": run.progress,
-                    "patience": run.patience,
-                    "last_contact": self._now,
-                }
-                for run in self._touched.values()
-            ]
-            self._connection.execute(_UPDATE_RUN, changes)
+            self._connection.execute(_INSERT_FRAME, self._frames)
+        runs.save(self._connection, list(self._touched.values()), self._now)
         self._frames, self._touched = [], {}
 
-    def _check_backlog(self, stream: Stream) -> None:
-        limit = self._settings.max_backlog_bytes
-        cost, measured = self._backlogs.get(stream.id, (0, -_BACKLOG_LIFE))
-        age = time.monotonic() - measured
-        if age >= _BACKLOG_LIFE or (cost >= limit and age >= _BACKLOG_LIFE / 50):
-            self._save()
-            cost = traffic.backlogs(self._connection, stream=stream.id).get(stream.id, traffic.Backlog()).cost
-            self._backlogs[stream.id] = cost, time.monotonic()
-        if cost >= limit:
-            raise RefusedError(
-                f'Folding of "{stream.name}" has fallen behind (--max-backlog-bytes). Try later.', 429
-            )
+    def _measure_backlog(self, stream: Stream) -> int:
+        stored = traffic.backlogs(self._connection, stream.id).get(stream.id, 0)
+        return stored + sum(frame["cost"] for frame in self._frames if frame["stream_id"] == stream.id)

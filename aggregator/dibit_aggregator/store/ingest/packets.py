@@ -10,7 +10,7 @@ from dibit_aggregator.store import devices
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.ingest import ledger
 from dibit_aggregator.store.ingest.boots import Boot
-from dibit_aggregator.store.ingest.run import Run
+from dibit_aggregator.store.ingest.runs import Run
 from dibit_protocol.codec import check_frame
 from dibit_protocol.errors import ProtocolError, RefusedError
 from dibit_protocol.frame import Frame
