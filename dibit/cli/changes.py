@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +12,7 @@ from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import caution, out, say, table
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_zone, show_clock
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration
 
 _SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."
 ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
@@ -27,7 +28,7 @@ AnyStream = Annotated[str | None, typer.Argument(metavar="[STREAM]", help="Witho
 Json = Annotated[bool, typer.Option("--json", help="Print what the route gives.")]
 
 
-def _print_json(content: dict[str, Any]) -> None:
+def _print_json(content: object) -> None:
     from dibit_aggregator.answers.serialize import as_json
 
     sys.stdout.buffer.write(as_json(content) + b"\n")
@@ -63,7 +64,6 @@ def changes(
     ca: o.Ca = None,
 ) -> None:
     """Compare each interval with a healthy period, and say what changed."""
-
     with o.connect(url, token, ca) as client:
         found = client.changes(
             stream,
@@ -76,9 +76,8 @@ def changes(
             timezone=timezone,
             sensor=sensor,
         )
-    shown = [each for each in found if each.alarm or not alarms]
     if json:
-        return _print_json(found.to_content() | {"intervals": [each.to_content() for each in shown]})
+        return _print_json(replace(found, intervals=[each for each in found if each.alarm or not alarms]))
     tables.show(found._table(Room(), alarms, timezone))
     for warning in found.warnings:
         caution(warning)
@@ -114,16 +113,16 @@ def watch(
     ca: o.Ca = None,
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
-    from dibit_protocol.time_text import show_duration
-
     if (reference_until is not None or delete) and stream is None:
         raise InputError("Name the stream.")
     if reference_until is not None and delete:
         raise InputError("--delete takes no reference.")
     defaults = {each.name: each.default for each in context.command.params}
-    terms = "reference_since", "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
-    if reference_until is None and any(context.params[each] != defaults[each] for each in terms):
-        raise InputError("A watch needs a healthy period: pass --reference-until, with all its other terms.")
+    settings = "reference_since", "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
+    if reference_until is None and any(context.params[each] != defaults[each] for each in settings):
+        raise InputError(
+            "A watch needs a healthy period: pass --reference-until, with all its other settings."
+        )
     with o.connect(url, token, ca) as client:
         if stream and delete:
             client.unwatch(stream, name)
@@ -146,21 +145,24 @@ def watch(
         return _print_json({"watches": found})
     if not found:
         return say("There are no watches. Start one with: dibit watch STREAM --reference-until TIME")
-    parts = [(each, part) for each in found for part in each["subjects"]]
-    _print_table(
-        ["stream", "watch", "sensor", "every", f"judged until ({timezone or 'UTC'})", "state"],
-        (
-            (
-                *(each["stream"], each["name"], part["sensor"], show_duration(each["every"])),
-                *(_when(part["stop"], timezone), part["state"], part["score"], part["causes"]),
-            )
-            for each, part in parts
-        ),
-    )
-    for _, part in parts if reference_until is not None else ():
-        for warning in part["warnings"]:
-            caution(f"{part['sensor']}: {warning}" if part["sensor"] else warning)
+    _print_watches(found, timezone)
+    if reference_until is not None:
+        for subject in made["subjects"]:
+            for warning in subject["warnings"]:
+                caution(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)
     return None
+
+
+def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:
+    lines = []
+    for each in found:
+        for subject in each["subjects"]:
+            which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
+            standing = subject["state"], subject["score"], subject["causes"]
+            lines.append([*which, _when(subject["stop"], timezone), *standing])
+    _print_table(
+        ["stream", "watch", "sensor", "every", f"judged until ({timezone or 'UTC'})", "state"], lines
+    )
 
 
 def alerts(
@@ -182,13 +184,13 @@ def alerts(
     elif not found:
         say("There are no alerts.")
     else:
-        _print_table(
-            ["stream", "watch", "sensor", "started (UTC)", "ended", "kind"],
-            (
-                (
-                    *(each["stream"], each["watch"], each["sensor"], _when(each["started"])),
-                    *(_when(each["ended"]) or "firing", each["kind"], each["score"], each["causes"]),
-                )
-                for each in found
-            ),
-        )
+        _print_alerts(found)
+
+
+def _print_alerts(found: list[dict[str, Any]]) -> None:
+    lines = []
+    for each in found:
+        which = each["stream"], each["watch"], each["sensor"]
+        period = _when(each["started"]), _when(each["ended"]) or "firing"
+        lines.append([*which, *period, each["kind"], each["score"], each["causes"]])
+    _print_table(["stream", "watch", "sensor", "started (UTC)", "ended", "kind"], lines)

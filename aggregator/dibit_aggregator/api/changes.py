@@ -3,9 +3,9 @@
 from typing import Annotated
 
 from fastapi import Query, Request, Response
-from pydantic import BaseModel, Field
 
-from dibit_aggregator.answers.changes.results import Kind, Verdict
+from dibit_aggregator.answers.changes.results import Changes
+from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import TIME, Chosen, OneSensor, PathName, enter, new_router, reply
 from dibit_aggregator.reads import changes
 from dibit_protocol.time_text import parse_width
@@ -16,36 +16,7 @@ EVERY = "The length of an interval, such as 30s or 5m. Without it, one is chosen
 SENSITIVITY = "Multiplies the scores: 2 halves every limit."
 
 
-class Finding(BaseModel):
-    kind: Kind
-    channels: list[str]
-    before: float
-    after: float | None
-    score: float
-
-
-class Interval(BaseModel):
-    start: float
-    stop: float
-    n: int
-    score: float | None = Field(description="Above 1 is an alarm. Null if there are too few rows.")
-    alarm: bool
-    state: Verdict
-    causes: list[str] = Field(description="Strongest first.")
-    findings: list[Finding] = Field(description="The causes of an alarm in numbers.")
-
-
-class ChangesBody(BaseModel):
-    stream: str
-    sensor: str | None
-    every: int
-    reference: tuple[float, float]
-    sensitivity: float
-    intervals: list[Interval]
-    warnings: list[str]
-
-
-@router.get("/streams/{stream}/changes", response_model=ChangesBody)
+@router.get("/streams/{stream}/changes", response_model=documented(Changes))
 def get_changes(
     request: Request,
     stream: PathName,
@@ -71,4 +42,4 @@ def get_changes(
             sensitivity=sensitivity,
             timezone=timezone,
         )
-    return reply(request, answer.to_content())
+    return reply(request, answer)

@@ -7,8 +7,9 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dibit_aggregator.answers.changes.alerts import Alert
+from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import WatchInfo, WatchSettings
-from dibit_aggregator.api.changes import EVERY, SENSITIVITY, ChangesBody
+from dibit_aggregator.api.changes import EVERY, SENSITIVITY
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
     TIME,
@@ -109,13 +110,13 @@ def delete_watch(request: Request, stream: PathName, name: PathName) -> Response
     return reply(request, Deleted(name))
 
 
-@router.get("/streams/{stream}/watches/{name}/scores", response_model=ChangesBody)
+@router.get("/streams/{stream}/watches/{name}/scores", response_model=documented(Changes))
 def get_scores(
     request: Request, stream: PathName, name: PathName, window: Chosen, sensor: OneSensor = None
 ) -> Response:
     """The intervals that the watch has judged."""
     with enter(request, "read", stream).judged(stream) as (connection, found):
-        return reply(request, reports.history(connection, found, name, window, sensor).to_content())
+        return reply(request, reports.history(connection, found, name, window, sensor))
 
 
 @router.get("/streams/{stream}/watches", response_model=documented(Watches))

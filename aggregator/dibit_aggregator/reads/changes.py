@@ -48,14 +48,20 @@ def choose_every(
     connection: Connection, stream: Stream, sensor: str | None, reference: Window, after: Listed | None = None
 ) -> int:
     """A round length of interval that the reference is kept finely enough for, and has enough of."""
-    inside = windows.select(connection, windows.find_series(connection, stream, sensor), reference)[0].inside
-    kept, length = math.lcm(*np.unique(inside.spans.width).tolist()), _length(inside)
+    of = windows.find_series(connection, stream, sensor)
+    inside = windows.choose(connection, of, reference).inside
+    length = _length(inside)
+    kept = math.lcm(*np.unique(inside.spans.width).tolist())
     possible = sorted({kept, *(each for each in _ROUND if not each % kept)})
-    most = min(_GOOD_REFERENCE, _ENTRIES * 4 // len(stream.channels) ** 2)
-    good = max(_GOOD_ROWS * length / max(inside.total, 1), length / max(most, 1))
-    good = max(good, _length(after) / _GOOD_WINDOW if after else 0)
     fitting = [each for each in possible if each * FEWEST_INTERVALS <= length] or possible[:1]
-    return int(next((each for each in fitting if each >= good), fitting[-1]))
+
+    most_in_reference = max(min(_GOOD_REFERENCE, _ENTRIES * 4 // len(stream.channels) ** 2), 1)
+    long_enough = max(
+        _GOOD_ROWS * length / max(inside.total, 1),
+        length / most_in_reference,
+        _length(after) / _GOOD_WINDOW if after else 0,
+    )
+    return int(next((each for each in fitting if each >= long_enough), fitting[-1]))
 
 
 def fit(
@@ -68,22 +74,20 @@ def fit(
 ) -> tuple[Baseline, list[str]]:
     """The baseline of a reference, and warnings about it."""
     of = windows.find_series(connection, stream, sensor)
-    chosen, notes = windows.select(connection, of, reference)
+    chosen, warnings = windows.select(connection, of, reference)
     if of and not chosen.inside.total + chosen.cut.total:
-        notes = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
+        warnings = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
     elif of:
         # Time without rows at either end would only count against the most intervals that a series holds.
-        since, until = (
-            max(reference.since, math.floor(of.earliest)),
-            min(reference.until, math.floor(of.latest) + 1),
-        )
+        since = max(reference.since, math.floor(of.earliest))
+        until = min(reference.until, math.floor(of.latest) + 1)
         reference = Window(float(since), float(until))
     try:
         series = estimates.series(connection, stream, reference, sensor, True, every=every, timezone=timezone)
         baseline = Baseline.fit(series)
     except InputError as error:
-        raise InputError(" ".join([str(error), *notes])) from None
-    return baseline, [f"Reference: {note}" for note in notes] + baseline.warnings(stream.channels)
+        raise InputError(" ".join([str(error), *warnings])) from None
+    return baseline, [f"Reference: {each}" for each in warnings] + baseline.warnings(stream.channels)
 
 
 def mean_noise(together: moments.Moments) -> Floats:

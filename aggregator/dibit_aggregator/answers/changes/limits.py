@@ -30,7 +30,8 @@ def _quantiles(chance: float) -> Floats:
     # With t = sqrt(ν)·cot θ, the chance of exceeding |t| is in proportion to the integral of sin^(ν − 1).
     edges = np.geomspace(1e-8, np.pi / 2, 4000)
     edges = np.union1d(edges[edges < 1], np.linspace(1, np.pi / 2, 3000))
-    sines, angles = np.sin((edges[1:] + edges[:-1]) / 2), []
+    sines = np.sin((edges[1:] + edges[:-1]) / 2)
+    angles = []
     for freedom in _FREEDOMS:
         mass = np.cumsum(np.exp(np.maximum((freedom - 1) * np.log(sines), -600)) * np.diff(edges))
         angles.append(np.interp(np.log(chance), np.log(mass / mass[-1]), edges[1:]))
@@ -64,7 +65,8 @@ class Scatter(NamedTuple):
     def of(cls, values: Floats, within: Floats | None = None) -> Self:
         """From values shaped (intervals, statistics). For means, `within` is the variance of single rows."""
         count = (~np.isnan(values)).sum(axis=0)
-        k, centre = np.maximum(count, FEWEST_INTERVALS), average(values)
+        k = np.maximum(count, FEWEST_INTERVALS)
+        centre = average(values)
         offsets = np.nan_to_num(values - centre)
         squares = (offsets * offsets).sum(axis=0)
         r = (offsets[1:] * offsets[:-1]).sum(axis=0) / np.where(squares > 0, squares, np.inf)
@@ -92,7 +94,8 @@ def moderated(families: Sequence[Scatter], intervals: int) -> list[Scatter]:
     freedom = intervals - 1
     # The logarithm of a χ² over its ν has about this variance, and a mean of −1/ν.
     unexplained = max(logs.var(ddof=1) - 2 / freedom - 2 / freedom**2, 1 / intervals)
-    lent, usual = 2 / unexplained, np.exp(logs.mean() + 1 / freedom)
+    lent = 2 / unexplained
+    usual = np.exp(logs.mean() + 1 / freedom)
     return [
         each._replace(
             variance=each.variance + np.maximum(usual - each.variance, 0) * lent / (each.freedom + lent),
@@ -108,8 +111,9 @@ def jointly(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     >>> [each.round(2).tolist() for each in jointly(np.array([0.9, 1.0]), np.array([-0.8, 0.0]))]
     [[1.14, 0.94], [0.75, 0.0]]
     """
-    first, second = np.abs(first) / _CIRCLE, np.abs(second) / _CIRCLE
-    both, leads = np.hypot(first, second), first >= second
+    first, second = (np.abs(each) / _CIRCLE for each in (first, second))
+    both = np.hypot(first, second)
+    leads = first >= second
     return np.where(leads, both, first), np.where(leads, second, both)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS, average
 from dibit_aggregator.answers.changes.statistics import Intervals, diagonal
 from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.display.table import counted
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration
 from dibit_protocol.values import Flags, Floats
@@ -26,7 +27,8 @@ def _enough_time(every: int) -> str:
 
 def usable_intervals(series: Series) -> tuple[Flags, float]:
     """Which intervals of a reference have enough rows, and the usual number. Refuses if too few have."""
-    every, filled = series.every, np.flatnonzero(series.n)
+    every = series.every
+    filled = np.flatnonzero(series.n)
     if not len(filled):
         raise InputError(f"The reference has no rows. Give it {_enough_time(every)}.")
     # The first and the last may be cut short.
@@ -39,9 +41,10 @@ def usable_intervals(series: Series) -> tuple[Flags, float]:
             f"{_enough_time(longer)}."
         )
     usable = series.n >= max(usual / 2, FEWEST_ROWS)
-    if (count := int(usable.sum())) < FEWEST_INTERVALS:
+    count = int(usable.sum())
+    if count < FEWEST_INTERVALS:
         raise InputError(
-            f"The reference is too short to judge by: it has rows for {count} interval{'s' * (count != 1)} "
+            f"The reference is too short to judge by: it has rows for {counted(count, 'interval')} "
             f"of {show_duration(every)}, and {FEWEST_INTERVALS} are needed. Give it {_enough_time(every)}, "
             "or shorten every."
         )
@@ -88,7 +91,9 @@ class Units(NamedTuple):
         own = np.diagonal(enough, 0, 1, 2)
         means, noises = (np.where(own, each[usable], np.nan) for each in (series.mean, series.noise))
         covariances = np.where(enough, series.covariance[usable], np.nan)
-        origin, within, noise = average(means), average(covariances), average(noises)
+        origin = average(means)
+        within = average(covariances)
+        noise = average(noises)
         np.fill_diagonal(within, np.maximum(diagonal(within), 0))
         offsets = np.nan_to_num(means - origin) / math.sqrt(len(means) - 1)
         total = within + offsets.T @ offsets
@@ -113,10 +118,12 @@ class Units(NamedTuple):
             doubt = _doubt(series)[:, :width] / self.scale / self.scale
             covariance = series.covariance[:, :width, :width] / self.scale / self.scale[:, None]
         shared = counts[:, related][:, :, related].reshape(len(counts), -1)
+        have_same_rows = (shared == shared[:, :1]).all(axis=1)
+        have_enough = enough[:, related][:, :, related].all(axis=(1, 2))
         return Intervals(
-            np.where(np.diagonal(enough, 0, 1, 2), mean.clip(-_FAR, _FAR), np.nan),
-            np.fmax(noise, self.noise).clip(max=_FAR**2),
-            doubt,
-            np.where(enough, covariance.clip(-(_FAR**2), _FAR**2), np.nan),
-            (shared == shared[:, :1]).all(axis=1) & enough[:, related][:, :, related].all(axis=(1, 2)),
+            mean=np.where(np.diagonal(enough, 0, 1, 2), mean.clip(-_FAR, _FAR), np.nan),
+            noise=np.fmax(noise, self.noise).clip(max=_FAR**2),
+            doubt=doubt,
+            covariance=np.where(enough, covariance.clip(-(_FAR**2), _FAR**2), np.nan),
+            whole=have_same_rows & have_enough,
         )

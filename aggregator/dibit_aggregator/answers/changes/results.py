@@ -15,8 +15,11 @@ from dibit_aggregator.answers.display.table import (
     Shaded,
     Table,
     about_omitted,
+    counted,
     formatted,
 )
+from dibit_aggregator.answers.serialize import members, read
+from dibit_aggregator.answers.shapes import Number
 from dibit_protocol.names import public
 from dibit_protocol.time_text import parse_zone, show_clock, show_duration
 
@@ -29,10 +32,12 @@ _DARKEST_SCORE = 8
 
 def _apart(before: float, after: float) -> tuple[str, str]:
     """With three digits, or as many more as show their difference to two."""
-    size, step = max(abs(before), abs(after)), abs(after - before)
+    size = max(abs(before), abs(after))
+    step = abs(after - before)
     digits = min(max(math.floor(math.log10(size / step)) + 2, 3), 15) if step else 3
     # Rounded first, so that thousands are written out.
-    first, second = (f"{float(f'{each:.{digits}g}'):.{max(digits, 7)}g}" for each in (before, after))
+    rounded = (float(f"{each:.{digits}g}") for each in (before, after))
+    first, second = (f"{each:.{max(digits, 7)}g}" for each in rounded)
     return first, second
 
 
@@ -43,7 +48,7 @@ class Finding(NamedTuple):
     kind: Kind
     channels: list[str]
     before: float
-    after: float
+    after: Number
     score: float
 
     @property
@@ -52,7 +57,8 @@ class Finding(NamedTuple):
         >>> Finding("mean", ["Flow"], 32.08, 29.77, 3.5).words
         'Flow: mean fell from 32.1 to 29.8'
         """
-        name, other = self.channels[0], self.channels[-1]
+        name = self.channels[0]
+        other = self.channels[-1]
         if self.kind in ("stuck", "missing"):
             return f"{name} is {self.kind}"
         way = "rose" if self.after > self.before else "fell"
@@ -76,11 +82,12 @@ class Change(NamedTuple):
     start: float
     stop: float
     n: int
-    score: float
+    score: Number
     """Above 1 is an alarm. NaN if the interval has too few rows."""
     causes: list[str]
     """Of an alarm, strongest first; or why the interval is unknown."""
     findings: list[Finding]
+    """The causes of an alarm in numbers."""
 
     @property
     def alarm(self) -> bool:
@@ -88,21 +95,20 @@ class Change(NamedTuple):
 
     @property
     def state(self) -> Verdict:
-        return "unknown" if math.isnan(self.score) else "changed" if self.alarm else "healthy"
+        if math.isnan(self.score):
+            return "unknown"
+        return "changed" if self.alarm else "healthy"
 
     def to_content(self) -> dict[str, Any]:
-        findings = [each._asdict() for each in self.findings]
-        return self._asdict() | {"findings": findings, "alarm": self.alarm, "state": self.state}
+        return members(self) | {"findings": [members(each) for each in self.findings]}
 
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> Self:
-        found = _with_nan({name: content[name] for name in cls._fields})
-        found["findings"] = [Finding(**_with_nan(each)) for each in found["findings"]]
-        return cls(**found)
+        return read(cls, content)
 
 
-def _with_nan(content: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: math.nan if value is None else value for name, value in content.items()}
+# Inside a named tuple, mypy would take this for a field.
+Change._sent_too = ("alarm", "state")  # type: ignore[attr-defined]
 
 
 @public
@@ -120,19 +126,16 @@ class Changes(Shown, Sequence[Change]):
     warnings: list[str] = field(default_factory=list)
 
     def to_content(self) -> dict[str, Any]:
-        return vars(self) | {"intervals": [each.to_content() for each in self.intervals]}
+        return members(self) | {"intervals": [each.to_content() for each in self.intervals]}
 
     @classmethod
     def from_content(cls, content: Mapping[str, Any]) -> Self:
-        found = {name: content[name] for name in cls.__dataclass_fields__}
-        found["intervals"] = [Change.from_content(each) for each in found["intervals"]]
-        found["reference"] = tuple(found["reference"])
-        return cls(**found)
+        return read(cls, content)
 
     def __repr__(self) -> str:
         states = [each.state for each in self]
         return (
-            f"<Changes {self.stream!r}: {len(self):,} interval{'s' * (len(self) != 1)} of "
+            f"<Changes {self.stream!r}: {counted(len(self), 'interval')} of "
             f"{show_duration(self.every)}, {states.count('changed'):,} changed, "
             f"{states.count('unknown'):,} unknown>"
         )

@@ -4,11 +4,12 @@ Quantization adds a known variance to each value, and it differs between interva
 covariance and the reference's are compared with the same noise on both diagonals: the larger of their two.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from dibit_protocol.values import Flags, Floats
+from dibit_protocol.values import Flags, Floats, Indices
 
 # The ridges from which a regression's is chosen, on channels of variance 1.
 _RIDGES = (0.001, 0.01, 0.1, 1.0, 10.0)
@@ -18,6 +19,13 @@ _TINY = 1e-12
 
 def diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, 0, -2, -1)
+
+
+@lru_cache(maxsize=16)
+def pairs_of(channels: int) -> tuple[Indices, Indices]:
+    """The first and the second channel of each pair."""
+    first, second = np.triu_indices(channels, 1)
+    return first, second
 
 
 class Intervals(NamedTuple):
@@ -58,11 +66,14 @@ def of_pairs(seen: Floats, expected: Floats, whiteness: Floats) -> tuple[Floats,
     statistic weighs the changes of those two variances as the likelihood does. It relies on their being χ²,
     so as the rows' `whiteness` falls from 1 to 0 it turns into the second, which is Fisher's z times √2.
     """
-    i, j = np.triu_indices(seen.shape[1], 1)
-    deviation, ratio = np.sqrt(diagonal(expected)), np.maximum(diagonal(seen) / diagonal(expected), _TINY)
+    i, j = pairs_of(seen.shape[1])
+    deviation = np.sqrt(diagonal(expected))
+    ratio = np.maximum(diagonal(seen) / diagonal(expected), _TINY)
     rho, cross = (each[:, i, j] / deviation[:, i] / deviation[:, j] for each in (expected, seen))
-    rho, own = (np.clip(r, _TINY - 1, 1 - _TINY) for r in (rho, cross / np.sqrt(ratio[:, i] * ratio[:, j])))
-    level, white = (ratio[:, i] + ratio[:, j]) / 2, np.sqrt(whiteness[i] * whiteness[j]).clip(max=1)
+    rho = np.clip(rho, _TINY - 1, 1 - _TINY)
+    own = np.clip(cross / np.sqrt(ratio[:, i] * ratio[:, j]), _TINY - 1, 1 - _TINY)
+    level = (ratio[:, i] + ratio[:, j]) / 2
+    white = np.sqrt(whiteness[i] * whiteness[j]).clip(max=1)
     of_sum, of_difference = (_power((level + sign * cross) / (1 + sign * rho), white / 3) for sign in (1, -1))
     weights = (1 - rho) ** white, (1 + rho) ** white
     sharp = (weights[0] * of_sum - weights[1] * of_difference) / np.hypot(*weights)
@@ -103,10 +114,13 @@ def regress(reference: Intervals, related: Flags) -> tuple[Floats, Floats, Float
     The weights are shaped (folds, related, channels), and the means and variances (intervals, related).
     """
     folds = np.arange(len(reference.mean)) * _FOLDS // len(reference.mean)
-    parts, errors = [], np.zeros((len(_RIDGES), np.count_nonzero(related)))
+    parts = []
+    errors = np.zeros((len(_RIDGES), np.count_nonzero(related)))
     for fold in range(_FOLDS):
-        held, rest = reference.take(folds == fold), reference.take(folds != fold)
-        offsets, fits = np.nan_to_num(held.mean - rest.mean.mean(axis=0)), _regressions(rest, related)
+        held = reference.take(folds == fold)
+        rest = reference.take(folds != fold)
+        offsets = np.nan_to_num(held.mean - rest.mean.mean(axis=0))
+        fits = _regressions(rest, related)
         errors += [np.square(offsets @ weights.T).sum(axis=0) for weights in fits]
         parts.append((held, fits))
     best = int(np.log(np.maximum(errors, _TINY)).sum(axis=1).argmin())
