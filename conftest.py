@@ -10,4 +10,4 @@ for name in [name for name in os.environ if name.startswith("DIBIT_")]:
 # A shell starts a job in the background with Ctrl-C ignored, which the tested commands would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-pytest_plugins = ["support.fixtures"]
+pytest_plugins = ["support.fixtures", "support.slow"]

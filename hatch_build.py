@@ -1,7 +1,7 @@
 """Compiles the C code into `dibit_protocol._native`, as a step of building a wheel.
 
-Without a compiler the wheel is plain Python, unless REQUIRE_C=1. Run as a script, this rebuilds the extension
-in a checkout, with warnings as errors.
+Without a compiler the wheel is plain Python, unless REQUIRE_C=1. STRICT_C=1 makes warnings errors. Run as a
+script, this rebuilds the extension in a checkout, with warnings as errors.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import os
 import shutil
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,14 @@ FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=o
 STRICT = ["-Wall", "-Wextra", "-Wshadow", "-Werror"]
 
 
-def compile_into(folder: Path, *, strict: bool = False) -> Path:
+def compile_into(folder: Path, more_flags: Sequence[str] = ()) -> Path:
     sources = sorted([*ROOT.glob("libdibit/*.c"), *PACKAGE.rglob("*.c")])
     extension = Extension(
         "_native",
         list(map(str, sources)),
         include_dirs=[str(ROOT / "libdibit")],
         # Microsoft's compiler has other flags, and optimises by default.
-        extra_compile_args=[] if sys.platform == "win32" else FLAGS + STRICT * strict,
+        extra_compile_args=[] if sys.platform == "win32" else [*FLAGS, *more_flags],
     )
     command: Any = Distribution({"ext_modules": [extension]}).get_command_obj("build_ext")
     command.build_lib = command.build_temp = str(folder)
@@ -62,7 +63,7 @@ class NativeHook(BuildHookInterface[Any]):
         self._scratch = tempfile.TemporaryDirectory()
         built = None
         try:
-            built = compile_into(Path(self._scratch.name))
+            built = compile_into(Path(self._scratch.name), STRICT if os.environ.get("STRICT_C") else [])
         except (BaseError, CCompilerError, OSError) as error:
             if os.environ.get("REQUIRE_C"):
                 raise
@@ -84,6 +85,6 @@ class NativeHook(BuildHookInterface[Any]):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            put_in_checkout(compile_into(Path(scratch), strict=True))
+            put_in_checkout(compile_into(Path(scratch), STRICT))
         except (BaseError, CCompilerError) as failure:
             sys.exit(str(failure))
