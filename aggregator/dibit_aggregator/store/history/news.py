@@ -12,7 +12,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection, bindparam
 
 from dibit_aggregator.store.db.schema import buckets, series
-from dibit_aggregator.store.history.buckets import Series
+from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_aggregator.store.history.contents import MOMENTS
 
 _NEWER = sql.select(sql.func.max(buckets.c.id), sql.func.min(buckets.c.earliest)).where(
@@ -21,6 +21,9 @@ _NEWER = sql.select(sql.func.max(buckets.c.id), sql.func.min(buckets.c.earliest)
     buckets.c.content == MOMENTS,
     buckets.c.id > bindparam("seen"),
 )
+_SERIES = sql.select(
+    series.c.stream_id, series.c.sensor, series.c.earliest, series.c.latest, series.c.widths, series.c.shared
+).where(series.c.stream_id.in_(bindparam("streams", expanding=True)), series.c.content == MOMENTS)
 
 
 class News(NamedTuple):
@@ -32,19 +35,16 @@ class News(NamedTuple):
 
 def after(connection: Connection, of: Series, seen: int) -> News:
     """Of the buckets whose ids are higher than `seen`."""
-    wanted = {"stream": of.stream, "sensor": of.sensor, "seen": seen}
+    wanted = {"stream": of.stream, "sensor": of.filed_under, "seen": seen}
     highest, earliest = connection.execute(_NEWER, wanted).one()
     return News(highest or seen, earliest)
 
 
 def series_of(connection: Connection, streams: Sequence[int]) -> dict[int, dict[str, Series]]:
     """By stream id and sensor."""
-    query = sql.select(
-        series.c.stream_id, series.c.sensor, series.c.earliest, series.c.latest, series.c.widths
-    )
     found: dict[int, dict[str, Series]] = {key: {} for key in streams}
-    for key, sensor, earliest, latest, widths in connection.execute(
-        query.where(series.c.stream_id.in_(streams), series.c.content == MOMENTS)
-    ):
-        found[key][sensor] = Series(key, sensor, MOMENTS, earliest, latest, json.loads(widths))
+    for row in connection.execute(_SERIES, {"streams": streams}).all():
+        key, sensor, earliest, latest, widths, is_shared = row
+        filed_under = WHOLE if is_shared else sensor
+        found[key][sensor] = Series(key, sensor, MOMENTS, earliest, latest, json.loads(widths), filed_under)
     return found
