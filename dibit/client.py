@@ -21,7 +21,9 @@ __all__ = ["Client", "Duration", "Time"]
 
 @public
 class Client(Management):
-    """An aggregator, seen from outside. Times are datetimes, ISO 8601 or seconds since 1970.
+    """An aggregator, seen from outside.
+
+    Times are datetimes, ISO 8601, seconds since 1970, or such as "-1h" and "now" by the aggregator's clock.
 
     >>> import dibit
     >>> client = dibit.Client(url)
@@ -179,17 +181,17 @@ class Client(Management):
     ) -> dict[str, Any]:
         """Have the aggregator judge all that follows the `reference`, and raise alerts. Returns the watch.
 
-        Saying the same again changes nothing, and other terms replace the watch of that `name`. A sensor may
-        be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
+        Saying the same again changes nothing, and other settings replace the watch of that `name`. A sensor
+        may be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
         """
-        terms = reference_of(reference, every, timezone) | {
+        body = reference_of(reference, every, timezone) | {
             "consecutive": consecutive,
             "sensitivity": sensitivity,
             "sensor": sensor,
             "each_sensor": each_sensor,
             "silence": None if silence is None else as_seconds(silence),
         }
-        return self._connection.request("PUT", stream_path(stream, f"/watches/{segment(name)}"), json=terms)
+        return self._connection.request("PUT", stream_path(stream, f"/watches/{segment(name)}"), json=body)
 
     def watches(self, stream: str | None = None) -> list[dict[str, Any]]:
         """The watches of one stream or of all, each with its state, score and causes."""
@@ -211,10 +213,8 @@ class Client(Management):
         sensor: str | None = None,
     ) -> Changes:
         """The intervals that a watch has judged."""
-        path, params = (
-            stream_path(stream, f"/watches/{segment(name)}/scores"),
-            window_of(last, since, until, sensor, None),
-        )
+        path = stream_path(stream, f"/watches/{segment(name)}/scores")
+        params = window_of(last, since, until, sensor, None)
         return Changes.from_content(self._connection.request("GET", path, params=params))
 
     def alerts(

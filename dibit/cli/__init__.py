@@ -28,7 +28,7 @@ from dibit.cli import (
     spool,
 )
 from dibit.cli._shared import usage
-from dibit.cli._shared.terminal import caution, complain
+from dibit.cli._shared.terminal import complain, warn
 from dibit_protocol.errors import DibitError
 
 app = typer.Typer(
@@ -86,9 +86,9 @@ def _options(
     pass
 
 
-class _Cautions(logging.Handler):
+class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        caution(record.getMessage())
+        warn(record.getMessage())
 
 
 def main() -> None:
@@ -99,8 +99,8 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # A service manager's stop is as clean as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    warnings.showwarning = lambda message, *_, **__: caution(str(message))
-    logging.getLogger("dibit.sensor").addHandler(_Cautions())
+    warnings.showwarning = lambda message, *_, **__: warn(str(message))
+    logging.getLogger("dibit.sensor").addHandler(_Warnings())
     try:
         app(prog_name="dibit")
     except (DibitError, OSError, MemoryError) as error:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, cast
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import ago, caution, out, say, table
+from dibit.cli._shared.terminal import ago, out, say, table, warn
 from dibit_protocol.errors import InputError
 
 devices = typer.Typer(help="Register, list and remove devices that send packets.", no_args_is_help=True)
@@ -86,7 +86,7 @@ def list_devices(
     out.print(table([*(key.replace("_", " ") for key in keys), "last contact"], lines, left=3))
     for each in found:
         if each["last_refusal"]:
-            caution(f"The last refusal of {each['name']}: {each['last_refusal']}")
+            warn(f"The last refusal of {each['name']}: {each['last_refusal']}")
 
 
 @devices.command()

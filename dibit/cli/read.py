@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.text import Text
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import caution, out, table
+from dibit.cli._shared.terminal import out, table, warn, write
 from dibit_protocol.errors import InputError, UnreachableError
 
 if TYPE_CHECKING:
@@ -88,21 +88,18 @@ def estimate(
             whole = format == "json" or (format == "npy" and show not in ("psd", "components"))
             return found if whole else getattr(found, "parts", found)
 
-        def write(found: "Estimate") -> None:
+        def print_estimate(found: "Estimate") -> None:
             if format == "table":
                 out.print(view.table(found, out.width))
                 return
             content = {"json": view.json, "csv": view.csv, "npy": view.npy}[format](found)
-            if output:
-                output.write_bytes(content)
-            else:
-                sys.stdout.buffer.write(content)
-                sys.stdout.buffer.flush()
-            for warning in found.warnings if format != "json" else ():
-                caution(warning)
+            write(content, output)
+            if format != "json":
+                for warning in found.warnings:
+                    warn(warning)
 
         if not watch:
-            write(fetch())
+            print_estimate(fetch())
         elif format == "table" and out.is_terminal:
             with Live(console=out, auto_refresh=False) as live:
 
@@ -115,15 +112,15 @@ def estimate(
                     every,
                 )
         else:
-            _repeat(lambda: write(fetch()), caution, every)
+            _repeat(lambda: print_estimate(fetch()), warn, every)
 
 
-def _repeat(step: Callable[[], None], warn: Callable[[str], None], every: float) -> None:
+def _repeat(step: Callable[[], None], report: Callable[[str], None], every: float) -> None:
     while True:
         try:
             step()
         except UnreachableError as error:
-            warn(str(error))
+            report(str(error))
         time.sleep(every)
 
 
@@ -168,4 +165,4 @@ def history(
     ]
     out.print(table(["from", "to", "rows", "distance", "top eigenvalue"], lines, left=2))
     for warning in series["warnings"]:
-        caution(warning)
+        warn(warning)

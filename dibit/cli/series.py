@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,10 +11,9 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared import tables
-from dibit.cli._shared.terminal import caution, out
+from dibit.cli._shared.terminal import out, warn, write
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
-from dibit_protocol.values import listing
 
 if TYPE_CHECKING:
     from dibit_aggregator.answers.covariance.series import Series
@@ -76,9 +74,10 @@ def series(
         _print_table(found, pair or [])
     else:
         content = _as_csv(found) if format == "csv" else as_json(found) + b"\n"
-        (output.write_bytes if output else sys.stdout.buffer.write)(content)
-    for warning in found.warnings if format != "json" else ():
-        caution(warning)
+        write(content, output)
+    if format != "json":
+        for warning in found.warnings:
+            warn(warning)
 
 
 def _as_csv(found: "Series") -> bytes:
@@ -86,21 +85,11 @@ def _as_csv(found: "Series") -> bytes:
     file = io.StringIO()
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow(["start", "stop", *names])
-    for start, stop, *values in zip(
-        *(each.tolist() for each in (found.start, found.stop, *columns)), strict=True
-    ):
+    lists = [column.tolist() for column in (found.start, found.stop, *columns)]
+    for start, stop, *values in zip(*lists, strict=True):
         ends = (found.local(end).isoformat() for end in (start, stop))
         writer.writerow([*ends, *("" if math.isnan(value) else value for value in values)])
     return file.getvalue().encode()
-
-
-def find_pair(text: str, channels: list[str]) -> tuple[int, int]:
-    # A name may hold commas itself.
-    for at in (at for at, character in enumerate(text) if character == ","):
-        first, second = text[:at].strip(), text[at + 1 :].strip()
-        if first in channels and second in channels:
-            return channels.index(first), channels.index(second)
-    raise InputError(f"--pair takes two channels as A,B, not {text!r}. They are {listing(channels, 20)}.")
 
 
 def _print_table(found: "Series", wanted: list[str]) -> None:
@@ -108,4 +97,4 @@ def _print_table(found: "Series", wanted: list[str]) -> None:
         columns=max((out.width - _LEADING) // _COLUMN, 1),
         way_out="Choose with --pair A,B, or get all with --format csv.",
     )
-    tables.show(found._table(room, [find_pair(text, found.channels) for text in wanted]))
+    tables.show(found._table(room, [o.find_pair(text, found.channels) for text in wanted]))

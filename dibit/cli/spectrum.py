@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -12,8 +11,7 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared import tables
-from dibit.cli._shared.terminal import caution, out, say, table
-from dibit.cli.series import find_pair
+from dibit.cli._shared.terminal import out, say, table, warn, write
 from dibit_aggregator.answers.display.table import Room, cell
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import Floats, Indices
@@ -69,7 +67,8 @@ def spectrum(
     ca: o.Ca = None,
 ) -> None:
     """Print a spectrum's peaks, a pair's delay and coherence, or a mode's frequency over time."""
-    tracking, limits = track is not None, _parse_band(band)
+    tracking = track is not None
+    limits = _parse_band(band)
     for wrong, remedy in (
         (output and format == "table", "--out needs --format json, csv or npz."),
         (format == "npz" and not output, "npz is binary. Pass --out FILE."),
@@ -92,9 +91,10 @@ def spectrum(
             found = client.track(stream, track, every, within=within, **window)
             content = _of_track(found, format)
     if content is not None:
-        (output.write_bytes if output else sys.stdout.buffer.write)(content)
-    for warning in found.warnings if format != "json" else ():
-        caution(warning)
+        write(content, output)
+    if format != "json":
+        for warning in found.warnings:
+            warn(warning)
 
 
 def _parse_band(text: str | None) -> "Band":
@@ -130,7 +130,7 @@ def _of_all(found: "Spectrum", format: Format, peaks: int, band: "Band") -> byte
 def _of_pair(found: "Spectrum", format: Format, names: str, band: "Band", lag: float | None) -> bytes | None:
     from dibit_aggregator.answers.spectra import views
 
-    first, second = (found.channels[index] for index in find_pair(names, found.channels))
+    first, second = (found.channels[index] for index in o.find_pair(names, found.channels))
     pair = views.pair(found, first, second, band, lag)
     if format == "json":
         return _as_json(pair)
@@ -187,7 +187,7 @@ def _print_delay(pair: "Pair") -> None:
             f"{'before' if delay.seconds < 0 else 'after'} {first}{in_rows}."
         )
     for warning in delay.warnings:
-        caution(warning)
+        warn(warning)
     if isinstance(pair.covariance, complex):
         imaginary = f" {pair.covariance.imag:+.4g}i" if pair.complex else ""
         say(f"Covariance at the lag: {cell(pair.covariance.real)}{imaginary}")
@@ -198,9 +198,7 @@ def _print_coherence(pair: "Pair", unit: str) -> None:
 
     coherence = np.nan_to_num(pair.coherence)
     bands = np.array_split(np.arange(len(coherence)), min(_SHOWN_FREQUENCIES, len(coherence)))
-    lines = [
-        (f"{pair.frequencies[at]:.6g}", pair.coherence[at], np.degrees(pair.phase[at]))
-        for at in (band[np.argmax(coherence[band])] for band in bands)
-    ]
+    best = [band[np.argmax(coherence[band])] for band in bands]
+    lines = [(f"{pair.frequencies[at]:.6g}", pair.coherence[at], np.degrees(pair.phase[at])) for at in best]
     out.print(table([unit, "coherence", "phase (°)"], lines))
     say(f"The most coherent frequency in each of {len(bands)} bands. Get all with --format csv.", "dim")

@@ -13,7 +13,7 @@ from support.wire import get
 
 
 class Webhook(ThreadingHTTPServer):
-    """`heard` has what it took. It answers with `status`, once `awake` is set."""
+    """`heard` has what it took. It answers with `status` and `headers`, once `awake` is set."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -23,6 +23,7 @@ class Webhook(ThreadingHTTPServer):
             threading.Event(),
         )
         self.heard, self.tries = [], []
+        self.headers = {}
         self.awake.set()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
@@ -39,6 +40,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.server.awake.wait()
         self.server.heard += [body] * (status == 200)
         self.send_response(status)
+        for name, value in self.server.headers.items():
+            self.send_header(name, value)
         self.end_headers()
 
     def log_message(self, *_):

@@ -6,12 +6,7 @@ from typing import NamedTuple, Self
 
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_duration as parse_duration
-from dibit_protocol.time_text import parse_time, seconds_from_now
-from dibit_protocol.time_text import parse_width as parse_width
-from dibit_protocol.time_text import parse_zone as parse_zone
-from dibit_protocol.time_text import show_duration as show_duration
-from dibit_protocol.time_text import show_time as show_time
+from dibit_protocol.time_text import parse_duration, parse_time, seconds_from_now, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME
 
 

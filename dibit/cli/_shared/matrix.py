@@ -13,7 +13,8 @@ from dibit_protocol.values import Floats, printable
 
 _LONGEST_NAME = 32
 # In a map, more ink is a stronger correlation: shades for positive ones, and strokes for negative ones.
-_STEPS, _ABOVE, _BELOW = (0.2, 0.5, 0.8), "·░▒█", "·-=≡"
+_STEPS = (0.2, 0.5, 0.8)
+_ABOVE, _BELOW = "·░▒█", "·-=≡"
 _STRONGEST = 3
 _EVERY_NUMBER = "--format csv gives every number."
 
@@ -63,10 +64,10 @@ def draw(
         for scale, form, what in ((1, ".2f", "correlations"), (100, ".0f", "correlations in percent")):
             if text := _numbers(scale * correlation, form, correlation, channels, width):
                 own = np.array_equal(values, correlation, equal_nan=True)
-                note = (
+                legend = (
                     f"These are {what}." if own else f"Its numbers don't fit this width, so these are {what}."
                 )
-                return Text.assemble((f"{note}\n", "dim"), text, (f"\n{_EVERY_NUMBER}", "dim"))
+                return Text.assemble((f"{legend}\n", "dim"), text, (f"\n{_EVERY_NUMBER}", "dim"))
     return _map(values, correlation, channels, width)
 
 
@@ -75,7 +76,9 @@ def _numbers(values: Floats, form: str, correlation: Floats, channels: list[str]
         ["–" if math.isnan(value) else format(value, f"z{form}") for value in row] for row in values.tolist()
     ]
     widths = [1 + max(len(str(len(cells))), *map(len, column)) for column in zip(*cells, strict=True)]
-    if (room := width - sum(widths) - 1) < min(14, max(map(cell_len, channels)) + 3):
+    room = width - sum(widths) - 1
+    least_label = min(14, max(map(cell_len, channels)) + 3)
+    if room < least_label:
         return None
     labels = _labels(channels, min(room, _LONGEST_NAME))
     text = Text(" " * (cell_len(labels[0]) + 1), no_wrap=True)
@@ -87,21 +90,25 @@ def _numbers(values: Floats, form: str, correlation: Floats, channels: list[str]
     return text
 
 
+def _strongest_of_tiles(correlation: Floats, step: int, count: int) -> Floats:
+    """(count, count): of each tile of step × step entries the strongest, leaving out the diagonal's ones."""
+    padded = np.full((count * step, count * step), np.nan)
+    padded[: len(correlation), : len(correlation)] = correlation
+    if step > 1:
+        np.fill_diagonal(padded, np.nan)
+    tiles = padded.reshape(count, step, count, step).swapaxes(1, 2).reshape(count, count, -1)
+    strongest = np.nan_to_num(np.abs(tiles), nan=-1).argmax(axis=2, keepdims=True)
+    return np.take_along_axis(tiles, strongest, axis=2)[..., 0]
+
+
 def _map(values: Floats, correlation: Floats, channels: list[str], width: int) -> Text:
     size = len(channels)
     diagonal = [f" {value:.3g}" for value in np.diag(values).tolist()]
     room = max(width - 22, 10)
-    step, wide = math.ceil(size / room), 2 if 2 * size <= room - 8 else 1
+    step = math.ceil(size / room)
+    wide = 2 if 2 * size <= room - 8 else 1
     count = math.ceil(size / step)
-    # Where a cell stands for several entries it shows the strongest, leaving out the diagonal's ones.
-    padded = np.full((count * step, count * step), np.nan)
-    padded[:size, :size] = correlation
-    if step > 1:
-        np.fill_diagonal(padded, np.nan)
-    tiles = padded.reshape(count, step, count, step).swapaxes(1, 2).reshape(count, count, -1)
-    shown = np.take_along_axis(tiles, np.nan_to_num(np.abs(tiles), nan=-1).argmax(axis=2)[..., None], axis=2)[
-        ..., 0
-    ]
+    shown = _strongest_of_tiles(correlation, step, count)
 
     labels = _labels(channels, max(min(width - count * wide - 11, _LONGEST_NAME), 6))
     ruler = "".join(f"{index * step + 1:<{5 * wide}}" for index in range(0, count, 5)).rstrip()
@@ -114,22 +121,23 @@ def _map(values: Floats, correlation: Floats, channels: list[str], width: int) -
             text.append(_glyph(value) * wide, _style(value))
         if step == 1:
             text.append(diagonal[index], "dim")
-    for signs, glyphs in ((1, _ABOVE), (-1, _BELOW)):
+    for sign, glyphs in ((1, _ABOVE), (-1, _BELOW)):
         text.append("\n")
         for least, glyph in zip(_STEPS, glyphs[1:], strict=True):
-            text.append(glyph * 2, _style(signs * (least + 0.15)))
-            text.append(f" from {signs * least:+.1f}   ", "dim")
+            text.append(glyph * 2, _style(sign * (least + 0.15)))
+            text.append(f" from {sign * least:+.1f}   ", "dim")
     text.append(f"{_ABOVE[0] * 2} near 0", "dim")
     first, second = np.triu_indices(size, 1)
     for at in np.argsort(-np.nan_to_num(np.abs(correlation[first, second])))[:_STRONGEST]:
-        if not math.isnan(value := correlation[first[at], second[at]]):
+        value = correlation[first[at], second[at]]
+        if not math.isnan(value):
             text.append(
                 f"\n{value:+.2f}  {printable(channels[first[at]])} and {printable(channels[second[at]])}"
             )
-    note = (
+    legend = (
         "The diagonal's values are at the right."
         if step == 1
         else f"A cell is the strongest of {step}×{step} entries."
     )
-    text.append(f"\n{note} {_EVERY_NUMBER}", "dim")
+    text.append(f"\n{legend} {_EVERY_NUMBER}", "dim")
     return text

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -12,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dibit_aggregator.answers.display.table import cell
+from dibit_protocol.time_text import show_age
 from dibit_protocol.values import printable
 
 # A pipe has no width to fit.
@@ -32,12 +34,21 @@ def say(text: str = "", style: str | None = None) -> None:
     _line(out, text, style)
 
 
-def caution(text: str) -> None:
+def warn(text: str) -> None:
     _line(err, f"Warning: {text}", "yellow")
 
 
 def complain(text: str) -> None:
     _line(err, f"Error: {text}", "red")
+
+
+def write(content: bytes, file: Path | None) -> None:
+    """To a file, or else to standard output."""
+    if file:
+        file.write_bytes(content)
+    else:
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> Table:
@@ -53,13 +64,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: in
 
 
 def ago(moment: float | None) -> str:
-    if moment is None:
-        return "never"
-    seconds = max(time.time() - moment, 0)
-    for size, unit in ((86400, "d"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit} ago"
-    return f"{seconds:.0f} s ago"
+    return "never" if moment is None else show_age(time.time() - moment)
 
 
 @contextmanager
@@ -70,7 +75,8 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
         *columns, console=err, transient=True, disable=not err.is_terminal, redirect_stdout=False
     ) as bar:
         task = bar.add_task("Starting", total=None)
-        _bars.extend([bar] * err.is_terminal)
+        if err.is_terminal:
+            _bars.append(bar)
         try:
             yield lambda step, share: bar.update(
                 task, description=step, completed=share, total=None if share is None else 1

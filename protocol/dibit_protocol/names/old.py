@@ -53,6 +53,8 @@ OLD_NAMES = {
     "dibit.cli.send:TimeColumn": "dibit.cli._shared.reading:TimeColumn",
     "dibit.cli.send:Timezone": "dibit.cli._shared.reading:Timezone",
     "dibit.cli.send:compare": "dibit.cli.compare:compare",
+    "dibit.cli.series:find_pair": "dibit.cli._shared.options:find_pair",
+    "dibit.cli.terminal:caution": "dibit.cli._shared.terminal:warn",
     # Pickles of 1.0.
     "dibit_aggregator.analysis:Components": "dibit:Components",
     "dibit_aggregator.estimate:Estimate": "dibit:Estimate",
