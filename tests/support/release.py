@@ -1,4 +1,4 @@
-"""The last release, installed from git history."""
+"""The releases, installed from git history."""
 
 import shutil
 import subprocess
@@ -10,14 +10,20 @@ from dibit._local.launch import Child
 from support.installing import call, install
 from support.tools import ROOT, program
 
-COMMIT = "3707e7f"
+COMMITS = {"1.0": "3707e7f", "1.1": "913360c"}
+
+
+def only(version):
+    """Marks a test that runs with one release as `released`, and not with each."""
+    return pytest.mark.parametrize("released", [version], indirect=True)
 
 
 class Release:
-    def __init__(self, folder):
-        archive = [program("git"), "archive", "--output", folder / "release.tar", COMMIT]
+    def __init__(self, version, folder):
+        self.version, commit = version, COMMITS[version]
+        archive = [program("git"), "archive", "--output", folder / "release.tar", commit]
         if subprocess.run(archive, cwd=ROOT, capture_output=True).returncode:
-            pytest.fail(f"The commit {COMMIT} is not in this checkout. Run `git fetch --unshallow`.")
+            pytest.fail(f"The commit {commit} is not in this checkout. Run `git fetch --unshallow`.")
         shutil.unpack_archive(folder / "release.tar", folder / "source")
         self._folder, self._children = folder, []
         self._bin = install(folder / "source", folder / "env")

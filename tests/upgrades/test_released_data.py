@@ -1,4 +1,4 @@
-"""The databases and spools that the last release writes, opened by today's code."""
+"""The databases and spools that each release writes, opened by today's code."""
 
 import json
 import shutil
@@ -18,6 +18,7 @@ import dibit
 from dibit_aggregator.store.db import copying, schema
 from dibit_aggregator.store.db.database import Database
 from support.installing import call
+from support.release import only
 from support.tools import gaussian, run
 from support.wire import get, post, requests_for
 
@@ -152,7 +153,7 @@ def test_an_upgraded_database_has_the_tables_of_a_new_one(written, request, tmp_
 # gets that far. One that upgraded the database ends with 10.
 OPENER = """
 import os, signal, sys, sqlalchemy as sql
-from dibit_aggregator.store.database import Database
+from dibit_aggregator.store.db.database import Database
 if "://" in sys.argv[1]:
     import psycopg
 
@@ -228,3 +229,55 @@ def test_an_old_replica_stores_nothing_once_another_has_upgraded(released, serve
     old.kill()
     assert post(new.url, "x", bodies[1]).status_code == 200
     assert dibit.Client(new.url).estimate("x").n == 1000
+
+
+# What 1.1 added: budget frames, spectra, a watch with an alert, a device that lost a packet, and a spool
+# of rows with times.
+LATER_WRITER = """
+import contextlib, sys, time, dibit, httpx, numpy as np
+url, spool = sys.argv[1:]
+client, times = dibit.Client(url), np.arange(13_000) / 10
+rows = np.random.default_rng(0).standard_normal((13_000, 2)) + np.sin(4 * np.pi * times)[:, None]
+rows[10_200:, 0] += 5
+client.create_stream("deck", ["x", "y"], sample_rate=10, segment=64, resolution="1m")
+with dibit.Sensor(url, "deck", ["x", "y"], bits=2.5, seed=1) as sensor:
+    sensor.add_many(rows[:12_000], times[:12_000])
+client.watch("deck", (0, 900), "1m", silence=0)
+while not client.alerts("deck"):
+    time.sleep(0.1)
+encoder = dibit.PacketEncoder(client.add_device("radio", "node", ["x"], sample_rate=5), boot=0)
+packets = [encoder.encode([[row % 7] for row in range(50)]) for _ in range(3)]
+client.send_packet("node", packets[0]), client.send_packet("node", packets[2])
+away = {"transport": httpx.MockTransport(lambda _: httpx.Response(503)), "close_timeout": 0.01}
+with contextlib.suppress(dibit.UndeliveredError):
+    with dibit.Sensor(url, "deck", ["x", "y"], bits=2.5, spool=spool, **away) as sensor:
+        sensor.add_many(rows[12_000:], times[12_000:])
+print(*(packet.hex() for packet in packets))
+"""
+
+
+@only("1.1")
+def test_what_the_later_release_added_opens_whole(released, serve, db, tmp_path):
+    def read(client):
+        numbers = [
+            client.estimate("deck").covariance,
+            client.series("deck", "1m").covariance,
+            client.spectrum("deck").density,
+            [each.score for each in client.scores("deck", until=1140)],
+            client.estimate("radio").covariance,
+        ]
+        [alert], [device] = client.alerts("deck"), client.devices()
+        return numbers, (alert["id"], alert["state"], alert["started"], device["rows"], device["lost_rows"])
+
+    old = released.serve(db=db)
+    packets = released.run(LATER_WRITER, old.url, tmp_path / "spool").split()
+    numbers_before, facts_before = read(dibit.Client(old.url))
+    old.kill()
+    client = dibit.Client(serve(db=db).url)
+    numbers, facts = read(client)
+    assert facts == facts_before
+    for today, before in zip(numbers, numbers_before, strict=True):
+        np.testing.assert_allclose(today, before, 1e-4, 1e-6)
+    assert [client.send_packet("node", bytes.fromhex(packet)) for packet in packets] == [0, 50, 0]
+    run("spool", "send", tmp_path / "spool", "--url", client.url)
+    assert client.series("deck", "5m").n.tolist() == [3000] * 4 + [1000]

@@ -1,4 +1,4 @@
-"""Every module, name, argument, command and flag that the last release has under `dibit`."""
+"""Every module, name, argument, command and flag that each release has under `dibit`."""
 
 import importlib
 import inspect
@@ -48,13 +48,16 @@ walk(typer.main.get_command(app), "")
 print(json.dumps([names, flags]))
 """
 
+# These show 1.0's order of parameters, and wrap a function that has 1.1's.
+IN_BOTH_ORDERS = {"dibit.cli.manage:create_array", "dibit.cli.manage:send"}
+
 
 @pytest.fixture(scope="module")
 def surface(released):
     return json.loads(released.run(SURFACE))
 
 
-def fault(name, parameters):
+def fault(name, parameters, version):
     module, _, path = name.partition(":")
     try:
         thing = importlib.import_module(module)
@@ -62,28 +65,33 @@ def fault(name, parameters):
             thing = getattr(thing, part)
     except (ImportError, AttributeError):
         return "is gone"
+    if version == "1.1" and name in IN_BOTH_ORDERS:
+        thing = thing.__wrapped__
     today = inspect.signature(thing).parameters if parameters else {}
     for place, (parameter, kind, default) in enumerate(parameters):
         if parameter not in today:
             return f"lacks {parameter}"
-        # The order of a command's flags is only that of its help.
-        by_place = kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD and not module.startswith("dibit.cli.")
-        if by_place and list(today)[place] != parameter:
+        if kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD and list(today)[place] != parameter:
             return f"has {parameter} in another place"
         # None or a marker may stand for a default that depends on a new argument.
         value = today[parameter].default
         if default and value is not None and type(value).__module__ == "builtins" and repr(value) != default:
             return f"has another default for {parameter}"
-    for new in list(today.values())[len(parameters) :]:
-        if new.default is new.empty and new.kind not in (new.VAR_POSITIONAL, new.VAR_KEYWORD):
+    known = {parameter for parameter, _, _ in parameters}
+    for new in today.values():
+        if (
+            new.name not in known
+            and new.default is new.empty
+            and new.kind not in (new.VAR_POSITIONAL, new.VAR_KEYWORD)
+        ):
             return f"requires {new.name}"
     return None
 
 
-def test_every_module_name_and_argument_is_still_there(surface):
+def test_every_module_name_and_argument_is_still_there(surface, released):
     names, _ = surface
     assert {"dibit:Sensor.add_many", "dibit.sending:", "dibit.launch:Child"} <= set(names)
-    faults = [f"{name} {found}" for name in names if (found := fault(name, names[name]))]
+    faults = [f"{name} {found}" for name in names if (found := fault(name, names[name], released.version))]
     assert not faults, "\n".join(faults)
 
 

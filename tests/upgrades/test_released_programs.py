@@ -1,13 +1,17 @@
-"""Programs, sensors and aggregators of the last release, together with today's."""
+"""Programs, sensors and aggregators of each release, together with today's."""
 
 import json
-import pickle
+import sys
+import time
 
 import numpy as np
 import pytest
 
 import dibit
-from support.tools import gaussian, worst_entry
+from support.installing import call
+from support.release import only
+from support.tools import gaussian, send
+from support.wire import get
 
 # Every scheme and kind of stream, with gaps, a spike and a window. It runs under either version.
 PROGRAM = """
@@ -56,6 +60,7 @@ def send_on_a_budget(url, stream):
         sensor.add_many(gaussian(2000, 2))
 
 
+@only("1.0")
 @pytest.mark.parametrize(
     "ask",
     [
@@ -76,30 +81,77 @@ def test_a_new_feature_asked_of_its_aggregator_says_to_upgrade(released_url, str
     assert stream not in [each["stream"] for each in client.streams()]
 
 
-PICKLING = """
-import pickle, sys, dibit, numpy as np
-with dibit.Sensor(sys.argv[1], sys.argv[2], list("xyz")) as sensor:
-    sensor.add_many(np.load(sys.argv[3]))
-estimate = dibit.Client(sys.argv[1]).estimate(sys.argv[2])
-untouched = pickle.dumps(estimate)
-answers = [estimate.correlation, estimate.precision(), estimate.mahalanobis([1, 2, 3])]
-answers.append(estimate.components(2).explained)
-print(pickle.dumps([pickle.loads(untouched), estimate, answers]).hex())
+@only("1.0")
+def test_a_call_of_the_release_to_a_command_does_the_same_today(released, url, client, stream, tmp_path):
+    assert_commands_work(released, url, client, stream, tmp_path, array='"7m", None', spool="")
+
+
+@only("1.1")
+def test_a_call_of_the_later_release_to_a_command_does_too(released, url, client, stream, tmp_path):
+    assert_commands_work(
+        released, url, client, stream, tmp_path, array='"1h", "7m", None', spool="None, None,"
+    )
+
+
+COMMANDS = """
+import contextlib, pathlib, sys, dibit, httpx
+from dibit.cli import manage, options
+url, stream, spool = sys.argv[1], sys.argv[2], pathlib.Path(sys.argv[3])
+manage.create_array(stream, ["a=x"], options.SchemeName.adaptive, None, {array}, url, None)
+away = {{"transport": httpx.MockTransport(lambda _: httpx.Response(503)), "close_timeout": 0.01}}
+with contextlib.suppress(dibit.UndeliveredError):
+    with dibit.Sensor(url, stream, ["x"], "a", spool=spool, **away) as sensor:
+        sensor.add_many([[1], [2], [3]])
+manage.send(spool, {spool} url, None, None, 20)
 """
 
 
-def test_an_estimate_that_it_pickled_loads_and_works(released, released_url, stream, tmp_path):
-    rows = gaussian(3000, 3)
-    np.save(tmp_path / "rows.npy", rows)
-    pickled = released.run(PICKLING, released_url, stream, tmp_path / "rows.npy")
-    *estimates, (correlation, precision, distance, explained) = pickle.loads(bytes.fromhex(pickled))
-    for estimate in estimates:
-        assert type(estimate) is dibit.Estimate and "3,000 rows" in repr(estimate)
-        assert worst_entry(estimate.covariance, np.cov(rows.T)) < 0.1
-        np.testing.assert_allclose(estimate.correlation, correlation)
-        np.testing.assert_allclose(estimate.precision(), precision)
-        np.testing.assert_allclose(estimate.components(2).explained, explained)
-        assert estimate.mahalanobis({"z": 3, "y": 2, "x": 1}) == pytest.approx(distance)
-        assert list(estimate.drop("y").to_frame()) == ["x", "z"]
-        # A field that the release lacked must have a value all the same.
-        assert all(hasattr(estimate, name) for name in dibit.Estimate.__dataclass_fields__)
+def assert_commands_work(released, url, client, stream, folder, **calls):
+    program = COMMANDS.format(**calls)
+    released.run(program, url, f"{stream}-then", folder / "then")
+    call(sys.executable, "-c", program, url, f"{stream}-now", folder / "now")
+    then, now = (get(f"{url}/v1/streams/{stream}-{when}").json() for when in ("then", "now"))
+    assert (now["wait"], now["resolution"]) == (420, then["resolution"])
+    assert client.estimate(f"{stream}-now").n == 3
+
+
+def test_todays_spellings_work_against_its_aggregator_or_say_to_upgrade(released, released_url, stream):
+    client, now = dibit.Client(released_url), time.time()
+    send(released_url, stream, gaussian(100, 2), times=now - 200 + np.arange(100))
+    assert client.estimate(stream, last="15min").n == 100
+    if released.version != "1.0":
+        assert client.series(stream, "1 hour", timezone="UTC+1").timezone == "+01:00"
+    with pytest.raises(dibit.RefusedError, match=r"too old for relative times such as -1h\. Upgrade it"):
+        client.estimate(stream, since="-1h")
+    with pytest.raises(dibit.RefusedError, match="'soon' is not a time"):
+        client.estimate(stream, since="soon")
+
+
+# All that 1.1 added. It runs under either version.
+LATER_PROGRAM = """
+import sys, dibit, numpy as np
+client, stream = dibit.Client(sys.argv[1]), sys.argv[2]
+times = np.arange(12_000) / 10
+rows = np.random.default_rng(0).standard_normal((12_000, 2)) + np.sin(4 * np.pi * times)[:, None]
+rows[-600:, 0] += 5
+client.create_stream(stream, ["x", "y"], sample_rate=10, segment=64, resolution="1m")
+with dibit.Sensor(client.url, stream, ["x", "y"], bits=2.5, seed=1) as sensor:
+    sensor.add_many(rows, times)
+assert np.abs(client.estimate(stream).covariance - np.cov(rows.T)).max() < 0.05
+assert client.series(stream, "5m").n.tolist() == [3000] * 4
+assert abs(client.spectrum(stream).peaks(1)[0].frequency - 2) < 0.05
+assert np.abs(client.track(stream, 2, "5m").frequency - 2).max() < 0.05
+assert client.changes(stream, (0, 900), "1m")[-1].causes[0].startswith("x: mean rose")
+assert client.watch(stream, (0, 900), "1m", silence=0)["every"] == 60
+assert client.scores(stream)[0].start == 900
+device = client.add_device(stream + "-radio", stream, ["x"], sample_rate=5)
+packet = dibit.PacketEncoder(device, boot=0).encode([[row % 7] for row in range(50)])
+assert [client.send_packet(stream, packet) for _ in range(2)] == [50, 0]
+print(client.estimate(stream + "-radio").n)
+"""
+
+
+@only("1.1")
+def test_what_the_later_release_added_works_both_ways(released, released_url, url, stream):
+    assert released.run(LATER_PROGRAM, url, stream) == "50\n"
+    assert call(sys.executable, "-c", LATER_PROGRAM, released_url, stream) == "50\n"

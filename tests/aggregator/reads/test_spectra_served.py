@@ -15,6 +15,7 @@ from dibit.cli import app
 from dibit_aggregator.answers.serialize import from_parts
 from dibit_aggregator.answers.spectra.views import Pair, Peaks
 from dibit_aggregator.api.shared.documenting import documented
+from support.release import only
 from support.tools import names, send
 from support.welch import START, assert_close, bodies, coloured, coverage, csd, ringing, with_gaps
 from support.wire import get
@@ -152,7 +153,8 @@ def test_complex_rows_come_in_every_form(url, client, stream):
         send(url, stream, np.ones((4, 4)), channels=["a.re", "a.im", "b.re", "b.im"])
 
 
-def test_the_last_release_refuses_complex_channels_and_segments(released):
+@only("1.0")
+def test_the_first_release_refuses_complex_channels_and_segments(released):
     url = released.serve().url
     with pytest.raises(dibit.RefusedError, match="Upgrade"):
         send(url, "radio", np.full((200, 1), 1j), complex=True)

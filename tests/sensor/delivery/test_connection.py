@@ -13,6 +13,7 @@ from dibit_protocol.retries import retry_after
 from dibit_sensor.delivery import network
 from dibit_sensor.delivery.connection import Connection
 from support.proxy import Relay
+from support.release import only
 from support.tools import gaussian, send
 
 NOWHERE = "http://aggregator.invalid"
@@ -44,6 +45,7 @@ def test_any_refusal_with_the_aggregators_mark_is_final(url):
         send(f"{url}/elsewhere", "s", gaussian(9, 2))
 
 
+@only("1.0")
 def test_frames_that_the_release_cannot_read_wait_for_an_upgrade(released_url, url, client, stream, tmp_path):
     with pytest.raises(dibit.RefusedError, match=r"too old for these frames\. Upgrade it.*kept in the spool"):
         send(released_url, stream, gaussian(3000, 2), bits=2, spool=tmp_path)
