@@ -9,7 +9,7 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared import tables
-from dibit.cli._shared.terminal import caution, out, say, table
+from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_zone, show_clock, show_duration
@@ -80,7 +80,7 @@ def changes(
         return _print_json(replace(found, intervals=[each for each in found if each.alarm or not alarms]))
     tables.show(found._table(Room(), alarms, timezone))
     for warning in found.warnings:
-        caution(warning)
+        warn(warning)
     return None
 
 
@@ -149,7 +149,7 @@ def watch(
     if reference_until is not None:
         for subject in made["subjects"]:
             for warning in subject["warnings"]:
-                caution(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)
+                warn(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)
     return None
 
 

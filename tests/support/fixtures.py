@@ -9,7 +9,7 @@ from dibit._local.launch import Child
 from support.forking import can_fork_with
 from support.postgres import Postgres
 from support.reach import names_reached
-from support.release import Release
+from support.release import COMMITS, Release
 from support.serving import Forked, in_this_process, no_traceback_logged
 
 
@@ -103,16 +103,24 @@ def serve(request, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """The last release: `released.serve(...)` starts its aggregator, and `released.run(code)` its Python."""
-    release = Release(tmp_path_factory.mktemp("release"))
-    yield release
-    release.stop_all()
+def _installed():
+    """The releases by version. Each is installed once, however often the tests turn from one to another."""
+    return {}
+
+
+@pytest.fixture(scope="session", params=COMMITS)
+def released(request, _installed, tmp_path_factory):
+    """Each release: `released.serve(...)` starts its aggregator, and `released.run(code)` its Python."""
+    version = request.param
+    if version not in _installed:
+        _installed[version] = Release(version, tmp_path_factory.mktemp("release"))
+    yield _installed[version]
+    _installed[version].stop_all()
 
 
 @pytest.fixture(scope="session")
 def released_url(released):
-    """An aggregator of the last release that many tests share."""
+    """An aggregator of the release that many tests share."""
     return released.serve().url
 
 
