@@ -17,6 +17,7 @@ def results(python, folder):
     return json.loads(subprocess.check_output([python, PROGRAM], env=os.environ | {"TMPDIR": str(folder)}))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("ARM_PYTHON" not in os.environ, reason=".ci/arm runs it")
 @pytest.mark.timeout(900)
 def test_sensor_and_aggregator_give_the_same_answers(tmp_path):

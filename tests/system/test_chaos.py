@@ -1,4 +1,4 @@
-"""Exactly once, with real processes. KILLS=20 gives the long form."""
+"""Exactly once, with real processes. KILLS sets how often the aggregator is killed."""
 
 import os
 import random
@@ -6,12 +6,18 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import pytest
 
 import dibit
 from support.fleet import assert_equals_a_calm_run, sending
 from support.nginx import nginx
 from support.proxy import FaultyProxy
 from support.tools import eventually, free_port, gaussian, rows_in, send
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
+
+# A small backlog is folded early, so that kills meet folds in the background.
+OFTEN_FOLDING = "--fold-interval", 0.05, "--max-backlog-bytes", 200_000
 
 
 def declare(client):
@@ -33,16 +39,16 @@ def wait_for_more_rows(client):
 
 def test_a_bad_link_and_a_crashing_aggregator_lose_and_repeat_nothing(serve, db, tmp_path):
     port, pauses = free_port(), random.Random(0)
-    server = serve("--port", port, "--fold-interval", 0.05, db=db)
+    server = serve("--port", port, *OFTEN_FOLDING, db=db)
     client = dibit.Client(server.url)
     declare(client)
     with FaultyProxy(port, seed=0) as proxy, sending(proxy.url, 8) as taken:
         eventually(lambda: len(proxy.seen) > 60)
-        for _ in range(int(os.environ.get("KILLS", "2"))):
+        for _ in range(int(os.environ.get("KILLS", "20"))):
             wait_for_more_rows(client)
             time.sleep(pauses.uniform(0.3, 1))
             server.kill()
-            server = serve("--port", port, "--fold-interval", 0.05, db=db)
+            server = serve("--port", port, *OFTEN_FOLDING, db=db)
     print(dict(proxy.faults))
     assert len(proxy.faults) == 6
     assert_nothing_differs(client, taken, proxy.seen, serve(db=tmp_path / "calm.db").url)

@@ -100,8 +100,8 @@ def test_an_array_of_sensors_is_as_accurate_as_one(url, client, stream, name, co
         send_file(url, target, path, sensor, [sensor], frame_rows=length, seed=seed)
 
     for seed in range(9):
-        # A seed gives the same frames either way, and processes are slow to start.
-        sender = in_a_process if seed < 1 else in_a_thread
+        # A seed gives the same frames either way.
+        sender = in_a_process if seed < 2 else in_a_thread
         client.create_array(target := f"{stream}{seed}", owners)
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(sender, [target] * 4, [seed] * 4, columns, lengths))

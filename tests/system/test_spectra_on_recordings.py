@@ -1,7 +1,8 @@
-"""The known answers of public recordings. PYOMA2_PYTHON names a Python that has pyOMA2, which is large."""
+"""The known answers of public recordings."""
 
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from support.welch import bodies, coverage, csd, relative_error
 
 PUBLISHED = [1.229, 1.436, 2.100, 4.017, 4.769, 6.683, 7.616, 9.664]
 
+# For a process of its own, since importing pyOMA2 sets up logging.
 PYOMA2 = """
 import sys, numpy as np
 from pyoma2.functions import fdd
@@ -87,11 +89,10 @@ def test_the_frames_published_modes(frame_as_array):
     assert min(likeness) > 0.99
 
 
-@pytest.mark.skipif("PYOMA2_PYTHON" not in os.environ, reason="PYOMA2_PYTHON is not set")
 def test_pyoma2_takes_the_matrix(frame_as_array, tmp_path):
     spectrum, file = frame_as_array, tmp_path / "exchange.npz"
     np.savez(file, density=spectrum.density, frequencies=spectrum.frequencies, near=PUBLISHED)
-    subprocess.run([os.environ["PYOMA2_PYTHON"], "-c", PYOMA2, file], check=True)
+    subprocess.run([sys.executable, "-c", PYOMA2, file], check=True)
     theirs, peaks = np.load(file), spectrum.peaks()
     likeness = [
         mac(shape, nearest(peaks, each).shape)

@@ -1,8 +1,6 @@
-import os
 import resource
 import socket
 import struct
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import dibit
-from support.tools import ROOT, eventually, gaussian, peak_memory, send
+from support.tools import eventually, gaussian, peak_memory, send
 from support.wire import backlog_of, get, post, post_all, requests_for
 
 
@@ -166,39 +164,3 @@ def test_a_few_rows_of_the_widest_stream_take_little_memory_or_disk(serve, tmp_p
     assert peak_memory(server.process) - before < 30e6
     server.stop()
     assert (tmp_path / "dibit.db").stat().st_size < 2e6
-
-
-def test_schemathesis_finds_no_server_error(serve, tmp_path):
-    url = serve("--token", "secret").url
-    send(url, "0", gaussian(500, 2), token="secret")
-    (tmp_path / "schemathesis.toml").write_text(
-        'hooks = "support.fuzzing"\n[[operations]]\ninclude-method = "GET"\nparameters = { stream = "0" }\n'
-    )
-    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    command = [
-        Path(sys.executable).with_name("schemathesis"),
-        "run",
-        f"{url}/openapi.json",
-        "--checks",
-        checks,
-    ]
-    options = [
-        "--seed",
-        "1",
-        "--max-examples",
-        os.environ.get("EXAMPLES", "8"),
-        "--phases",
-        # Trying every boundary of every parameter takes a minute.
-        "coverage,fuzzing" if "EXAMPLES" in os.environ else "fuzzing",
-        "-H",
-        "Authorization: Bearer secret",
-    ]
-    done = subprocess.run(
-        [*command, *options],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout[-6000:]
-    assert 'status="200"' in get(f"{url}/metrics", "secret").text

@@ -47,7 +47,7 @@ def mixture(seed):
     return pick.choice(["\n", "\r\n"]).join([*lines, ""]), names, np.array(values).T
 
 
-@pytest.mark.parametrize("first", [0, 100])
+@pytest.mark.parametrize("first", [0, 100, pytest.param(200, marks=pytest.mark.slow)])
 def test_mixtures(tmp_path, first):
     for seed in range(first, first + 100):
         text, names, values = mixture(seed)
