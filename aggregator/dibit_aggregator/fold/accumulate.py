@@ -11,7 +11,7 @@ from dibit_protocol import codec
 from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
-from dibit_protocol.values import BLOCK, Floats, Indices
+from dibit_protocol.values import BLOCK, Floats, Indices, ceil_div
 
 _FIRST = np.zeros(1, dtype=np.int64)
 
@@ -52,9 +52,8 @@ def within(starts: Indices, labels: Indices, first: int, rows: int) -> tuple[Ind
 
 def add_clipping(found: Labelled, lost: Floats, starts: Indices, labels: Indices, rows: int) -> None:
     """Share out the energy that each of these rows has `lost`, shaped (channels,)."""
-    counts = np.bincount(
-        np.searchsorted(found.labels, labels), np.diff(starts, append=rows), len(found.labels)
-    )
+    places = np.searchsorted(found.labels, labels)
+    counts = np.bincount(places, weights=np.diff(starts, append=rows), minlength=len(found.labels))
     found.moments.clipped[:, :, 0] += counts[:, None] * lost
 
 
@@ -68,10 +67,12 @@ def chunks(parts: Sequence[Part]) -> Iterator[list[Part]]:
         for start in range(first, last, step):
             stop = min(start + step, last)
             # A short block takes the room of a whole one.
-            rows = stop - start + (start - stop) % min(frame.grain, BLOCK)
+            unit = min(frame.grain, BLOCK)
+            rows = ceil_div(stop - start, unit) * unit
             if chunk and (size + rows > most or frame.kind != chunk[0].frame.kind):
                 yield chunk
-                chunk, size = [], 0
+                chunk = []
+                size = 0
             chunk.append(Part(frame, start, stop, header))
             size += rows
     yield chunk
@@ -82,10 +83,10 @@ def _by_chunk(parts: Sequence[Part], starts: Indices, labels: Indices) -> Iterat
     for chunk in chunks(parts):
         rows = sum(part.stop - part.start for part in chunk)
         here, owners = within(starts, labels, done, rows)
-        if isinstance(decoded := codec.decode(chunk), Rows):
-            yield from of_labelled_rows(
-                decoded, np.repeat(owners, np.diff(here, append=rows).astype(np.intp))
-            )
+        decoded = codec.decode(chunk)
+        if isinstance(decoded, Rows):
+            lengths = np.diff(here, append=rows).astype(np.intp)
+            yield from of_labelled_rows(decoded, np.repeat(owners, lengths))
         else:
             yield from of_blocks(decoded, here, owners)
         done += rows

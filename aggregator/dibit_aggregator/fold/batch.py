@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dibit_aggregator.fold.moments import Moments, size_in_bytes
-from dibit_aggregator.fold.retention import Spans
+from dibit_aggregator.fold.retention import Periods
 from dibit_protocol.coding.times import Stretches
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
@@ -25,10 +25,10 @@ class Stored(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Moments, each with its span of time and, in a pooled stream, its sensor."""
+    """Moments, each with its period and, in a pooled stream, its sensor."""
 
     moments: Moments
-    spans: Spans
+    spans: Periods
     sensors: list[str]
     progress: dict[int, int]
     """By the id of each frame that gave rows, the row number below which it is now folded."""

@@ -47,26 +47,33 @@ def of_blocks(blocks: Blocks, starts: Indices, labels: Indices) -> Iterator[Labe
     A block with several labels is taken once for each piece of it. One of very many pieces, and a row with a
     spike or a gap, go entry by entry instead.
     """
-    channels, ends = blocks.base.shape[1], np.cumsum(blocks.rows)
+    channels = blocks.base.shape[1]
+    ends = np.cumsum(blocks.rows)
     firsts = ends - blocks.rows
+
+    def label_at(rows: Indices) -> Indices:
+        return labels[np.searchsorted(starts, rows, side="right") - 1]
+
+    # A piece is the rows between two edges, which lie in one block and have one label.
     edges = np.sort(np.concatenate([firsts, starts]), kind="stable")
     rows = lengths_of(edges, ends[-1])
     edges, rows = edges[rows > 0], rows[rows > 0]
     block = np.searchsorted(firsts, edges, side="right") - 1
-    owners = labels[np.searchsorted(starts, edges, side="right") - 1]
+    owners = label_at(edges)
 
     crowded = np.bincount(block) > _MOST_PIECES
     odd = None
     if len(blocks.exceptions) or crowded.any():
-        odd = rows_between(np.zeros_like(ends), blocks.rows * crowded)
+        odd = rows_between(np.zeros_like(ends), np.where(crowded, blocks.rows, 0))
         odd.ravel()[blocks.exceptions // channels] = True
-        at, row = np.nonzero(odd)
-        yield from of_labelled_rows(
-            blocks.select(odd), labels[np.searchsorted(starts, firsts[at] + row, side="right") - 1]
-        )
-        rows -= np.bincount(np.searchsorted(edges, firsts[at] + row, side="right") - 1, minlength=len(rows))
-    first, stop = edges - firsts[block], np.append(edges[1:], ends[-1]) - firsts[block]
-    if len(block) > len(ends) or not rows.all() or (owners[1:] < owners[:-1]).any():
+        odd_block, odd_row = np.nonzero(odd)
+        numbers = firsts[odd_block] + odd_row
+        yield from of_labelled_rows(blocks.select(odd), label_at(numbers))
+        rows -= np.bincount(np.searchsorted(edges, numbers, side="right") - 1, minlength=len(rows))
+    first = edges - firsts[block]
+    stop = np.append(edges[1:], ends[-1]) - firsts[block]
+    is_cut = len(block) > len(ends)
+    if is_cut or not rows.all() or (owners[1:] < owners[:-1]).any():
         kept = np.flatnonzero(rows)
         kept = kept[np.argsort(owners[kept], kind="stable")]
         block, first, stop, rows, owners = (each[kept] for each in (block, first, stop, rows, owners))
@@ -76,7 +83,8 @@ def of_blocks(blocks: Blocks, starts: Indices, labels: Indices) -> Iterator[Labe
         if odd is not None:
             chosen &= ~odd[block]
         fresh = np.append(True, owners[1:] != owners[:-1])
-        summary, gram = _summarise(blocks._replace(rows=rows), chosen, np.cumsum(fresh, dtype=np.int64) - 1)
+        group = np.cumsum(fresh, dtype=np.int64) - 1
+        summary, gram = _summarise(blocks._replace(rows=rows), chosen, group)
         yield Labelled(_combine(summary, gram, blocks.kurtosis), owners[fresh])
 
 
@@ -100,6 +108,7 @@ def _summarise(blocks: Blocks, chosen: Flags, owner: Indices) -> tuple[_Summary,
 
 def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     owner, count, base, centroid, scatter, noise = summary
+    channels = base.shape[1]
     starts = group_starts(owner)
     # Offsets from the group's first base, which keeps a constant channel exact.
     anchor = base[starts]
@@ -109,8 +118,8 @@ def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     deviation -= shift[owner]
     moment = count * deviation
     # The Gram matrix is about each block's base. One product moves it to the group's mean.
-    sides = np.hstack([moment, -count * centroid]), np.hstack([deviation, centroid])
-    left, right = (side.reshape(-1, base.shape[1]) for side in sides)
+    left = np.hstack([moment, -count * centroid]).reshape(-1, channels)
+    right = np.hstack([deviation, centroid]).reshape(-1, channels)
     comoment = products(left, right, 2 * starts)
     comoment += gram
 
@@ -119,7 +128,7 @@ def _combine(summary: _Summary, gram: Floats, kurtosis: float) -> Moments:
     weight = noise / np.where(total > 0, total, 1)[owner]
     offset = products(moment, weight, starts)
     square = products(scatter + moment * deviation - weighed / 2, weight, starts)
-    each = np.arange(base.shape[1])
+    each = np.arange(channels)
     square[:, each, each] -= (3 - kurtosis) / 4 * sums_of(weighed * weight, starts)
 
     mean = (anchor + shift)[:, :, None]

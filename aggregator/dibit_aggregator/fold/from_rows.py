@@ -22,7 +22,8 @@ if TYPE_CHECKING or native.COMPILED:
 # A group with gaps takes its centre from a sample of this many rows.
 _SAMPLE = 63
 # Taken at a time: little enough for the cache, and enough rows to outweigh the work per matrix.
-_CACHED_ENTRIES, _LEAST_ROWS = 2**19, 4096
+_CACHED_ENTRIES = 2**19
+_LEAST_ROWS = 4096
 _FIRST = np.zeros(1, dtype=np.int64)
 
 
@@ -53,7 +54,8 @@ def of_labelled_rows(rows: Rows, labels: Indices) -> Iterator[Labelled]:
     """Moments by label, for labels shaped (rows,)."""
     if (labels[1:] < labels[:-1]).any():
         order = np.argsort(labels, kind="stable")
-        rows, labels = Rows(rows.values[order], rows.noise[order], rows.kurtosis), labels[order]
+        rows = Rows(rows.values[order], rows.noise[order], rows.kurtosis)
+        labels = labels[order]
     return of_runs(rows.to_runs(), np.arange(len(labels), dtype=np.int64), labels)
 
 
@@ -78,8 +80,11 @@ def of_runs(runs: Runs, starts: Indices, labels: Indices) -> Iterator[Labelled]:
         some = slice(*np.searchsorted(firsts, [start, stop]))
         values = np.require(runs.values[start:stop], np.float64, ["C", "A"])
         source = noise[some]
-        unsplit = source[-1] - source[0] == len(source) - 1
-        own = runs.noise[source[0] : source[-1] + 1] if unsplit else runs.noise.take(source, axis=0)
+        if source[-1] - source[0] == len(source) - 1:
+            # No run is split here, which spares a copy.
+            own = runs.noise[source[0] : source[-1] + 1]
+        else:
+            own = runs.noise.take(source, axis=0)
         part = Runs(values, firsts[some] - start, own, runs.kurtosis)
         low, high = group[some][[0, -1]]
         yield Labelled(_of_groups(part, group[some] - low), labels[low : high + 1])
@@ -88,11 +93,13 @@ def of_runs(runs: Runs, starts: Indices, labels: Indices) -> Iterator[Labelled]:
 def _of_groups(runs: Runs, owner: Indices) -> Moments:
     """One moments for each group. `owner` gives each run's, counting 0, 1, …"""
     values, firsts, _, kurtosis = runs
-    starts, channels = group_starts(owner), values.shape[1]
+    channels = values.shape[1]
+    starts = group_starts(owner)
     lengths = lengths_of(firsts[starts], len(values))
     absent = np.isnan(values[firsts])
     gaps = bool(absent.any())
-    centre = (_medians_with_gaps if gaps else _medians_of_three)(values, firsts[starts], lengths)
+    find_centres = _medians_with_gaps if gaps else _medians_of_three
+    centre = find_centres(values, firsts[starts], lengths)
     found = _sum_runs(runs, owner, centre)
     comoment, weight = found.gram, found.weight
 
@@ -100,19 +107,24 @@ def _of_groups(runs: Runs, owner: Indices) -> Moments:
     if gaps:
         present = (~absent).astype(np.float64)
         counted = lengths_of(firsts, len(values))[:, None] * present
-        pairs, sums = products(counted, present, starts), products(found.of_run, present, starts)
+        pairs = products(counted, present, starts)
+        sums = products(found.of_run, present, starts)
     else:
-        pairs, sums = count.copy(), found.of_group[:, :, None]
+        pairs = count.copy()
+        sums = found.of_group[:, :, None]
     shift = ratio(sums, pairs)
     comoment -= shift * sums.mT
     mean = np.where(pairs > 0, centre[:, :, None] + shift, 0)
 
     total = found.noise[:, None]
     if total.any():
-        offset, square = products(found.of_run, weight, starts), products(found.squares, weight, starts)
+        offset = products(found.of_run, weight, starts)
+        square = products(found.squares, weight, starts)
         if gaps:
             share = products(counted, weight, starts)
-            total, offset, square = total * share, ratio(offset, share), ratio(square, share)
+            total = total * share
+            offset = ratio(offset, share)
+            square = ratio(square, share)
         each = np.arange(channels)
         square[:, each, each] -= (3 - kurtosis) / 4 * found.own
         square -= shift * offset
@@ -142,7 +154,8 @@ def _medians_with_gaps(values: Floats, starts: Indices, lengths: Indices) -> Flo
         columns = np.flatnonzero(thin[group])
         rows = values[starts[group] : starts[group] + lengths[group]].take(columns, axis=1)
         if not np.isnan(rows).all():
-            centre[group, columns] = _medians(rows[None])[0][0]
+            medians, _ = _medians(rows[None])
+            centre[group, columns] = medians[0]
     return centre
 
 
@@ -154,22 +167,38 @@ def _medians(values: Floats) -> tuple[Floats, Indices]:
 
 
 def _sum_runs(runs: Runs, owner: Indices, centre: Floats) -> _Sums:
+    return _sum_in_c(runs, owner, centre) if native.COMPILED else _sum_in_numpy(runs, owner, centre)
+
+
+def _sum_in_c(runs: Runs, owner: Indices, centre: Floats) -> _Sums:
+    """C takes the products of narrow rows as it goes. Of wide ones it leaves y, for BLAS to multiply."""
     values, firsts, noise, _ = runs
-    lengths, starts, (groups, channels) = lengths_of(firsts, len(values)), group_starts(owner), centre.shape
-    if native.COMPILED:
-        narrow = is_narrow(channels)
-        gram, y = (
-            np.zeros((groups * narrow, channels, channels)),
-            np.empty((0 if narrow else len(values), channels)),
-        )
-        found = _Sums._make([*np.empty((3, *noise.shape)), *np.zeros((3, *centre.shape)), gram])
-        _native.sum_runs(values, noise, lengths, owner, centre, *found, y)
-        return found if narrow else found._replace(gram=products(y, y, firsts[starts]))
-    firsts = firsts.astype(np.intp)
-    y = values - (centre[owner[runs.numbers()]] if groups > 1 else centre)
+    groups, channels = centre.shape
+    narrow = is_narrow(channels)
+    gram = np.zeros((groups if narrow else 0, channels, channels))
+    y = np.empty((0 if narrow else len(values), channels))
+    by_run = np.empty((3, *noise.shape))
+    by_group = np.zeros((3, groups, channels))
+    found = _Sums._make([*by_run, *by_group, gram])
+    _native.sum_runs(values, noise, lengths_of(firsts, len(values)), owner, centre, *found, y)
+    return found if narrow else found._replace(gram=products(y, y, firsts[group_starts(owner)]))
+
+
+def _sum_in_numpy(runs: Runs, owner: Indices, centre: Floats) -> _Sums:
+    starts = group_starts(owner)
+    firsts = runs.firsts.astype(np.intp)
+    y = runs.values - (centre[owner[runs.numbers()]] if len(centre) > 1 else centre)
     y[np.isnan(y)] = 0
-    sums, weighed = np.add.reduceat(y, firsts), lengths[:, None] * noise
-    squares, total = np.add.reduceat(y * y, firsts) - weighed / 2, sums_of(weighed, starts)
-    weight = ratio(noise, total[owner])
-    own, gram = sums_of(weighed * weight, starts), products(y, y, firsts[starts])
-    return _Sums(sums, squares, weight, sums_of(sums, starts), total, own, gram)
+    sums = np.add.reduceat(y, firsts)
+    weighed = lengths_of(runs.firsts, len(y))[:, None] * runs.noise
+    total = sums_of(weighed, starts)
+    weight = ratio(runs.noise, total[owner])
+    return _Sums(
+        of_run=sums,
+        squares=np.add.reduceat(y * y, firsts) - weighed / 2,
+        weight=weight,
+        of_group=sums_of(sums, starts),
+        noise=total,
+        own=sums_of(weighed * weight, starts),
+        gram=products(y, y, firsts[starts]),
+    )

@@ -14,6 +14,8 @@ if TYPE_CHECKING or native.COMPILED:
 
 # Below this many entries, copying a group to others of its length is cheaper than a call for it alone.
 _SMALL = 2**10
+# The most channels at which the loops in C beat BLAS, for each set of instructions from the oldest.
+_NARROW = (16, 64, 128)
 
 
 def group_starts(owner: Indices) -> Indices:
@@ -35,7 +37,7 @@ def sums_of(rows: Floats, starts: Indices) -> Floats:
 
 def is_narrow(channels: int) -> bool:
     """Whether the loops in C multiply faster than BLAS, which depends on the width of their vectors."""
-    return native.COMPILED and channels <= (16, 64, 128)[_native.instructions()]
+    return native.COMPILED and channels <= _NARROW[_native.instructions()]
 
 
 def products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
@@ -45,7 +47,8 @@ def products(a: NDArray[Any], b: NDArray[Any], starts: Indices) -> NDArray[Any]:
         _native.multiply_groups(a, b, starts.astype(np.int64), found)
         return found
     lengths = lengths_of(starts, len(a))
-    small = lengths * a.shape[1] < _SMALL if a.shape[1] ** 2 < _SMALL else np.zeros(len(starts), dtype=bool)
+    channels = a.shape[1]
+    small = np.maximum(lengths, channels) * channels < _SMALL
     for length in np.unique(lengths[small]).tolist():
         at = starts[lengths == length, None] + np.arange(length)
         found[lengths == length] = a[at].mT @ b[at]

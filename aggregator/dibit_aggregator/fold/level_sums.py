@@ -24,14 +24,16 @@ _ONES = np.ones((2, BLOCK), dtype=np.float32)
 
 def level_sums(blocks: Blocks, chosen: Flags, owner: Indices) -> tuple[Floats, Floats, Floats]:
     """Σ level and Σ level² per block and channel, and Σ (gain·level)(gain·level)ᵀ per group."""
-    gain, channels = blocks.gain, blocks.gain.shape[1]
+    gain = blocks.gain
+    channels = gain.shape[1]
     if is_narrow(channels) or (native.COMPILED and not blocks.states.size):
         sums, squares = np.empty((2, *gain.shape))
         gram = np.zeros((owner[-1] + 1, channels, channels))
         _native.sum_levels(blocks.codes, blocks.states, chosen, gain, owner, sums, squares, gram)
         return sums, squares, gram
 
-    levels, starts = blocks.levels(chosen), group_starts(owner)
+    levels = blocks.levels(chosen)
+    starts = group_starts(owner)
     if channels <= _NARROW:
         sums, each = _narrow_sums(levels)
         gram = np.add.reduceat(np.einsum("bij,bi,bj->bij", each, gain, gain), starts)
@@ -52,7 +54,8 @@ def level_sums(blocks: Blocks, chosen: Flags, owner: Indices) -> tuple[Floats, F
 def _narrow_sums(levels: NDArray[np.float32]) -> tuple[Floats, Floats]:
     """Σ level and Σ level·levelᵀ per block, a cacheful of blocks at a time."""
     blocks, _, channels = levels.shape
-    sums, each = np.empty((blocks, channels)), np.empty((blocks, channels, channels))
+    sums = np.empty((blocks, channels))
+    each = np.empty((blocks, channels, channels))
     stride = _CACHED_LEVELS // (BLOCK * channels)
     for start in range(0, blocks, stride):
         some = levels[start : start + stride]

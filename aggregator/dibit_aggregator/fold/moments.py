@@ -79,17 +79,21 @@ class Moments(NamedTuple):
         """With channel i as number `columns[i]` of that many `channels`. The others have no values."""
         if list(columns) == list(range(channels)):
             return self
-        source = self if len(columns) == channels else self.with_gaps()
-        at, fields = np.array(columns), [self.rows]
+        at = np.array(columns)
+        gains_gaps = len(columns) < channels
+        source = self.with_gaps() if gains_gaps else self
+        fields = [self.rows]
         for field in source[1:]:
-            # A pair's fields are square once there are gaps, even for one channel.
-            wide = (
-                (True, field is not source.clipped)
-                if source is not self
-                else [n > 1 for n in field.shape[1:]]
-            )
-            fields.append(np.zeros((len(field), *(channels if axis else 1 for axis in wide))))
-            fields[-1][:, at[:, None] if wide[0] else [[0]], at if wide[1] else [0]] = field
+            if gains_gaps:
+                # A pair's fields are square once there are gaps, even for one channel.
+                tall = True
+                wide = field is not source.clipped
+            else:
+                tall = field.shape[1] > 1
+                wide = field.shape[2] > 1
+            moved = np.zeros((len(field), channels if tall else 1, channels if wide else 1))
+            moved[:, at[:, None] if tall else [[0]], at if wide else [0]] = field
+            fields.append(moved)
         return Moments(*fields)
 
     def with_gaps(self) -> "Moments":
@@ -193,7 +197,8 @@ def merge_labelled(items: Iterable[Labelled]) -> Labelled:
 
 def _merge_held(held: list[Labelled]) -> Labelled:
     labels = np.concatenate([item.labels for item in held])
-    if len(held) > 1 and len(labels) == len(held) and (labels == labels[0]).all():
+    one_each = len(labels) == len(held)
+    if len(held) > 1 and one_each and (labels == labels[0]).all():
         # Spares a wide stream's few large moments the copy into one stack.
         return Labelled(merge([item.moments for item in held]), labels[:1])
     return Labelled(merge_groups(stack([item.moments for item in held]), labels), np.unique(labels))
@@ -210,7 +215,10 @@ _HEAD = struct.Struct("<QII")
 
 
 def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
-    return [(1, 1), (d, 1), *([(d, d)] * 3 if gaps else [(1, 1), (d, 1), (1, d)]), (d, d), (d, d), (d, d)]
+    """Of the fields of one moments, in their order."""
+    square = (d, d)
+    pairs, mean, noise = (square, square, square) if gaps else ((1, 1), (d, 1), (1, d))
+    return [(1, 1), (d, 1), pairs, mean, noise, square, square, square]
 
 
 def to_blobs(moments: Moments) -> list[bytes]:
@@ -225,10 +233,14 @@ def from_blobs(blobs: Sequence[bytes], width: int | None = None) -> Moments:
     """With `width` channels, of which those that a stream gained later are missing in its earlier blobs."""
     alike: dict[tuple[int, bytes], list[int]] = {}
     for index, blob in enumerate(blobs):
-        alike.setdefault((len(blob), blob[_CHECKSUM.size : _HEAD.size]), []).append(index)
+        layout = len(blob), blob[_CHECKSUM.size : _HEAD.size]
+        alike.setdefault(layout, []).append(index)
     stacks = [_from_alike([blobs[index] for index in indices]) for indices in alike.values()]
     found = stack([each.placed(range(each.channels), width or each.channels) for each in stacks])
-    return found if len(stacks) == 1 else found.take(np.argsort(np.concatenate(list(alike.values()))))
+    if len(stacks) == 1:
+        return found
+    stacked_order = np.concatenate(list(alike.values()))
+    return found.take(np.argsort(stacked_order))
 
 
 def _from_alike(blobs: Sequence[bytes]) -> Moments:
@@ -239,7 +251,8 @@ def _from_alike(blobs: Sequence[bytes]) -> Moments:
             )
     _, channels, gaps = _HEAD.unpack_from(blobs[0])
     flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
-    fields, at = [], _HEAD.size // 8
+    fields = []
+    at = _HEAD.size // 8
     for height, width in _shapes(channels, gaps):
         fields.append(flat[:, at : at + height * width].reshape(-1, height, width))
         at += height * width

@@ -1,12 +1,12 @@
-"""How wide the bucket of each span of time is: recent ones stay fine, and old ones get coarse.
+"""How wide the bucket of each period is: recent ones stay fine, and old ones get coarse.
 
 Invariants:
 
 - Each width divides the next, and cells lie at multiples of their width since 1970. So cells nest, and a
   window at round times cuts between them.
-- A span touches at most two cells of its width, and its width never shrinks.
-- A span that straddles an edge shares a bucket only with others that straddle the same edge. Only sensors of
-  release 1.0 make such spans, as later ones give every row's second.
+- A period touches at most two cells of its width, and its width never shrinks.
+- A period that straddles an edge shares a bucket only with others that straddle the same edge. Only sensors
+  of release 1.0 make such periods, as later ones give every row's second.
 """
 
 import time
@@ -18,21 +18,8 @@ import numpy as np
 from dibit_protocol.values import Flags, Floats, Indices
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
-WIDTHS = np.array(
-    [
-        1,
-        5,
-        15,
-        MINUTE,
-        5 * MINUTE,
-        15 * MINUTE,
-        HOUR,
-        3 * HOUR,
-        6 * HOUR,
-        *(DAY * 4**power for power in range(12)),
-    ],
-    dtype=np.int64,
-)
+_UNDER_A_DAY = [1, 5, 15, MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR]
+WIDTHS = np.array(_UNDER_A_DAY + [DAY * 4**power for power in range(12)], dtype=np.int64)
 # Seconds by which a clock may run ahead before its rows count as being from the future.
 CLOCK_TOLERANCE = 30
 # The start of the year 2000. A device that boots without a clock counts from 1970, so a time before this
@@ -46,12 +33,12 @@ _PROMISED_BUCKETS = sum(age // width for width, age in _PROMISED.items())
 _SHARED_BUCKETS = 1024
 # How many of its own widths old a bucket gets before it joins a coarser one; generous first.
 _REACHES: list[float] = [2.0 ** (step / 3) for step in range(120, -120, -1)]
-# Enough spans to tell roughly how far a long log must be coarsened.
+# Enough periods to tell roughly how far a long log must be coarsened.
 _SAMPLE = 2**14
 
 
-class Spans(NamedTuple):
-    """Stretches of time, each with the width of its bucket in seconds. All are shaped (spans,)."""
+class Periods(NamedTuple):
+    """Stretches of time, each with the width of its bucket in seconds. All are shaped (periods,)."""
 
     earliest: Floats
     latest: Floats
@@ -61,27 +48,28 @@ class Spans(NamedTuple):
     def finest(cls, earliest: Floats, latest: Floats) -> Self:
         return cls(earliest, latest, WIDTHS[np.searchsorted(WIDTHS, latest - earliest)])
 
-    def take(self, index: slice | Indices | Flags) -> "Spans":
-        return Spans(*(field[index] for field in self))  # type: ignore[arg-type]
+    def take(self, index: slice | Indices | Flags) -> "Periods":
+        return Periods(*(field[index] for field in self))  # type: ignore[arg-type]
 
     def cells(self) -> Indices:
-        """Twice the number of each span's cell, plus one if it straddles the cell's beginning."""
+        """Twice the number of each period's cell, plus one if it straddles the cell's beginning."""
         last = np.floor(self.latest).astype(np.int64) // self.width
         cells: Indices = 2 * last + (self.earliest < last * self.width)
         return cells
 
-    def grouped(self, labels: Indices) -> "Spans":
-        """One span for each of the labels 0, 1, …"""
+    def grouped(self, labels: Indices) -> "Periods":
+        """One period for each of the labels 0, 1, …"""
         count = labels.max() + 1
-        earliest, latest, width = (
-            np.full(count, np.inf),
-            np.full(count, -np.inf),
-            np.zeros(count, dtype=np.int64),
-        )
+        earliest = np.full(count, np.inf)
+        latest = np.full(count, -np.inf)
+        width = np.zeros(count, dtype=np.int64)
         np.minimum.at(earliest, labels, self.earliest)
         np.maximum.at(latest, labels, self.latest)
         width[labels] = self.width
-        return Spans(earliest, latest, width)
+        return Periods(earliest, latest, width)
+
+
+Spans = Periods
 
 
 def label_alike(*keys: Indices) -> Indices:
@@ -90,7 +78,9 @@ def label_alike(*keys: Indices) -> Indices:
     order = np.lexsort([key[heads] for key in keys])
     fresh = _changes(tuple(key[heads[order]] for key in keys))
     labels = np.empty(len(heads), dtype=np.intp)
-    labels[order] = np.argsort(np.argsort(order[fresh]))[np.cumsum(fresh) - 1]
+    first_seen = order[fresh]
+    ranks = np.argsort(np.argsort(first_seen))
+    labels[order] = ranks[np.cumsum(fresh) - 1]
     return np.repeat(labels, np.diff(heads, append=len(keys[0])))
 
 
@@ -123,62 +113,78 @@ class Retention(NamedTuple):
         """Buckets of this width or more are never merged, and so take none of the room."""
         return self.resolution or 2 * int(WIDTHS[-1])
 
-    def coarsen(self, spans: Spans, spare: int = 0) -> Spans:
-        """The spans with widths that make them fit, as finely as can be, with `spare` buckets left over."""
-        if len(spans.width) <= self.shared - spare and not self.resolution:
-            return spans
+    def coarsen(self, periods: Periods, spare: int = 0) -> Periods:
+        """The periods with widths that make them fit, as finely as can be, with `spare` buckets left over."""
+        if len(periods.width) <= self.shared - spare and not self.resolution:
+            return periods
         now = time.time() + CLOCK_TOLERANCE
         # Ages count from the newest row, so that an old recording is kept as finely as a live stream.
-        anchor = float(spans.latest.max(where=spans.latest <= now, initial=-np.inf))
-
-        def widened(some: Spans, reach: float) -> tuple[Spans, Flags]:
-            """Also which of them are kept by promise."""
-            past = some.latest <= now
-            age = np.where(past, anchor - some.latest, some.latest - now) + 1
-            level = np.searchsorted(ladder * reach, age)
-            share = min(max(self.room - _SHARED_BUCKETS, 0) / _PROMISED_BUCKETS, reach, 1)
-            promised = np.zeros(len(age), dtype=bool)
-            for width, longest in _PROMISED.items():
-                if share and width in ladder:
-                    kept = past & (age <= share * (longest + width)) & (level >= ladder.searchsorted(width))
-                    level[kept] = ladder.searchsorted(width)
-                    promised |= kept
-            level = np.maximum(level, np.searchsorted(ladder, some.width))
-            return some._replace(
-                width=np.maximum(ladder[np.minimum(level, len(ladder) - 1)], some.width)
-            ), promised
-
-        def fits(some: Spans, reach: float) -> bool:
-            some, promised = widened(some, reach)
-            labels, counted = label_alike(some.width, some.cells()), some.width < self.final
-            total, shared = (
-                np.count_nonzero(np.bincount(labels[which])) for which in (counted, counted & ~promised)
-            )
-            return bool(total <= self.room - spare and shared <= self.shared - spare)
-
-        def finest_reach(some: Spans) -> float:
-            if fits(some, _REACHES[0]):
-                return _REACHES[0]
-            return _REACHES[
-                bisect_left(_REACHES, True, hi=len(_REACHES) - 1, key=lambda reach: fits(some, reach))
-            ]
-
-        ladder = WIDTHS
-        if self.resolution:
-            ladder = np.union1d(WIDTHS[self.resolution % WIDTHS == 0], self.resolution)
-        if len(spans.width) > 2 * _SAMPLE:
+        anchor = float(periods.latest.max(where=periods.latest <= now, initial=-np.inf))
+        search = _Coarsening(self, spare, now, anchor, self._ladder())
+        if len(periods.width) > 2 * _SAMPLE:
             # What a sample can't keep, the whole can't either.
-            spans = widened(spans, finest_reach(spans.take(slice(None, None, len(spans.width) // _SAMPLE))))[
-                0
-            ]
-        labels = label_alike(spans.width, spans.cells())
-        distinct = spans.grouped(labels)
-        return spans._replace(width=widened(distinct, finest_reach(distinct))[0].width[labels])
+            sample = periods.take(slice(None, None, len(periods.width) // _SAMPLE))
+            periods, _ = search.widened(periods, search.finest_reach(sample))
+        labels = label_alike(periods.width, periods.cells())
+        distinct = periods.grouped(labels)
+        distinct, _ = search.widened(distinct, search.finest_reach(distinct))
+        return periods._replace(width=distinct.width[labels])
+
+    def _ladder(self) -> Indices:
+        """The widths that a bucket may pass through."""
+        if not self.resolution:
+            return WIDTHS
+        return np.union1d(WIDTHS[self.resolution % WIDTHS == 0], self.resolution)
 
 
-def even_cells(spans: Spans, most: int) -> Indices:
+class _Coarsening(NamedTuple):
+    """The search for the longest reach at which periods fit. Ages count back from `anchor`."""
+
+    retention: Retention
+    spare: int
+    now: float
+    anchor: float
+    ladder: Indices
+
+    def widened(self, periods: Periods, reach: float) -> tuple[Periods, Flags]:
+        """Also which of them are kept by promise."""
+        ladder = self.ladder
+        past = periods.latest <= self.now
+        age = np.where(past, self.anchor - periods.latest, periods.latest - self.now) + 1
+        level = np.searchsorted(ladder * reach, age)
+        room_for_promises = max(self.retention.room - _SHARED_BUCKETS, 0)
+        share = min(room_for_promises / _PROMISED_BUCKETS, reach, 1)
+        promised = np.zeros(len(age), dtype=bool)
+        for width, longest in _PROMISED.items():
+            if share and width in ladder:
+                promised_level = ladder.searchsorted(width)
+                kept = past & (age <= share * (longest + width)) & (level >= promised_level)
+                level[kept] = promised_level
+                promised |= kept
+        level = np.maximum(level, np.searchsorted(ladder, periods.width))
+        widths = ladder[np.minimum(level, len(ladder) - 1)]
+        return periods._replace(width=np.maximum(widths, periods.width)), promised
+
+    def fits(self, periods: Periods, reach: float) -> bool:
+        periods, promised = self.widened(periods, reach)
+        labels = label_alike(periods.width, periods.cells())
+        counted = periods.width < self.retention.final
+        total = np.count_nonzero(np.bincount(labels[counted]))
+        shared = np.count_nonzero(np.bincount(labels[counted & ~promised]))
+        return bool(
+            total + self.spare <= self.retention.room and shared + self.spare <= self.retention.shared
+        )
+
+    def finest_reach(self, periods: Periods) -> float:
+        if self.fits(periods, _REACHES[0]):
+            return _REACHES[0]
+        at = bisect_left(_REACHES, True, hi=len(_REACHES) - 1, key=lambda reach: self.fits(periods, reach))
+        return _REACHES[at]
+
+
+def even_cells(periods: Periods, most: int) -> Indices:
     """Labels that rise with time, for cells of one width: the finest that makes at most `most`."""
-    middle = (spans.earliest + spans.latest) / 2
+    middle = (periods.earliest + periods.latest) / 2
     for width in np.sort(np.concatenate([WIDTHS, 2 * WIDTHS])):
         cells, labels = np.unique(middle // width, return_inverse=True)
         if len(cells) <= most:

@@ -11,12 +11,13 @@ from dibit_protocol.values import Indices
 # Beyond this many, the oldest stretches are joined. A backfill between those then counts as late. It is as
 # many as a device may have holes, since its packets come in any order.
 _MOST_STRETCHES = 16384
-# Troubles of one sort are joined when they lie within _SAME_TROUBLE seconds of each other. While there are
-# more than _MOST_TROUBLES of a sort, the nearest two are joined as well.
-_SAME_TROUBLE, _MOST_TROUBLES = 10, 16
+# Incidents of one sort are joined when they lie within _SAME_INCIDENT seconds of each other. While there
+# are more than _MOST_INCIDENTS of a sort, the nearest two are joined as well.
+_SAME_INCIDENT = 10
+_MOST_INCIDENTS = 16
 
 
-class Trouble(BaseModel):
+class Incident(BaseModel):
     """Rows that a sensor sent too late to pair, or timed up to `seconds` later than the sensor `against`."""
 
     sensor: str
@@ -30,7 +31,7 @@ class Trouble(BaseModel):
     def sort(self) -> tuple[str, str]:
         return self.sensor, self.against
 
-    def joined(self, other: "Trouble") -> "Trouble":
+    def joined(self, other: "Incident") -> "Incident":
         changes = {
             "seconds": max(self.seconds, other.seconds, key=abs),
             "rows": self.rows + other.rows,
@@ -40,34 +41,36 @@ class Trouble(BaseModel):
         return self.model_copy(update=changes)
 
 
+Trouble = Incident
+
+
 class Record(BaseModel):
     folded: list[tuple[int, int]] = []
-    troubles: list[Trouble] = []
+    troubles: list[Incident] = []
+    """The incidents, under the key that databases hold."""
 
     def holds(self, rows: Indices) -> Indices:
         """1 for each of these row numbers that has been folded, and else 0."""
         return np.searchsorted(np.array(self.folded, dtype=np.int64).ravel(), rows, side="right") % 2
 
-    def extended(self, stretches: list[tuple[int, int]], troubles: list[Trouble]) -> "Record":
+    def extended(self, stretches: list[tuple[int, int]], incidents: list[Incident]) -> "Record":
         folded = union([*self.folded, *stretches])
         if (excess := len(folded) - _MOST_STRETCHES) > 0:
             folded = [(folded[0][0], folded[excess][1]), *folded[excess + 1 :]]
-        ordered = sorted([*self.troubles, *troubles], key=lambda trouble: (trouble.sort, trouble.earliest))
-        kept = [
-            each
-            for _, alike in groupby(ordered, lambda trouble: trouble.sort)
-            for each in _thinned(list(alike))
-        ]
+        ordered = sorted([*self.troubles, *incidents], key=lambda each: (each.sort, each.earliest))
+        kept = []
+        for _, alike in groupby(ordered, lambda incident: incident.sort):
+            kept += _thinned(list(alike))
         return Record(folded=folded, troubles=kept)
 
 
-def _thinned(troubles: list[Trouble]) -> list[Trouble]:
-    while gaps := [after.earliest - before.latest for before, after in pairwise(troubles)]:
-        if min(gaps) > _SAME_TROUBLE and len(troubles) <= _MOST_TROUBLES:
+def _thinned(incidents: list[Incident]) -> list[Incident]:
+    while gaps := [after.earliest - before.latest for before, after in pairwise(incidents)]:
+        if min(gaps) > _SAME_INCIDENT and len(incidents) <= _MOST_INCIDENTS:
             break
         at = gaps.index(min(gaps))
-        troubles[at : at + 2] = [troubles[at].joined(troubles[at + 1])]
-    return troubles
+        incidents[at : at + 2] = [incidents[at].joined(incidents[at + 1])]
+    return incidents
 
 
 def union(stretches: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:

@@ -11,7 +11,7 @@ from dibit_protocol.decoded import Blocks, Rows, Runs, rows_between
 from dibit_protocol.values import BLOCK, Indices
 
 
-class _Layout(NamedTuple):
+class _Placing(NamedTuple):
     """Of decoded parts. Each one's last `rows` of `lengths` go in its `columns`, from its place on."""
 
     places: Indices
@@ -36,9 +36,11 @@ def side_by_side(placed: Sequence[Placed], column: dict[str, int], length: int) 
     shares = [_decode(some, column) for some in alike.values()]
     begins = np.zeros(length + 1, dtype=bool)
     begins[np.concatenate([share.edges for share in shares])] = True
-    firsts, kurtosis = np.flatnonzero(begins[:-1]).astype(np.int64), max(share.kurtosis for share in shares)
+    firsts = np.flatnonzero(begins[:-1]).astype(np.int64)
+    kurtosis = max(share.kurtosis for share in shares)
     table = Runs(np.empty((length, len(column))), firsts, np.zeros((len(firsts), len(column))), kurtosis)
-    if sum(width * each.rows for (_, width), some in alike.items() for each in some) != table.values.size:
+    entries = sum(each.rows * len(each.stored.header.channels) for each in placed)
+    if entries != table.values.size:
         table.values.fill(np.nan)
     for share in shares:
         share.write(table)
@@ -50,13 +52,15 @@ def _decode(placed: list[Placed], column: dict[str, int]) -> _Share:
     sizes = [(at, rows, part.stop - part.start) for (_, at, rows), part in zip(placed, parts, strict=True)]
     places, rows, lengths = np.array(sizes, dtype=np.int64).T
     columns = np.array([column[name] for part in parts for name in part.header.channels], dtype=np.int64)
-    layout, decoded = _Layout(places, rows, lengths, columns.reshape(len(parts), -1)), codec.decode(parts)
-    return _of_rows(decoded, layout) if isinstance(decoded, Rows) else _of_blocks(decoded, layout)
+    placing = _Placing(places, rows, lengths, columns.reshape(len(parts), -1))
+    decoded = codec.decode(parts)
+    return _of_rows(decoded, placing) if isinstance(decoded, Rows) else _of_blocks(decoded, placing)
 
 
-def _of_rows(decoded: Rows, layout: _Layout) -> _Share:
-    places, rows, lengths, columns = layout
-    ends, firsts = np.cumsum(lengths), decoded.to_runs().firsts
+def _of_rows(decoded: Rows, placing: _Placing) -> _Share:
+    places, rows, lengths, columns = placing
+    ends = np.cumsum(lengths)
+    firsts = decoded.to_runs().firsts
     source = np.searchsorted(ends, firsts, side="right")
     offsets = np.maximum(firsts - (ends - rows)[source], 0)
 
@@ -69,13 +73,16 @@ def _of_rows(decoded: Rows, layout: _Layout) -> _Share:
     return _Share(np.concatenate([places, places + rows, places[source] + offsets]), write, decoded.kurtosis)
 
 
-def _of_blocks(decoded: Blocks, layout: _Layout) -> _Share:
-    places, rows, lengths, columns = layout
+def _of_blocks(decoded: Blocks, placing: _Placing) -> _Share:
+    places, rows, lengths, columns = placing
     blocks = -(-lengths // BLOCK)
     source = np.repeat(np.arange(len(blocks)), blocks.astype(np.intp))
+    first_blocks = np.cumsum(blocks) - blocks
+    folded = lengths - rows
     # Below zero for a part's first block, if it begins with rows that are folded already.
-    offsets = BLOCK * np.arange(len(source)) - (BLOCK * (np.cumsum(blocks) - blocks) + lengths - rows)[source]
-    chosen, at = rows_between(np.maximum(-offsets, 0), decoded.rows), places[source] + np.maximum(offsets, 0)
+    offsets = BLOCK * (np.arange(len(source)) - first_blocks[source]) - folded[source]
+    chosen = rows_between(np.maximum(-offsets, 0), decoded.rows)
+    at = places[source] + np.maximum(offsets, 0)
     odd = decoded.placed_exceptions(chosen, at)[0]
     return _Share(
         np.concatenate([at, places + rows, odd, odd + 1]),

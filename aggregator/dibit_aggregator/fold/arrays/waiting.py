@@ -56,9 +56,12 @@ def between(waiting: Sequence[Waiting], awaited: Sequence[tuple[int, int]], comp
         return []
     chains: list[tuple[int, list[Waiting]]] = []
     for frame in sorted(waiting, key=lambda frame: frame.start):
-        stop, chain = chains.pop() if chains and frame.start < chains[-1][0] else (0, [])
-        chain.append(frame)
-        chains.append((max(stop, frame.stop), chain))
+        if chains and frame.start < chains[-1][0]:
+            stop, chain = chains[-1]
+            chain.append(frame)
+            chains[-1] = max(stop, frame.stop), chain
+        else:
+            chains.append((frame.stop, [frame]))
     return [
         frame
         for stop, chain in chains
@@ -76,13 +79,16 @@ def due_rows(
     """
     stretches = union((frame.start, frame.stop) for frame in waiting)
     limit = frontier
-    for frame in sorted(waiting, key=lambda frame: -frame.stop):
-        if (most_cost := most_cost - frame.cost) < 0:
+    cost = 0
+    for frame in sorted(waiting, key=lambda frame: frame.stop, reverse=True):
+        cost += frame.cost
+        if cost > most_cost:
             limit = max(limit, frame.stop)
             break
     if room := layout.max_waiting:
         for start, stop in reversed(stretches):
-            if (room := room - (stop - start)) < 0:
+            room -= stop - start
+            if room < 0:
                 limit = max(limit, start - room)
                 break
 
@@ -106,6 +112,7 @@ def fitting(waiting: Sequence[Waiting], due: range, channels: int) -> range:
     """As many of the due rows as fit in memory together."""
     room = max(2**21 // channels, 8 * BLOCK)
     for start, stop in union((frame.start, frame.stop) for frame in waiting if frame.start >= due.start):
-        if (room := room - (stop - start)) < 0:
+        room -= stop - start
+        if room < 0:
             return range(due.start, min(stop + room, due.stop))
     return due
