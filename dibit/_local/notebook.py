@@ -13,6 +13,7 @@ from dibit._local.pipeline import Pipeline
 from dibit.client import Client
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
+from dibit_aggregator.answers.covariance.readout import is_centred
 from dibit_aggregator.answers.warnings import about_noise, about_online
 from dibit_protocol.errors import InputError
 from dibit_protocol.header import Scheme
@@ -56,7 +57,7 @@ def estimate(
         raise InputError("There are no rows to estimate from.")
     pipeline = Pipeline(Framer("rows", parts, scheme, bits=bits, seed=seed))
     pipeline.add_all(values)
-    centred = scheme == "adaptive" if centred is None else centred
+    centred = is_centred(scheme, centred)
     result = pipeline.result(centred)
     if scheme == "online":
         warnings += about_online(parts, pipeline.moments, centred)

@@ -44,7 +44,5 @@ class Pipeline:
         return self._total[0]
 
     def result(self, centred: bool | None = None) -> readout.Readout:
-        """What the aggregator would serve. Adaptive centres by default, and online doesn't."""
-        if centred is None:
-            centred = self.framer.header.scheme == "adaptive"
-        return readout.read_out(self.moments, centred)
+        """What the aggregator would serve."""
+        return readout.read_out(self.moments, readout.is_centred(self.framer.header.scheme, centred))

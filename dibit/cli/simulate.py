@@ -64,6 +64,7 @@ def simulate(
     from dibit._devices.radio import RadioSimulation
     from dibit._simulate.scoring import operator_error
     from dibit._simulate.simulation import Simulation, choose_covariance
+    from dibit_aggregator.answers.covariance.readout import is_centred
 
     if rate != rate or loss != loss:
         raise InputError("--rate and --loss must be numbers.")
@@ -98,7 +99,7 @@ def simulate(
     )
     with progress_bar() as progress:
         sent = simulation.run(samples or None, rate, progress)
-    exact = sent.reference.result(centred=scheme == "adaptive")
+    exact = sent.reference.result(centred=is_centred(scheme.plain))
     size = sum(sensor.bytes_sent for sensor in sent.sensors)
     if isinstance(simulation, RadioSimulation):
         lost = sum(device.lost_rows for device in simulation.devices)

@@ -76,7 +76,8 @@ def interval_edges(
     else:
         days = range(0, min(int(last - first + every) // DAY + 3, (date.max - day).days), every // DAY)
         edges = np.array([_midnight(day + timedelta(count), zone) for count in days])
-    inner = edges[(edges > first) & (edges <= last if open_end else edges < last)]
+    before_end = edges <= last if open_end else edges < last
+    inner = edges[(edges > first) & before_end]
     start = np.max(edges[edges <= first], initial=MIN_TIME) if open_start else first
     stop = np.min(edges[edges > last], initial=MAX_TIME + 1) if open_end else last
     return np.concatenate([[start], inner, [stop]]) if start < stop else np.empty(0)
@@ -86,19 +87,30 @@ def _midnight(day: date, zone: tzinfo) -> float:
     return datetime(day.year, day.month, day.day, tzinfo=zone).timestamp()
 
 
+def is_rough(spans: Spans) -> Flags:
+    """Whether each bucket straddles an edge of its own width. Only a sensor of release 1.0 makes such."""
+    straddles: Flags = spans.cells() % 2 == 1
+    return straddles
+
+
+def is_too_coarse(spans: Spans, every: int) -> Flags:
+    """Whether each bucket, if an edge of the intervals cuts it, is the fault of their length.
+
+    A rough one that is narrow enough isn't: no choice of `every` would place its rows.
+    """
+    return (spans.width > every) | ~is_rough(spans)
+
+
 def by_interval(touching: Listed, edges: Floats, every: int) -> tuple[Selection, Indices]:
     """Also the interval of each bucket inside. Raises where buckets are too wide for the intervals."""
     touching = touching.take(touching.spans.earliest < edges.max(initial=MIN_TIME))
     first, last = (np.searchsorted(edges, ends, side="right") - 1 for ends in touching.spans[:2])
     across = np.maximum(first, 0) < np.minimum(last, len(edges) - 2)
-    # A sensor of release 1.0 doesn't say where in a frame an edge lies, which no choice of `every` mends.
-    coarse = across & ((touching.spans.width > every) | (touching.spans.cells() % 2 == 0))
+    coarse = across & is_too_coarse(touching.spans, every)
     if coarse.any():
         spans = touching.spans.take(coarse)
-        width, until = (
-            show_duration(int(spans.width.max())),
-            ((spans.latest // spans.width + 1) * spans.width).max(),
-        )
+        width = show_duration(int(spans.width.max()))
+        until = ((spans.latest // spans.width + 1) * spans.width).max()
         raise InputError(
             f"Intervals of {show_duration(every)} cut across what is kept: rows up to "
             f"{show_time(min(until, MAX_TIME))} are kept by {width} in UTC. Ask for intervals that are made "

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dibit_aggregator.answers.covariance.readout import Readout, Readouts
-from dibit_aggregator.answers.selection import Selection
+from dibit_aggregator.answers.selection import Selection, is_rough
+from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.fold.arrays.record import Trouble
 from dibit_aggregator.fold.moments import Moments
@@ -64,11 +65,11 @@ def about_array(layout: Layout, channels: list[str], result: Readout) -> list[st
     return found
 
 
-def about_troubles(troubles: Sequence[Trouble], span: tuple[float, float] | None) -> list[str]:
-    """Those of an array's troubles that reach into `span`."""
+def about_troubles(troubles: Sequence[Trouble], period: Period | None) -> list[str]:
+    """Those of an array's troubles that reach into `period`."""
     joined: dict[tuple[str, str], Trouble] = {}
     for each in troubles:
-        if span and each.latest >= span[0] and each.earliest <= span[1]:
+        if period and each.latest >= period[0] and each.earliest <= period[1]:
             joined[each.sort] = joined.get(each.sort, each.model_copy(update={"rows": 0})).joined(each)
     return [_about_trouble(trouble) for trouble in joined.values()]
 
@@ -93,9 +94,9 @@ def _about_trouble(trouble: Trouble) -> str:
     )
 
 
-def about_unset_clock(span: tuple[float, float] | None) -> list[str]:
+def about_unset_clock(period: Period | None) -> list[str]:
     """For an array whose rows are numbered by their times."""
-    if not span or not span[0] < _FIRST_YEAR < UNSET_CLOCK < span[1]:
+    if not period or not period[0] < _FIRST_YEAR < UNSET_CLOCK < period[1]:
         return []
     return [
         "Some rows are dated 1970, so a sensor began before its clock was set, and those rows can't have "
@@ -105,32 +106,37 @@ def about_unset_clock(span: tuple[float, float] | None) -> list[str]:
 
 def about_edges(chosen: Selection, live: bool) -> list[str]:
     """A `live` window usually lacks a few rows at its beginning, so it gets a warning only for many."""
-    if (left := chosen.cut.total) <= live * _USUAL_LOSS * chosen.inside.total:
+    tolerated = _USUAL_LOSS * chosen.inside.total if live else 0
+    if chosen.cut.total <= tolerated:
         return []
-    width, rough = int(chosen.cut.spans.width.max()), bool((chosen.cut.spans.cells() % 2).any())
-    return [
-        f"{LEFT_OUT.format(left)}. Rows there are kept by {show_duration(width)}, so put the edges at "
-        "multiples "
-        "of that in UTC." + " A sensor of dibit 1.0 places rows only roughly: upgrade it." * rough
-    ]
+    width = show_duration(int(chosen.cut.spans.width.max()))
+    warning = (
+        f"{LEFT_OUT.format(chosen.cut.total)}. Rows there are kept by {width}, so put the edges at multiples "
+        "of that in UTC."
+    )
+    if is_rough(chosen.cut.spans).any():
+        warning += " A sensor of dibit 1.0 places rows only roughly: upgrade it."
+    return [warning]
 
 
-def about_intervals(edges: Floats, notes: list[list[str]]) -> list[str]:
+def about_intervals(edges: Floats, warnings: list[list[str]]) -> list[str]:
     """Points to the warnings of a series' single intervals."""
-    if not (warned := [index for index, each in enumerate(notes) if each]):
+    if not (warned := [index for index, each in enumerate(warnings) if each]):
         return []
     return [
-        f"{len(warned):,} of {len(notes):,} intervals have warnings of their own. In the first, from "
-        f"{show_time(edges[warned[0]])}: {notes[warned[0]][0]}"
+        f"{len(warned):,} of {len(warnings):,} intervals have warnings of their own. In the first, from "
+        f"{show_time(edges[warned[0]])}: {warnings[warned[0]][0]}"
     ]
 
 
 def about_future(rows: int, latest: float, sensors: list[str]) -> list[str]:
+    if not rows:
+        return []
     whose = f" from {listing(sensors)}" if sensors else ""
     return [
         f"{rows:,} rows{whose} are dated in the future, up to {show_time(latest)}, and are left out of this "
         "window. Set the sensor's clock, or check the time zone of its times."
-    ] * bool(rows)
+    ]
 
 
 def about_delivery(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dibit_aggregator.fold.moments import Moments
+from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats, Indices
 
 
@@ -34,11 +35,21 @@ class Readouts(NamedTuple):
         return Readout(int(self.n[index]), self.counts[index], *(field[index] for field in self[2:]))
 
 
+def is_centred(scheme: Scheme, wanted: bool | None = None) -> bool:
+    """Unless asked, online gives the second moment about zero, since it assumes a mean of zero."""
+    return scheme == "adaptive" if wanted is None else wanted
+
+
 def undefined(count: int, channels: int) -> Readouts:
     """That many readouts of no rows."""
     shape = (count, channels, channels)
-    counts = np.zeros(count, dtype=np.int64), np.zeros(shape, dtype=np.int64)
-    return Readouts(*counts, np.full(shape[:2], np.nan), np.full(shape, np.nan), np.full(shape, np.nan))
+    return Readouts(
+        n=np.zeros(count, dtype=np.int64),
+        counts=np.zeros(shape, dtype=np.int64),
+        mean=np.full(shape[:2], np.nan),
+        covariance=np.full(shape, np.nan),
+        standard_error=np.full(shape, np.nan),
+    )
 
 
 def empty(channels: int) -> Readout:
