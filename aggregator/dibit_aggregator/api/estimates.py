@@ -23,6 +23,7 @@ from dibit_aggregator.api.shared.routing import (
 )
 from dibit_aggregator.reads import estimates, windows
 from dibit_protocol.time_text import parse_width, parse_zone
+from dibit_protocol.values import MAX_ROW
 
 router = new_router()
 
@@ -37,7 +38,9 @@ def get_estimate(
     include: Annotated[
         list[views.Extra] | None, Query(description="Further fields; may be repeated.")
     ] = None,
-    components: Annotated[int, Query(ge=0, description="How many components get their vectors.")] = 10,
+    components: Annotated[
+        int, Query(ge=0, le=MAX_ROW, description="How many components get their vectors.")
+    ] = 10,
     standardize: Annotated[bool, Query(description="Take the components of the correlation.")] = False,
 ) -> Response:
     """The estimate from every row acknowledged so far, or from those in a window."""
@@ -90,7 +93,8 @@ def get_series(
     ] = False,
 ) -> Response:
     """An estimate for each interval."""
-    width, timezone = parse_width(every), request.query_params.get("timezone")
+    width = parse_width(every)
+    timezone = request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
         series = estimates.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
     return reply(request, serialize.packed(series) if packed and wants_msgpack(request) else series)

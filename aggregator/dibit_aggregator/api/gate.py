@@ -21,6 +21,14 @@ _JSON_BYTES = 2**20
 _BODIES_AT_ONCE = 8
 # Seconds of silence in the middle of a body after which its sender counts as gone.
 _STALL = 60
+# What a caller may hear of a database's error, by what its driver says.
+_OUTAGES = {
+    "is locked": "is locked",
+    "lock timeout": "is locked",
+    "is busy": "is busy",
+    "disk is full": "is on a full disk",
+    "no space left": "is on a full disk",
+}
 
 
 def problem(detail: str, status: int) -> JSONResponse:
@@ -31,7 +39,9 @@ def problem(detail: str, status: int) -> JSONResponse:
 def _status(error: Exception) -> int:
     if isinstance(error, RefusedError):
         return error.status
-    return 413 if isinstance(error, LimitError) else 503 if isinstance(error, StorageError) else 400
+    if isinstance(error, LimitError):
+        return 413
+    return 503 if isinstance(error, StorageError) else 400
 
 
 def _headers(given: list[tuple[bytes, bytes]], status: int, terse: bool) -> list[tuple[bytes, bytes]]:
@@ -52,11 +62,15 @@ class Gate:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        began, status, received = time.perf_counter(), 500, 0
-        path, headers = scope["path"], dict(scope["headers"])
+        began = time.perf_counter()
+        status = 500
+        received = 0
+        path = scope["path"]
+        headers = dict(scope["headers"])
         limit = self._service.settings.max_body_bytes
         posts_frames = path.endswith("/frames") and scope["method"] == "POST"
-        limit = limit if posts_frames else min(limit, _JSON_BYTES)
+        if not posts_frames:
+            limit = min(limit, _JSON_BYTES)
 
         async def bounded_receive() -> Message:
             nonlocal received
@@ -89,23 +103,32 @@ class Gate:
             if int(headers.get(b"content-length", 0)) > limit:
                 raise LimitError(_too_large(limit, posts_frames))
             await self._app(scope, bounded_receive, noting_send)
-        except (DibitError, MemoryError) as error:
-            cause = (
-                error if isinstance(error, DibitError) else StorageError("The aggregator is out of memory.")
-            )
-            response = problem(str(cause), _status(cause))
-            if response.status_code != 404:
-                # The route's pattern and not the path, which holds whatever the caller typed.
-                where = getattr(scope.get("route"), "path", "a route")
-                self._service.complain(
-                    logging.WARNING, printable(f"{response.status_code} on {where}: {cause}")
-                )
+        except DibitError as error:
+            await self._refusal(scope, error)(scope, receive, noting_send)
+        except MemoryError:
+            response = self._refusal(scope, StorageError("The aggregator is out of memory."))
             await response(scope, receive, noting_send)
         finally:
             self._room += received
             self._metrics.observe(
                 getattr(scope.get("route"), "path", "other"), status, time.perf_counter() - began
             )
+
+    def _refusal(self, scope: Scope, error: DibitError) -> JSONResponse:
+        status, detail = _status(error), str(error)
+        if status != 404:
+            # The route's pattern and not the path, which holds whatever the caller typed.
+            where = getattr(scope.get("route"), "path", "a route")
+            self._service.complain(logging.WARNING, printable(f"{status} on {where}: {detail}"))
+        # The database's errors open with its address, and go on in the driver's words, which may quote SQL.
+        if status >= 500 and self._service.db.name in detail:
+            detail = f"The aggregator's database {_outage(detail)}; its log has more. Try later."
+        return problem(detail, status)
+
+
+def _outage(message: str) -> str:
+    words = message.lower()
+    return next((cause for sign, cause in _OUTAGES.items() if sign in words), "is unavailable")
 
 
 def _too_large(limit: int, posts_frames: bool) -> str:

@@ -11,6 +11,7 @@ from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Chosen, OneSensor, PathName, enter, new_router, reply
 from dibit_aggregator.reads import spectra
 from dibit_protocol.time_text import parse_width
+from dibit_protocol.values import MAX_ROW
 
 router = new_router()
 
@@ -43,8 +44,10 @@ def get_peaks(
     window: Chosen,
     band: ChosenBand,
     sensor: OneSensor = None,
-    count: Annotated[int | None, Query(ge=1, description="How many of the most prominent to give.")] = None,
-    curves: Annotated[int, Query(ge=0, description="How many singular values to give.")] = 3,
+    count: Annotated[
+        int | None, Query(ge=1, le=MAX_ROW, description="How many of the most prominent to give.")
+    ] = None,
+    curves: Annotated[int, Query(ge=0, le=MAX_ROW, description="How many singular values to give.")] = 3,
 ) -> Response:
     """The singular values, and their peaks with each one's shape."""
     return reply(request, views.peaks(_read(request, stream, window, sensor), count, band, curves))
@@ -78,7 +81,8 @@ def get_track(
     every: Annotated[str | None, Query(description="The length of an interval, such as 30m.")] = None,
 ) -> Response:
     """One mode's frequency over time."""
-    width, zone = None if every is None else parse_width(every), request.query_params.get("timezone")
+    width = None if every is None else parse_width(every)
+    zone = request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
         track = spectra.follow(
             connection, found, window, sensor, near=near, within=within, every=width, timezone=zone

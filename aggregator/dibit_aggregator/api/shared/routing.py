@@ -9,6 +9,7 @@ from pydantic import AfterValidator
 from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api.shared.access import require
+from dibit_aggregator.api.shared.checks import CheckedRoute
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.service import Service
 from dibit_protocol.messages import MEDIA_TYPE
@@ -32,7 +33,9 @@ TIME = "ISO 8601, in UTC or `timezone` unless it has an offset; seconds since 19
 
 
 def new_router() -> APIRouter:
-    return APIRouter(prefix="/v1", responses={200: _PACKED, "4XX": _PROBLEM, 503: _PROBLEM})
+    return APIRouter(
+        prefix="/v1", route_class=CheckedRoute, responses={200: _PACKED, "4XX": _PROBLEM, 503: _PROBLEM}
+    )
 
 
 def enter(
