@@ -67,18 +67,19 @@ class Management:
         stream: str,
         channels: Sequence[str],
         *,
-        scheme: Scheme = "adaptive",
+        scheme: Scheme | None = None,
         sample_rate: float | None = None,
         resolution: Duration | None = None,
         metrics: Duration | None = None,
         segment: int | None = None,
-        complex: bool = False,
+        complex: bool | None = None,
     ) -> None:
         """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
 
         `resolution`, such as "30m", keeps history at least that fine for good. `metrics` is a window, such as
         "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
-        spectra, of segments of that many rows. `complex` makes each channel complex.
+        spectra, of segments of that many rows. `complex` makes each channel complex. An option that is left
+        out stays as it is. A new stream is adaptive and real.
         """
         if isinstance(channels, str):
             raise InputError(f'channels is a list of names, such as ["{channels}"].')
@@ -90,7 +91,7 @@ class Management:
             resolution=resolution,
             metrics=metrics,
             segment=segment,
-            complex=complex or None,
+            complex=complex,
         )
 
     def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
@@ -100,28 +101,29 @@ class Management:
             for name, value in newer.items()
             if value is not None
         }
-        if given:
+        if any(value is not False for value in given.values()):
             self._connection.request("GET", "/v1/about")
-        self._connection.request("PUT", stream_path(stream), json=declaration | given)
+        given |= {name: value for name, value in declaration.items() if value is not None}
+        self._connection.request("PUT", stream_path(stream), json=given)
 
     def create_array(
         self,
         stream: str,
         sensors: Mapping[str, Sequence[str]],
         *,
-        scheme: Scheme = "adaptive",
+        scheme: Scheme | None = None,
         sample_rate: float | None = None,
-        wait: Duration = 300,
+        wait: Duration | None = None,
         max_waiting: int | None = None,
         resolution: Duration | None = None,
         metrics: Duration | None = None,
         segment: int | None = None,
-        complex: bool = False,
+        complex: bool | None = None,
     ) -> None:
         """Declare which sensor owns which channels. Declaring it again with more of either extends it.
 
-        Rows wait for a silent sensor for `wait`, or until more than `max_waiting` of them do. The other
-        options are those of `create_stream`.
+        Rows wait for a silent sensor for `wait`, which is 5 minutes at first, or until more than
+        `max_waiting` of them do; 0 lifts that limit. The other options are those of `create_stream`.
         """
         if any(isinstance(channels, str) for channels in sensors.values()):
             raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
@@ -129,7 +131,8 @@ class Management:
             "sensors": {sensor: list(channels) for sensor, channels in sensors.items()},
             "scheme": scheme,
             "sample_rate": sample_rate,
-            "wait": as_seconds(wait),
+            # As text, since the aggregator takes the number 300 for the default that released clients send.
+            "wait": None if wait is None else str(as_seconds(wait)),
             "max_waiting": max_waiting,
         }
         self._declare(
@@ -138,7 +141,7 @@ class Management:
             resolution=resolution,
             metrics=metrics,
             segment=segment,
-            complex=complex or None,
+            complex=complex,
         )
 
     def delete_stream(self, stream: str) -> None:

@@ -18,7 +18,10 @@ streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The token's name.")]
-Scheme = Annotated[o.SchemeName, typer.Option(help="The scheme that its sensors use.")]
+Scheme = Annotated[
+    o.SchemeName | None,
+    typer.Option(help="The scheme that its sensors use.", show_default="adaptive at first"),
+]
 SampleRate = Annotated[
     float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
 ]
@@ -95,7 +98,7 @@ def resolution(
 def create_stream(
     stream: o.Stream,
     channels: Annotated[list[str], typer.Argument(metavar="CHANNEL,...", help="Such as x,y,z.")],
-    scheme: Scheme = o.SchemeName.adaptive,
+    scheme: Scheme = None,
     sample_rate: SampleRate = None,
     resolution: Resolution = None,
     url: o.Url = o.LOCAL,
@@ -111,11 +114,11 @@ def create_stream(
         client.create_stream(
             stream,
             names,
-            scheme=scheme.plain,
+            scheme=scheme.plain if scheme else None,
             sample_rate=sample_rate,
             resolution=resolution,
             segment=segment,
-            complex=complex,
+            complex=complex or None,
             metrics=metrics,
         )
     say(f'The stream "{stream}" is ready for {", ".join(names)}.')
@@ -137,11 +140,15 @@ def create_array(
     owners: Annotated[
         list[str], typer.Argument(metavar="SENSOR=CHANNEL,...", help="Such as north=n1,n2 south=s1.")
     ],
-    scheme: Scheme = o.SchemeName.adaptive,
+    scheme: Scheme = None,
     sample_rate: SampleRate = None,
     resolution: Resolution = None,
-    wait: Annotated[str, typer.Option(help="How long rows wait for a silent sensor.")] = "5m",
-    max_waiting: Annotated[int | None, typer.Option(help="The most rows that wait.")] = None,
+    wait: Annotated[
+        str | None, typer.Option(help="How long rows wait for a silent sensor.", show_default="5m at first")
+    ] = None,
+    max_waiting: Annotated[
+        int | None, typer.Option(help="The most rows that wait. 0 lifts the limit.")
+    ] = None,
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
@@ -160,13 +167,13 @@ def create_array(
         client.create_array(
             stream,
             layout,
-            scheme=scheme.plain,
+            scheme=scheme.plain if scheme else None,
             sample_rate=sample_rate,
             wait=wait,
             max_waiting=max_waiting,
             resolution=resolution,
             segment=segment,
-            complex=complex,
+            complex=complex or None,
             metrics=metrics,
         )
     say(f'The array "{stream}" is ready for {", ".join(layout)}.')

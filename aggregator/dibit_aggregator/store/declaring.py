@@ -1,11 +1,18 @@
-"""Declaring a stream ahead of its sensors. Declaring it again may extend it, and takes nothing away."""
+"""Declaring a stream ahead of its sensors.
 
+Declaring it again may extend it, and takes nothing away: every node may declare at every start, with whatever
+it knew when it was set up. So an option that is left out stays as it is, and a resolution only gets finer.
+"""
+
+import math
 import time
 from typing import Annotated, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dibit_aggregator.fold.arrays.layout import Layout
+from dibit_aggregator.fold.moments import size_in_bytes
+from dibit_aggregator.fold.retention import DAY
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import LONGEST_SEGMENT, SHORTEST_SEGMENT, Options, Stream
@@ -13,8 +20,14 @@ from dibit_aggregator.store.db.database import Database, Lock
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names
-from dibit_protocol.time_text import parse_seconds, parse_width
+from dibit_protocol.time_text import parse_seconds, parse_width, show_duration
 from dibit_protocol.values import MAX_ROW, listing
+
+# Buckets of a declared resolution are never merged. This allows one for each second at 128 channels.
+_LARGEST_DAILY_GROWTH = 50 * 10**9
+# A row in 30 years, and one in a femtosecond. Beyond these, times and densities could overflow.
+_SLOWEST, _FASTEST = 1e-9, 1e15
+_DEFAULT_WAIT = Layout.model_fields["wait"].default
 
 
 def _parse_metrics(given: object) -> int:
@@ -22,7 +35,7 @@ def _parse_metrics(given: object) -> int:
 
 
 class Declaration(BaseModel):
-    """A pooled stream has `channels`, and an array has `sensors`."""
+    """A pooled stream has `channels`, and an array has `sensors`. What is left out stays as it is."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
@@ -30,10 +43,12 @@ class Declaration(BaseModel):
     sensors: (
         Annotated[dict[Name, Channels], Field(min_length=1, description="Each sensor's channels.")] | None
     ) = None
-    scheme: Scheme = "adaptive"
-    sample_rate: float | None = Field(default=None, gt=0, description="Rows per second; row 0 is at 1970.")
+    scheme: Scheme | None = Field(default=None, description="Of a new stream, adaptive by default.")
+    sample_rate: float | None = Field(
+        default=None, ge=_SLOWEST, le=_FASTEST, description="Rows per second; row 0 is at 1970."
+    )
     resolution: Annotated[int, BeforeValidator(parse_width, json_schema_input_type=str | float)] | None = (
-        Field(default=None, description="A width of time that is never merged away, such as 30m.")
+        Field(default=None, description="Keep history at least this fine for good, such as 30m.")
     )
     segment: int | None = Field(
         default=None,
@@ -41,16 +56,30 @@ class Declaration(BaseModel):
         le=LONGEST_SEGMENT,
         description="Also keep spectra, of segments of this many rows.",
     )
-    complex: bool = Field(default=False, description="Each channel is complex, and is kept as its two parts.")
+    complex: bool | None = Field(
+        default=None, description="Each channel is complex, and is kept as its two parts."
+    )
     metrics: Annotated[int, BeforeValidator(_parse_metrics, json_schema_input_type=str | float)] | None = (
         Field(default=None, description="A window, such as 5m, for /metrics to show. 0 ends that.")
     )
-    wait: Annotated[
-        float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)
-    ] = Field(
-        default=300, description="Seconds, or such as 5m, for which an array's rows wait for a silent sensor."
+    wait: (
+        Annotated[float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)]
+        | None
+    ) = Field(
+        default=None,
+        description="How long an array's rows wait for a silent sensor, such as 90s. 5m at first.",
     )
-    max_waiting: int | None = Field(default=None, ge=1, le=MAX_ROW, description="The most rows that wait.")
+    max_waiting: int | None = Field(
+        default=None, ge=0, le=MAX_ROW, description="The most rows that wait. 0 lifts the limit."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_released_default(cls, given: object) -> object:
+        """The clients of 1.0 and 1.1 send all these fields, with a wait of 300 if their caller gave none."""
+        if not isinstance(given, dict) or not {"scheme", "sample_rate", "max_waiting"} <= given.keys():
+            return given
+        return given | {"wait": None} if given.get("wait") == _DEFAULT_WAIT else given
 
     @model_validator(mode="after")
     def _one_sort(self) -> Self:
@@ -67,47 +96,88 @@ def _in_parts(wanted: Declaration) -> Declaration:
 
 
 def declare(db: Database, settings: Settings, name: str, wanted: Declaration) -> None:
-    wanted = _in_parts(wanted) if wanted.complex else wanted
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [name])
-        stream = catalog.find(connection, [name]).get(name)
-        catalog.save(
-            db, connection, settings, _extended(stream, wanted) if stream else new_stream(name, wanted)
-        )
+        before = catalog.find(connection, [name]).get(name)
+        if before and wanted.complex is None:
+            wanted = wanted.model_copy(update={"complex": before.options.complex})
+        if wanted.complex:
+            wanted = _in_parts(wanted)
+        stream = _extended(before, wanted) if before else new_stream(name, wanted)
+        # Saved first, so that a fault in its names or its width is the one that is named.
+        catalog.save(db, connection, settings, stream)
+        _check_growth(stream, before)
 
 
 def new_stream(name: str, wanted: Declaration) -> Stream:
     """Complex channels are named by their parts here, as in a run's header."""
-    layout = Layout(**wanted.model_dump(include=set(Layout.model_fields))) if wanted.sensors else None
-    options = Options(
-        sample_rate=None if layout else wanted.sample_rate,
-        resolution=wanted.resolution,
-        segment=wanted.segment,
-        complex=wanted.complex,
-        metrics=wanted.metrics or None,
-    )
-    return Stream(0, name, wanted.scheme, time.time(), wanted.channels or [], layout, options)
+    layout = None
+    if wanted.sensors:
+        layout = _extended_layout(Layout(sensors={}, sample_rate=wanted.sample_rate), wanted)
+    options = _extended_options(Options(complex=bool(wanted.complex)), wanted)
+    return Stream(0, name, wanted.scheme or "adaptive", time.time(), wanted.channels or [], layout, options)
 
 
 def _extended(stream: Stream, wanted: Declaration) -> Stream:
     _check(stream, wanted)
     channels = list(dict.fromkeys([*stream.channels, *(wanted.channels or ())]))
-    options = Options(
-        sample_rate=None if stream.layout else stream.sample_rate or wanted.sample_rate,
-        resolution=wanted.resolution or stream.options.resolution,
-        segment=wanted.segment or stream.options.segment,
-        complex=stream.options.complex,
-        metrics=stream.options.metrics if wanted.metrics is None else wanted.metrics or None,
-        editions=stream.options.editions + [len(stream.channels)] * (channels != stream.channels),
-    )
-    if layout := stream.layout:
-        sensors = dict(layout.sensors)
-        for sensor, owned in (wanted.sensors or {}).items():
-            sensors[sensor] = list(dict.fromkeys([*sensors.get(sensor, ()), *owned]))
-        layout = layout.model_copy(
-            update={"sensors": sensors, "wait": wanted.wait, "max_waiting": wanted.max_waiting}
-        )
+    options = _extended_options(stream.options, wanted)
+    if channels != stream.channels:
+        options = options.model_copy(update={"editions": [*options.editions, len(stream.channels)]})
+    layout = stream.layout and _extended_layout(stream.layout, wanted)
     return stream._replace(channels=channels, layout=layout, options=options)
+
+
+def _extended_options(options: Options, wanted: Declaration) -> Options:
+    changes: dict[str, float | None] = {}
+    if wanted.sample_rate and not wanted.sensors:
+        changes["sample_rate"] = wanted.sample_rate
+    if wanted.resolution:
+        # The widest buckets of which the intervals of every declaration so far can be made.
+        changes["resolution"] = math.gcd(options.resolution or 0, wanted.resolution)
+    if wanted.segment:
+        changes["segment"] = wanted.segment
+    if wanted.metrics is not None:
+        changes["metrics"] = wanted.metrics or None
+    return options.model_copy(update=changes)
+
+
+def _extended_layout(layout: Layout, wanted: Declaration) -> Layout:
+    sensors = dict(layout.sensors)
+    for sensor, owned in (wanted.sensors or {}).items():
+        sensors[sensor] = list(dict.fromkeys([*sensors.get(sensor, ()), *owned]))
+    changes: dict[str, object] = {"sensors": sensors}
+    if wanted.wait is not None:
+        changes["wait"] = wanted.wait
+    if wanted.max_waiting is not None:
+        changes["max_waiting"] = wanted.max_waiting or None
+    return layout.model_copy(update=changes)
+
+
+def _daily_growth(stream: Stream) -> float:
+    """The bytes that a day of rows without gaps adds to the stream's history for good."""
+    if not stream.options.resolution:
+        return 0
+    rows = DAY * stream.sample_rate if stream.sample_rate else math.inf
+    buckets = DAY / stream.options.resolution
+    growth = min(buckets, rows) * size_in_bytes(len(stream.channels))
+    if stream.spectral:
+        # Segments overlap by half.
+        growth += min(buckets, 2 * rows / stream.spectral.segment) * stream.spectral.size
+    return growth
+
+
+def _check_growth(stream: Stream, before: Stream | None) -> None:
+    """A stream that a release let grow faster can still be declared as it is."""
+    growth = _daily_growth(stream)
+    if growth <= max(_LARGEST_DAILY_GROWTH, _daily_growth(before) if before else 0):
+        return
+    raise RefusedError(
+        f'Kept by {show_duration(stream.options.resolution or 0)}, the history of "{stream.name}" would grow '
+        f"by {growth / 1e9:,.0f} GB a day, and the limit is {_LARGEST_DAILY_GROWTH / 1e9:.0f} GB. Declare a "
+        "coarser resolution, fewer channels or, for slow rows, their sample_rate.",
+        409,
+    )
 
 
 def _check(stream: Stream, wanted: Declaration) -> None:
@@ -127,15 +197,15 @@ def _check(stream: Stream, wanted: Declaration) -> None:
             raise refusal(f"with other sensors or channels: {listing(moved)} would change hands")
     # A node that hasn't heard of an extension still declares the stream as it was.
     channels = set(wanted.channels or ())
-    if channels not in stream.editions() and (
-        lacking := [each for each in stream.channels if each not in channels]
-    ):
+    lacking = [each for each in stream.channels if each not in channels]
+    if lacking and channels not in stream.editions():
         raise refusal(
             "with other sensors or channels: a declaration can add some, but this one lacks "
             f"{listing(lacking)}"
         )
-    if stream.scheme != wanted.scheme:
+    if wanted.scheme not in (None, stream.scheme):
         raise refusal(f"with the scheme {stream.scheme}")
-    rates = {stream.sample_rate, wanted.sample_rate}
-    if len(rates if stream.layout else rates - {None}) > 1:
+    # A pooled stream can gain a rate. An array's rows are numbered by it, or without it, from the start.
+    is_fixed = stream.layout or stream.sample_rate
+    if is_fixed and wanted.sample_rate not in (None, stream.sample_rate):
         raise refusal(f"with the sample rate {stream.sample_rate}")
