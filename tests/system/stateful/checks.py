@@ -1,0 +1,193 @@
+"""What is read back, and what the truth says it must be."""
+
+from itertools import groupby
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from .comparing import Segments, compare_estimate, compare_spectrum, cut_segments
+from .world import EPOCH, RESOLUTION
+
+# Limits so wide that chance alarms no interval, and still far below a fault.
+WATCH = {"sensitivity": 0.25, "consecutive": 2, "silence": 0}
+REFERENCE_INTERVALS = 12
+# Nothing that happens here deserves these.
+_FALSE_WARNINGS = ("set aside", "clipp", "clock")
+
+CHECKS = []
+
+
+def check(function):
+    """Registers `function(stream, random)`, for which all rows are acknowledged."""
+    CHECKS.append(function)
+    return function
+
+
+def run(stream, random, chosen):
+    stream.flush()
+    if stream.truth.awaits_packets:
+        stream.world.note("check that no row is gone while packets are awaited")
+        found = stream.world.client.estimate(stream.name)
+        sent = len(np.unique(stream.truth.lines["row"]))
+        assert stream.truth.rows().n <= found.n <= sent <= found.n + found.waiting_rows
+        return
+    for function in chosen:
+        stream.world.note(f"check {function.__name__}")
+        function(stream, random)
+
+
+def _parts(estimate):
+    return getattr(estimate, "parts", estimate)
+
+
+def _rows_by_sender(stream):
+    return {each.name: rows for each in stream.senders if (rows := len(stream.truth.ticks_of(each.name)))}
+
+
+def _any_sensor(stream, random):
+    heard = list(_rows_by_sender(stream))
+    return None if stream.array else random.choice([None] * len(heard) + [None, *heard])
+
+
+def _any_window(stream, random):
+    """Between round times, of which the later belongs to the next window."""
+    edges = range(0, stream.head // stream.rate + 2 * RESOLUTION, RESOLUTION)
+    since, until = sorted(random.sample(edges, 2))
+    return EPOCH + since, EPOCH + until
+
+
+def _in_window(times, since, until):
+    followed = ((times > until) & (times < 2 * until - since)).any()
+    return (times >= since) & (times < until if followed else times <= until)
+
+
+@check
+def estimate(stream, random):
+    sensor, centred = _any_sensor(stream, random), random.choice([None, True])
+    found = stream.world.client.estimate(stream.name, sensor=sensor, centred=centred)
+    assert found.channels == stream.channels
+    assert found.centred == (centred or not stream.online)
+    assert found.waiting_rows == len(stream.truth.waiting)
+    compare_estimate(_parts(found), stream.truth.rows(sensor))
+    if stream.complex and not np.isnan(found.parts.covariance).any():
+        joined = np.kron(np.eye(len(stream.channels)), [1, 1j])
+        assert_allclose(found.covariance, joined @ found.parts.covariance @ joined.conj().T)
+    assert not [each for each in found.warnings if any(words in each for words in _FALSE_WARNINGS)]
+
+
+@check
+def window(stream, random):
+    sensor, (since, until) = _any_sensor(stream, random), _any_window(stream, random)
+    stream.world.note(f"of {sensor} from {since - EPOCH} to {until - EPOCH} s")
+    client, rows = stream.world.client, stream.truth.rows(sensor)
+    found = client.estimate(stream.name, since=since, until=until, sensor=sensor)
+    inside = rows.where(_in_window(rows.about.time, since, until))
+    # A row at the very end may share its bucket with later ones.
+    if not (inside.about.time == until).any():
+        assert found.left_out == 0
+        compare_estimate(_parts(found), inside)
+
+    since, until = since + random.uniform(0, 2), until - random.uniform(0, 2)
+    cut = client.estimate(stream.name, since=since, until=until, sensor=sensor)
+    assert cut.n <= rows.between(since, until).n <= cut.n + cut.left_out
+    assert cut.n >= rows.between(since + stream.grain, until - stream.grain).n
+
+
+@check
+def series(stream, random):
+    """All counts, at the finest intervals, place every row in time. Some intervals' numbers are compared."""
+    sensor = _any_sensor(stream, random)
+    rows, every = stream.truth.rows(sensor), stream.grain * random.choice([1, 1, 3])
+    found = stream.world.client.series(stream.name, every, sensor=sensor)
+    starts = rows.about.time // every * every
+    filled = np.flatnonzero(found.n)
+    assert dict(zip(found.start[filled], found.n[filled], strict=True)) == dict(
+        rows.about.row.groupby(starts).nunique()
+    )
+    assert_array_equal(np.diagonal(found.counts[filled], 0, 1, 2), rows.values.groupby(starts).count())
+    for at in random.sample(filled.tolist(), min(len(filled), 12)):
+        stream.world.note(f"of {sensor} from {found.start[at] - EPOCH} s")
+        compare_estimate(_parts(found[at]), rows.where(starts == found.start[at]), found.noise[at])
+
+
+@check
+def spectrum(stream, random):
+    # With little room, the rows of unfinished segments are given up.
+    if not stream.segment or stream.world.cramped:
+        return
+    sensor, truth = _any_sensor(stream, random), stream.truth
+    # A late sensor of an array still meets its partners in the spectra.
+    rows = truth.rows(sensor, stream.spectra_after_fold, pair_by=["row"])
+    runs, origins = rows.about.run.to_numpy(), np.array([run.origin for run in truth.runs], dtype=np.int64)
+    numbers = rows.about.tick.to_numpy() - origins[runs]
+    segments = cut_segments(rows, numbers, 0 * runs if stream.array else runs, stream.segment, stream.complex)
+    client = stream.world.client
+    compare_spectrum(client.spectrum(stream.name, sensor=sensor), segments, stream.rate)
+
+    since, until = _any_window(stream, random)
+    stream.world.note(f"of {sensor} from {since - EPOCH} to {until - EPOCH} s")
+    until -= 1e-4
+    inside = Segments(*(each[(segments.times >= since) & (segments.times <= until)] for each in segments))
+    compare_spectrum(
+        client.spectrum(stream.name, since=since, until=until, sensor=sensor), inside, stream.rate
+    )
+
+
+@check
+def senders(stream, random):
+    client = stream.world.client
+    heard = {each["sensor"]: each["rows"] for each in client.sensors(stream.name) if each["rows"]}
+    assert heard == _rows_by_sender(stream)
+    for device in client.devices(stream.name):
+        assert (device["rows"], device["refused"]) == (heard.get(device["name"], 0), 0)
+
+
+def _true_state(interval, reference):
+    """None where the interval lacks rows or values, or where a change is neither gross nor nothing at all."""
+    parts = reference.values.dropna(axis=1, how="all").columns
+    values, usual = interval.values[parts], reference.values[parts]
+    if values.isna().any(axis=None) or len(values) < 0.6 * len(usual) / REFERENCE_INTERVALS:
+        return None
+    offsets = values - usual.mean()
+    if (offsets.abs() < 5 * usual.std()).all(axis=None):
+        return "healthy"
+    variance = usual.var() + interval.noise[parts].mean() + reference.noise[parts].mean()
+    return "changed" if (offsets.mean().abs() > 40 * np.sqrt(variance / len(values))).any() else None
+
+
+def _episodes(scores):
+    """Where each stretch of alarms that deserves an alert starts, and whether the last one goes on."""
+    starts, firing = [], False
+    for alarm, group in groupby(
+        [each for each in scores if each.state != "unknown"], lambda each: each.alarm
+    ):
+        streak = list(group)
+        if alarm != firing and len(streak) >= WATCH["consecutive"]:
+            starts, firing = starts + ([streak[0].start] if alarm else []), alarm
+    return starts, firing
+
+
+@check
+def alerts(stream, random):
+    if not stream.reference:
+        return
+    client, rows = stream.world.client, stream.truth.rows()
+    scores, raised = client.scores(stream.name), client.alerts(stream.name)
+    starts = rows.about.time // RESOLUTION * RESOLUTION
+    complete = (starts >= stream.reference[1]) & (starts < starts.max())
+    judged = {each.start: each for each in scores if each.n and each.start < starts.max()}
+    assert {start: each.n for start, each in judged.items()} == dict(
+        rows.about.row[complete].groupby(starts).nunique()
+    )
+    reference = rows.between(*stream.reference)
+    for start in random.sample(list(judged), min(len(judged), 12)):
+        assert _true_state(rows.where(starts == start), reference) in (None, judged[start].state), judged[
+            start
+        ]
+
+    episodes, firing = _episodes(scores)
+    periods = [(each["started"], each["ended"] or np.inf) for each in raised]
+    for start in episodes:
+        assert any(since <= start < until for since, until in periods), (start, periods)
+    assert [until for _, until in periods].count(np.inf) == firing
+    assert len(set(periods)) == len(periods)

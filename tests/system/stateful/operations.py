@@ -1,0 +1,240 @@
+"""What can happen to a stream. An operation does it through the public API, and tells the truth of it."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from . import checks
+from .senders import FrameSender
+from .truth import MOST_CHANNELS
+from .world import RESOLUTION, WAIT
+
+_MOST_SENDERS = 4
+
+
+class Operation(NamedTuple):
+    act: Callable
+    weight: float
+    applies: Callable
+
+
+OPERATIONS = []
+
+
+def operation(weight, when=lambda stream: True):
+    """Registers `act(stream, random)`, to be drawn by its weight for the streams for which `when` holds."""
+
+    def register(act):
+        OPERATIONS.append(Operation(act, weight, when))
+        return act
+
+    return register
+
+
+def _length(random):
+    return random.choice([random.randint(1, 9), random.randint(10, 100), random.randint(100, 300)])
+
+
+def _lagging(senders, random):
+    """Those behind are the likelier, so that an array's rows meet."""
+    return min(random.choices(senders, k=2), key=lambda sender: sender.tick)
+
+
+def _line_up(stream):
+    """Bring every sender to the start of an interval that none has reached, and return that tick."""
+    interval = RESOLUTION * stream.rate
+    start = (stream.head // interval + 1) * interval
+    for sender in stream.senders:
+        sender.skip(start - sender.tick)
+    return start
+
+
+@operation(4)
+def send(stream, random):
+    _lagging(stream.senders, random).send(_length(random))
+
+
+@operation(4)
+def send_from_all(stream, random):
+    goal = stream.head + _length(random)
+    for sender in random.sample(stream.senders, len(stream.senders)):
+        sender.send(min(goal - sender.tick, 400))
+
+
+@operation(2, when=lambda stream: stream.sensors)
+def send_with_missing_values(stream, random):
+    # An online warm-up without a value would give its channel no scale.
+    missing = "some" if stream.online else random.choice(["some", "channel"])
+    _lagging(stream.sensors, random).send(random.randint(10, 200), missing)
+
+
+@operation(2)
+def leave_a_gap(stream, random):
+    sender = _lagging(stream.senders, random)
+    sender.skip(_length(random))
+    sender.send(_length(random))
+
+
+@operation(2, when=lambda stream: any(sender.gaps for sender in stream.sensors))
+def fill_a_gap_late(stream, random):
+    sender = random.choice([sender for sender in stream.sensors if sender.gaps])
+    sender.finish()
+    if stream.array:
+        stream.settle()
+    sender.fill_gap()
+
+
+@operation(2, when=lambda stream: stream.sensors)
+def close_a_sensor(stream, random):
+    random.choice(stream.sensors).close()
+
+
+@operation(1.5, when=lambda stream: stream.sensors and not stream.online)
+def resample(stream, random):
+    _lagging(stream.sensors, random).resample(random.randint(100, 300))
+
+
+@operation(1, when=lambda stream: stream.sensors)
+def leave_rows_in_a_spool(stream, random):
+    random.choice(stream.sensors).strand(_length(random))
+
+
+@operation(3, when=lambda stream: stream.devices)
+def lose_and_reorder_packets(stream, random):
+    _lagging(stream.devices, random).send(random.randint(100, 400), lossy=True)
+
+
+@operation(2, when=lambda stream: any(device.overtaken for device in stream.devices))
+def deliver_overtaken_packets(stream, random):
+    random.choice([device for device in stream.devices if device.overtaken]).finish()
+
+
+@operation(1.5, when=lambda stream: any(device.counted for device in stream.devices))
+def repeat_packets(stream, random):
+    device = random.choice([device for device in stream.devices if device.counted])
+    for packet in random.choices(device.counted, k=3):
+        device.deliver(packet)
+
+
+@operation(1, when=lambda stream: stream.devices)
+def reboot_a_device(stream, random):
+    device = random.choice(stream.devices)
+    device.boot()
+    device.send(_length(random), lossy=True)
+
+
+@operation(1.5, when=lambda stream: len(stream.truth.waiting))
+def stop_waiting(stream, random):
+    stream.stop_waiting(0 if stream.truth.awaits_packets else random.choice([0, random.randint(1, 100)]))
+
+
+@operation(1, when=lambda stream: len(stream.channels) < MOST_CHANNELS - 2 and stream.sensors)
+def add_a_channel(stream, random):
+    sender = random.choice(stream.sensors)
+    stream.add_channels(sender.name, 1)
+    stream.declare(**({"wait": WAIT} if stream.array else {}))
+    sender.channels = stream.owners.get(sender.name)
+
+
+@operation(1, when=lambda stream: len(stream.senders) < _MOST_SENDERS)
+def add_a_sender(stream, random):
+    name = stream.new_name(len(stream.senders))
+    if stream.array:
+        stream.settle()
+        stream.add_channels(name, 1)
+        stream.declare(wait=WAIT)
+    stream.add_sender(name)
+
+
+@operation(1.5)
+def declare_again(stream, random):
+    members, options = random.choice(stream.declarations)
+    stream.declare(members, **random.choice([options, {}, {"metrics": "5m"}, {"resolution": RESOLUTION}]))
+
+
+@operation(1, when=lambda stream: not stream.segment)
+def begin_spectra(stream, random):
+    stream.settle()
+    stream.segment, stream.spectra_after_fold = random.choice([8, 32]), stream.truth.folds
+    stream.declare(segment=stream.segment)
+
+
+@operation(1.5, when=lambda stream: not stream.reference)
+def watch(stream, random):
+    start = _line_up(stream)
+    for sender in stream.senders:
+        sender.send(checks.REFERENCE_INTERVALS * RESOLUTION * stream.rate)
+    stream.settle()
+    stream.reference = stream.time(start), stream.time(stream.head)
+    stream.world.client.watch(stream.name, stream.reference, RESOLUTION, **checks.WATCH)
+
+
+@operation(5, when=lambda stream: stream.reference and not stream.online)
+def have_a_fault(stream, random):
+    """Some senders may lag, and deliver their share of it later."""
+    interval = RESOLUTION * stream.rate
+    start = _line_up(stream) + interval
+    stream.signal.faults.append((random.choice(stream.truth.parts), start, start + 3 * interval))
+    stream.world.note(f"fault {stream.signal.faults[-1]}")
+    for sender in stream.senders:
+        if isinstance(sender, FrameSender) and random.random() < 0.3:
+            sender.strand(5 * interval)
+        else:
+            sender.send(random.choice([4, 8]) * interval)
+
+
+@operation(0.5, when=lambda stream: not stream.world.kills)
+def restart(stream, random):
+    stream.world.service.stop()
+    stream.world.service.start()
+
+
+@operation(3, when=lambda stream: stream.world.kills)
+def kill_the_aggregator(stream, random):
+    """With requests in flight, frames in outboxes and spools, and a read that is folding."""
+    for each in stream.world.streams:
+        for sender in each.sensors:
+            sender.send(random.randint(10, 200))
+    with ThreadPoolExecutor(1) as reader:
+        # Whether this read gets its answer is beside the point.
+        reader.submit(stream.world.http.get, f"/v1/streams/{stream.name}/estimate")
+        time.sleep(random.uniform(0, 0.05))
+        restart(stream, random)
+
+
+@operation(2, when=lambda stream: stream.world.kills and stream.sensors)
+def kill_a_sensor(stream, random):
+    random.choice(stream.sensors).die(frames=random.randint(2, 12), frame_rows=random.randint(2, 40))
+
+
+@operation(0.7)
+def carry_on_from_a_backup(stream, random):
+    """What was acknowledged after the backup is lost, and the sensors that sent it carry on."""
+    world, service = stream.world, stream.world.service
+    for each in world.streams:
+        each.flush()
+    copy, lines = service.back_up(), stream.truth.lines.copy()
+    for sender in stream.sensors:
+        if sender.sensor and random.random() < 0.5:
+            sender.send(_length(random))
+    stream.flush()
+    service.stop()
+    service.db, stream.truth.lines = copy, lines
+    if service.postgres and random.random() < 0.7:
+        service.migrate()
+    world.note(f"serve {service.db}")
+    service.start()
+
+
+@operation(6)
+def look(stream, random):
+    checks.run(stream, random, random.sample(checks.CHECKS, 2))
+
+
+def finish(stream, random):
+    for sender in stream.senders:
+        sender.finish()
+    if len(stream.truth.waiting):
+        stream.stop_waiting()
+    checks.run(stream, random, checks.CHECKS)
