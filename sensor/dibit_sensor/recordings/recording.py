@@ -14,7 +14,7 @@ from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.plan import Plan
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.table import Chunk, Table
+from dibit_sensor.recordings.table import Chunk, Heading, Table
 from dibit_sensor.recordings.time.summary import Span
 
 
@@ -35,7 +35,8 @@ class Recording:
 
         self.name, self.notes, self.live = source.name, source.notes, source.live
         self.format = table.format + ", gzip" * source.gzipped + ", a long table" * bool(plan.named)
-        self.heading = table.names, [table.units.get(index, "") for index in range(len(table.names))]
+        self.heading = Heading.of(table.names, table.units)
+        self.pivoted = plan.pivot is not None
         self.channels, self.left = plan.channels, plan.left
         self.time_column, self.rate, self.span = plan.timing.name, table.rate, Span()
         self.surveyed = plan.survey.rows
@@ -44,6 +45,11 @@ class Recording:
     def skipped(self) -> int:
         """How many bad lines of a live source have been left out."""
         return self._source.skipped
+
+    @property
+    def latest_heading(self) -> Heading | None:
+        """That of the rows read last, if new names have come among the rows."""
+        return self._table.latest_heading
 
     def listen(self, listener: Callable[[], None]) -> None:
         """Have a function called after each new note."""

@@ -61,6 +61,10 @@ class Source:
         self.skipped = 0
         # Whether the rows must be given in the order of the lines even if all of them are at hand.
         self.followed = False
+        # Whether its first line may be only the end of one.
+        self.begins_midway = self.device
+        # The number and the text of a line that has been read, all but its end.
+        self.unended: tuple[int, str] | None = None
         self._digest: hashlib._Hash | None = None
 
     def _open(self, path: str | Path) -> BufferedReader:

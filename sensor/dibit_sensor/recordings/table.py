@@ -29,6 +29,17 @@ class Chunk(NamedTuple):
     times: Floats | None
 
 
+class Heading(NamedTuple):
+    """A name and a unit for each column, either of which may be empty."""
+
+    names: list[str]
+    units: list[str]
+
+    @classmethod
+    def of(cls, names: list[str], units: dict[int, str]) -> "Heading":
+        return cls(list(names), [units.get(index, "") for index in range(len(names))])
+
+
 class Table(ABC):
     """The base of the formats. Column numbers start at 0, and a column with no name has an empty one."""
 
@@ -54,6 +65,8 @@ class Table(ABC):
         self.narrow: set[str] = set()
         # The words of the lines above the rows, in case they are names that could not be lined up.
         self.unplaced: frozenset[str] = frozenset()
+        # That of the rows read last, if new names have come among the rows.
+        self.latest_heading: Heading | None = None
 
     @abstractmethod
     def blocks(self, preview: bool) -> Iterator[Block]:

@@ -59,7 +59,8 @@ def read_source(opened: Source, options: ReadOptions, earlier: Earlier | None = 
         if earlier:
             # A logger whose file is emptied under it doesn't write its header again.
             if len(table.names) == len(earlier.names) and not any(table.names):
-                table.names, table.units = earlier.names, dict(enumerate(earlier.units))
+                table.names = list(earlier.names)
+                table.units = dict(enumerate(earlier.units))
             with suppress(RecordingError):
                 return Recording(opened, table, replace(options, columns=earlier.channels))
         return Recording(opened, table, options)

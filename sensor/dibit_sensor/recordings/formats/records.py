@@ -8,7 +8,7 @@ from dibit_protocol.errors import RecordingError
 from dibit_sensor.recordings.formats.influx import NAME, parse_points
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import MAX_COLUMNS, Block, Table, quoted
-from dibit_sensor.recordings.text.lines import read_lines
+from dibit_sensor.recordings.text.lines import note_cut, read_lines
 from dibit_sensor.recordings.text.splitting import COMMENT
 
 # Numbers stay as they are written, to be judged like the cells of any other text.
@@ -75,6 +75,9 @@ class Records(Table):
         self._source = source
         self._parse = parse
         self._start = start
+        if start == 1 and source.followed and source.begins_midway and parse is not parse_json:
+            self._start = 2
+            source.note("Skipped the first line, as the file before may have ended in the middle of it.")
         self._encoding = encoding
         self._keys: dict[str | int, None] = {}
 
@@ -102,7 +105,7 @@ class Records(Table):
     def _records(self, number: int, text: str, cut: bool, preview: bool) -> Iterator[Record]:
         found = self._parse(text)
         if found is None and cut:
-            self._source.note(f"Skipped line {number} ({quoted(text, 40)}): the file ends within it.")
+            note_cut(self._source, number, text)
             return
         for record in found if isinstance(found, list) else [found]:
             if problem := self._admit(record, number, preview):

@@ -35,10 +35,10 @@ def find_header(
         return None
     if (text := dict(lines).get(given)) is None:
         raise source.error("the line is empty. Give --header the line that has the names.", given)
-    return classify(layout.dialect, given, _uncommented(text))
+    return classify(layout.dialect, given, uncommented(text))
 
 
-def _uncommented(text: str) -> str:
+def uncommented(text: str) -> str:
     return text[match.end() :].lstrip(" ") if (match := COMMENT.match(text)) else text
 
 
@@ -144,7 +144,7 @@ def _commented_header(lines: Sequence[tuple[int, str]], layout: Layout) -> Row |
     comments = [(number, text) for number, text in lines if number < layout.start and COMMENT.match(text)]
     found = []
     for number, text in comments[-3:]:
-        row = classify(layout.dialect, number, re.sub(r"(?i)^(columns|fields):\s*", "", _uncommented(text)))
+        row = classify(layout.dialect, number, re.sub(r"(?i)^(columns|fields):\s*", "", uncommented(text)))
         cells = _name_cells(row, layout)
         prose = "```" in text or any(cell.endswith(":") or "=" in cell for cell in cells)
         if "t" in row.kinds and not row.has_values and not prose and len(cells) == len(layout.kinds):

@@ -9,6 +9,7 @@ from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import quoted
 from dibit_sensor.recordings.text.headers import against, find_header, mismatch, take_header
 from dibit_sensor.recordings.text.numbers import MISSING, any_number, tidy
+from dibit_sensor.recordings.text.sections import first_section
 from dibit_sensor.recordings.text.splitting import (
     COMMENT,
     NONE,
@@ -44,6 +45,13 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     delimiter = delimiter or _delimiter(source, [*above, *body], options)
     dialect = Dialect(delimiter)
     rows = [classify(dialect, number, text, missing) for number, text in body]
+    # The layout is that of the first names, however many rows follow later ones.
+    comments = [(number, text) for number, text in below if COMMENT.match(text)]
+    others = [classify(dialect, number, text, missing) for number, text in above + comments]
+    end = first_section(sorted(others + rows), dialect, source.followed)
+    if end:
+        lines = [(number, text) for number, text in lines if number < end]
+        rows = [row for row in rows if row.line < end]
     if not (width := usual_width(rows, delimiter)):
         return None
     kinds = _usual_kinds([row for row in rows if row.width == width and row.has_values])
@@ -53,7 +61,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         layout.least -= 1
 
     header = find_header(source, lines, rows, first, layout, options.header)
-    if not source.full and not _is_settled(rows[first:], layout, header, source.quiet):
+    if not (source.full or end) and not _is_settled(rows[first:], layout, header, source.quiet):
         return None
     if header:
         take_header(source, header, rows, first, layout)
@@ -165,9 +173,10 @@ def _go_without_header(
         prose = source.piped and any(" " in cell or ":" in cell for cell in row.cells)
         if row.width > 1 and set(row.kinds) == {"t"} and not prose:
             raise mismatch(source, row, layout)
-    if source.device and layout.start == 1:
+    if source.begins_midway and layout.start == 1:
         layout.start = 2
-        layout.notes.append("Skipped the first line, as the port may have been opened in the middle of it.")
+        cause = "the port may have been opened" if source.device else "the file before may have ended"
+        layout.notes.append(f"Skipped the first line, as {cause} in the middle of it.")
     pairs = width == 2 and layout.dialect.delimiter == "," and not (options.delimiter or options.decimal)
     if pairs and all(DECIMAL_COMMA.fullmatch(row.text) for row in rows[first:]):
         layout.notes.append(

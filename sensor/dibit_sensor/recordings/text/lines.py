@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from dibit_sensor.recordings.source import CODE_PAGE, Source
+from dibit_sensor.recordings.table import quoted
 
 # Room for MAX_COLUMNS long numbers, many times over.
 MAX_LINE = 4 << 20
@@ -63,23 +64,32 @@ def read_lines(source: Source, given: str | None, preview: bool) -> Iterator[Lin
     encoding = find_encoding(source.head(2048), given)
     lenient = encoding == "utf-8" and not given
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if lenient else "strict")
-    number, rest, after_return = 1, "", False
+    number = 1
+    rest = ""
+    after_return = False
     ends = source.whole or not preview
     for data in chain(source.blocks(preview), [b""] if ends else []):
         damaged = False
         try:
             text = decoder.decode(data, final=not data)
         except UnicodeError as error:
-            damaged, text = True, ""
+            damaged = True
+            text = ""
             if isinstance(error, UnicodeDecodeError):
                 text = error.object[: error.start].decode(error.encoding, "replace")
         if text:
             # A line is given out at its \r, so the \n that may follow is not another.
-            text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
+            if after_return:
+                text = text.removeprefix("\n")
+            after_return = text.endswith("\r")
         text = rest + text
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         text, end, rest = text.rpartition("\n")
+        if not preview:
+            source.unended = None
+            if rest.strip(" \t\0\x1a"):
+                source.unended = number + text.count("\n") + len(end), rest
         if end:
             texts = _cleaned(text, source).split("\n")
             yield Lines(range(number, number + len(texts)), texts)
@@ -90,8 +100,19 @@ def read_lines(source: Source, given: str | None, preview: bool) -> Iterator[Lin
             rest = rest.rstrip("\0") + "\0"
         if len(rest) > MAX_LINE:
             raise source.error("the line is over 4 MB long. Save one row to a line.", number)
-    if rest and ends:
-        yield Lines([number], [_cleaned(rest, source)], cut=True)
+    if not (rest and ends):
+        return
+    text = _cleaned(rest, source)
+    # A logger may have been stopped within a number, which then looks like another. Brackets show the end.
+    if not (source.followed or source.device) or text.rstrip().endswith(("}", "]")):
+        source.unended = None
+        yield Lines([number], [text], cut=True)
+    elif text.strip():
+        note_cut(source, number, text)
+
+
+def note_cut(source: Source, number: int, text: str) -> None:
+    source.note(f"Skipped line {number} ({quoted(text, 40)}): the file ends within it.")
 
 
 def _cleaned(text: str, source: Source) -> str:
@@ -108,8 +129,8 @@ def join_quoted(batches: Iterable[Lines]) -> Iterator[Lines]:
     """The same lines, with those that share a quoted cell joined under the number of the first."""
     held: list[tuple[int, str]] = []
     for batch in batches:
-        quoted = '"' in "".join(batch.texts)
-        if not held and not (quoted and any(text.count('"') & 1 for text in batch.texts)):
+        has_quotes = '"' in "".join(batch.texts)
+        if not held and not (has_quotes and any(text.count('"') & 1 for text in batch.texts)):
             yield batch
             continue
         done: list[tuple[int, str]] = []
@@ -121,7 +142,8 @@ def join_quoted(batches: Iterable[Lines]) -> Iterator[Lines]:
             elif held or (odd and OPEN_QUOTE.search(text) and not _is_stray(number, text)):
                 held.append((number, text))
                 if len(held) > MAX_CELL_LINES:
-                    done, held = done + held, []
+                    done += held
+                    held = []
             else:
                 done.append((number, text))
         if done:
