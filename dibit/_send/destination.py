@@ -138,7 +138,15 @@ class Sensors(ExitStack):
     def mistimed_rows(self) -> int:
         return sum(sensor.mistimed_rows for sensor in self._open.values())
 
+    def counted(self, label: str | None) -> int:
+        """The rows of this sensor that the aggregator had before it was opened."""
+        self._sensor(label)
+        return self.earlier[label]
+
     def __getitem__(self, label: str | None) -> Sensor:
+        return self._sensor(label)
+
+    def _sensor(self, label: str | None) -> Sensor:
         if label not in self._open:
             check_sensors(len(self._open) + 1)
             if not self._open:

@@ -1,61 +1,56 @@
-"""Sends a growing file through restarts and rotation, so that each of its rows is counted once.
+"""Sends a growing file through restarts, rotation and rewriting, so that each of its rows is counted once.
 
-Each file that has had the name is a run: a sequence of numbered rows under one id. The aggregator knows how
-many of a run's rows it has counted, and a file is always read from its start, so no position is kept here
-that could disagree with it. The state on this machine only says which file is which run. Without that state,
-a run's id follows from the file's first row.
+Each file that has had the name is a run: a sequence of numbered rows under one id. A file that begins with
+the last rows of the one before carries that one's run on, at the number that its first row had there.
+
+The aggregator knows how many of a run's rows it has counted, and a file is always read from its start, so no
+position is kept here that could disagree with it. The state on this machine only says which file is which
+part of which run, and is saved before the rows that it covers are sent. Without that state, a run's id
+follows from the file's first row.
 """
 
 import hashlib
-import re
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
+import numpy as np
+
+from dibit._send import overlap, rotation
 from dibit._send.destination import Destination, Sensors, identity
+from dibit._send.known import History, Known, Seen
+from dibit._send.overlap import Marks, marks_of
+from dibit._send.row_times import RELATIVE
 from dibit._send.sending import Progress, default_name
 from dibit._send.state import State
 from dibit_protocol.errors import InputError, RecordingError
+from dibit_protocol.values import listing
 from dibit_sensor.delivery.delivery import log
 from dibit_sensor.recordings import Chunk, ReadOptions, Recording
 from dibit_sensor.recordings.formats.detection import Earlier, read_source
 from dibit_sensor.recordings.options import checked
-from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.tail import POLL, Tail, Truncated
+from dibit_sensor.recordings.tail import FINGERPRINT, POLL, Tail, Truncated
+from dibit_sensor.recordings.text.lines import note_cut
 
-# A file is known by up to so many of its first bytes.
-_FINGERPRINT = 1 << 16
-_MAX_KNOWN = 50
-_REWRITE_POLLS = 10
-# What rotation adds to a name: log.csv.1, log.csv-20240131.gz, log-2024-01-31.csv. Not log_2.csv, which is
-# as likely to be another device's.
-_ROTATED = (
-    r"(?:{name}[-._]\d[-._\dT]*|{stem}[-._]\d{{4}}[-._]?\d\d[-._\dT]*{suffix}|{stem}\.\d+{suffix})(?:\.gz)?"
-)
+# Fewer rows than this are taken for new ones, unless it is sure that they are not.
+_LEAST_OVERLAP = 8
 
 
-@dataclass
-class _Known:
-    """A file that has been followed. Its first `size` bytes have the SHA-256 `digest`."""
+class _Contents(NamedTuple):
+    """The rows that a new file has so far, by sensor."""
 
-    run: str
-    # The hash of its first row, and how many files before it began with the same.
-    first: str
-    repeat: int
-    channels: list[str]
-    heading: tuple[list[str], list[str]]
-    opened: float
-    inode: int = 0
-    size: int = 0
-    digest: str = ""
-    finished: bool = False
+    marks: dict[str, Marks]
+    dated: bool
+    newest_first: bool
 
-    def matches(self, head: bytes) -> bool:
-        return hashlib.sha256(head[: self.size]).hexdigest() == self.digest
+
+class _Unfinished(Exception):
+    """A file has only rows that were read before, and has not yet come to the last of those."""
 
 
 class Follower:
@@ -71,30 +66,36 @@ class Follower:
             raise InputError("--follow takes a file. A pipe or a port is read live without it.")
         if to.start is not None:
             raise InputError("--start can't be used with --follow, as each new file would begin at it again.")
-        self._path, self._options, self._opened, self._progress = path, checked(options), opened, progress
+        self._path = path
+        self._options = checked(options)
+        self._opened, self._progress = opened, progress
         # The file holds every row, so an outage of any length loses none.
         self._to = replace(to, settings=to.settings | {"close_timeout": None})
         self._name = default_name(str(path)) if to.name is None else to.name
         self._choices = to.choices(list(options.columns), options)
-        self._state = State(to.settings.get("spool"), str(path.absolute()), to.stream, self._choices)
-        self._saves = True
-        self._known: list[_Known] = []
-        with suppress(TypeError):
-            self._known = [_Known(**each) for each in self._state.load()]
+        state = State(to.settings.get("spool"), str(path.absolute()), to.stream, self._choices)
+        self._history = History(state)
+        # Whether the last file is still there under another name, as it is after rotation.
+        self._last_is_kept = False
 
     def run(self) -> NoReturn:
         while True:
             self._wait_for_file()
-            current = self._known[-1] if self._known else None
-            if current and not self._is_current(current):
-                self._to.tell(f"{self._path} was rotated.")
-                self._catch_up(current)
+            current = self._history.last
+            if current and not rotation.is_current(self._path, current):
+                # Catching up takes time, in which the name may move on again.
+                if self._catch_up(current):
+                    continue
                 current = None
             tail = None
             try:
-                self._send(tail := Tail(self._path), current)
+                tail = Tail(self._path)
+                self._send(tail, current)
             except Truncated:
                 continue
+            except _Unfinished:
+                assert tail
+                rotation.wait_for_change(self._path, tail.status)
             except RecordingError:
                 # A file may be rotated before it has a row.
                 if self._path.exists() and not (tail and tail.is_replaced()):
@@ -106,65 +107,48 @@ class Follower:
         while not self._path.exists():
             time.sleep(POLL)
 
-    def _is_current(self, known: _Known) -> bool:
-        """Whether the path still has this file, perhaps written again with more rows, as rsync does."""
-        renamed = any(
-            _inode(other) == known.inode and not other.name.endswith(("~", ".bak"))
-            for other in self._siblings()
-        )
-        if renamed and _inode(self._path) != known.inode:
-            return False
-        # A file that is being written again is too short at first.
-        head = _head(self._path)
-        for _ in range(_REWRITE_POLLS):
-            if len(head) >= known.size:
-                break
-            time.sleep(POLL)
-            head = _head(self._path)
-        return known.matches(head)
-
-    def _siblings(self) -> list[Path]:
-        with suppress(OSError):
-            return [
-                other
-                for other in self._path.parent.iterdir()
-                if other.name.startswith(self._path.stem)
-                and other.name != self._path.name
-                and other.is_file()
-            ]
-        return []
-
-    def _catch_up(self, last: _Known) -> None:
-        """Send the last file's end from where rotation put it, and any files that came and went since."""
-        times = {other: _modified(other) for other in self._siblings()}
-        heads = {other: _head(other) for other in sorted(times, key=times.__getitem__)[-_MAX_KNOWN:]}
-        copies = [other for other, head in heads.items() if last.matches(head)]
-        if not last.finished and not copies:
-            self._to.tell("The earlier file is gone. If it had rows that were not yet read, they are lost.")
-        names = {part: re.escape(getattr(self._path, part)) for part in ("name", "stem", "suffix")}
-        since = max([last.opened, *(times[other] for other in copies)])
-        missed = [
-            other
-            for other, head in heads.items()
-            if re.fullmatch(_ROTATED.format(**names), other.name) and times[other] >= since and head
-        ]
-        for other in copies[-1:] * (not last.finished) + missed:
-            known = next((each for each in reversed(self._known) if each.matches(heads[other])), None)
-            if not (known and known.finished):
+    def _catch_up(self, last: Known) -> bool:
+        """Send the last file's end, and any files that came and went since. Returns whether any was sent."""
+        moved, missed, doubtful = rotation.trail(self._path, last)
+        if doubtful:
+            log.warning(
+                "%s may have been linked to %s meanwhile. These are not sent: they may be another device's.",
+                self._path,
+                listing([other.name for other in doubtful]),
+            )
+        self._last_is_kept = moved is not None
+        sent = False
+        for other in [moved, *missed] if moved else missed:
+            head = rotation.head(other)
+            known = self._history.find(head)
+            if head and not (known and known.finished):
                 try:
                     self._send(Tail(other, finished=True), known)
+                    sent = True
+                except _Unfinished:
+                    continue
                 except (RecordingError, Truncated) as error:
                     log.warning("%s was not sent to its end. %s", other, error)
+            self._last_is_kept = True
+        return sent
 
-    def _send(self, tail: Tail, known: _Known | None) -> None:
-        if known and not known.matches(tail.start(_FINGERPRINT)):
+    def _open(self, tail: Tail, known: Known | None) -> Recording:
+        # A few rows may be judged otherwise than many, so the channels stay those that were taken before.
+        earlier = None
+        if known:
+            earlier = Earlier(*known.heading, known.channels)
+            tail.begins_midway = known.begins_midway
+        elif last := self._history.last:
+            earlier = Earlier(*(last.latest_heading or last.heading), last.channels)
+            tail.begins_midway = last.ends_midway
+        return read_source(tail, self._options, earlier)
+
+    def _send(self, tail: Tail, known: Known | None) -> None:
+        if known and not known.matches(tail.start(FINGERPRINT)):
             # It was rotated just now.
             tail.close()
             raise Truncated
-        last = known or (self._known[-1] if self._known else None)
-        # A few rows may be judged otherwise than many, so the channels stay those that were taken before.
-        earlier = Earlier(*last.heading, last.channels) if last else None
-        with read_source(tail, self._options, earlier) as recording:
+        with self._open(tail, known) as recording:
             self._opened(recording)
             if not recording.time_column and self._to.settings.get("sample_rate"):
                 raise InputError(
@@ -173,76 +157,169 @@ class Follower:
                 )
             parts = recording.parts()
             first = next(parts)
-            known = known or self._add(recording, first[1])
-            self._remember(tail, known)
-            with Sensors(self._to, recording, self._name, bytes.fromhex(known.run)) as sensors:
-                for label, chunk in chain([first], parts):
-                    self._remember(tail, known)
-                    new = label not in sensors.earlier
-                    sensor = sensors[label]
-                    if new and (counted := sensors.earlier[label]):
-                        self._to.tell(f"Carrying on after {counted:,} rows that are already there.")
-                    sensor.add_many(chunk.rows, chunk.times)
-                    self._progress("Following", None)
-        known.finished = True
-        self._save()
+            if not known:
+                known = self._add(tail, recording, first[1])
+            elif not known.matches(tail.fingerprint()):
+                raise Truncated
+            try:
+                self._send_parts(tail, recording, known, chain([first], parts))
+                known.finished = True
+            except Truncated:
+                if tail.unended:
+                    note_cut(tail, *tail.unended)
+                raise
+            finally:
+                known.ends_midway = tail.unended is not None
+                known.latest_heading = recording.latest_heading
+                self._history.save()
 
-    def _add(self, recording: Recording, chunk: Chunk) -> _Known:
+    def _send_parts(
+        self, tail: Tail, recording: Recording, known: Known, parts: Iterable[tuple[str | None, Chunk]]
+    ) -> None:
+        numbers = defaultdict(int, known.offsets)
+        self._remember(tail, recording, known, changed=True)
+        with Sensors(self._to, recording, self._name, bytes.fromhex(known.run)) as sensors:
+            for label, chunk in parts:
+                key = label or ""
+                start = numbers[key]
+                numbers[key] += len(chunk.rows)
+                grew = known.seen.setdefault(key, Seen(start)).add(marks_of(chunk), numbers[key])
+                self._remember(tail, recording, known, changed=grew)
+                is_first = label not in sensors.earlier
+                sensor = sensors[label]
+                if is_first and (counted := sensors.counted(label)):
+                    self._to.tell(f"Carrying on after {counted:,} rows that are already there.")
+                # With a sample rate, the rows' times give them their numbers.
+                if is_first and start > 0 and not self._to.settings.get("sample_rate"):
+                    sensor.skip_to(sensor.next_row + start)
+                ours = slice(max(-start, 0), None)
+                if len(chunk.rows[ours]):
+                    sensor.add_many(chunk.rows[ours], None if chunk.times is None else chunk.times[ours])
+                self._progress("Following", None)
+
+    def _remember(self, tail: Tail, recording: Recording, known: Known, changed: bool) -> None:
+        """Save what is known, with as long a fingerprint as the file allows."""
+        head = tail.fingerprint()
+        if changed or len(head) > known.size:
+            known.size = len(head)
+            known.digest = hashlib.sha256(head).hexdigest()
+            known.inode = tail.status.st_ino
+            known.finished = False
+            known.latest_heading = recording.latest_heading
+            self._history.save()
+
+    def _add(self, tail: Tail, recording: Recording, chunk: Chunk) -> Known:
         row = ascii((chunk.rows[0].tolist(), None if chunk.times is None else float(chunk.times[0])))
         first = hashlib.sha256(row.encode())
-        repeat = max((each.repeat + 1 for each in self._known if each.first == first.hexdigest()), default=0)
-        run = identity(first.copy(), "follow", self._name, repeat, *self._choices)
-        if not self._known:
+        alike = [each.repeat for each in self._history.files if each.first == first.hexdigest()]
+        repeat = max(alike, default=-1) + 1
+        known = Known(
+            run=identity(first.copy(), "follow", self._name, repeat, *self._choices).hex(),
+            first=first.hexdigest(),
+            repeat=repeat,
+            channels=recording.channels,
+            heading=recording.heading,
+            opened=tail.status.st_mtime if tail.finished else time.time(),
+            target=str(tail.target).removesuffix(".gz"),
+            begins_midway=tail.begins_midway,
+        )
+        if last := self._history.last:
+            self._place(known, last, self._contents(tail), recording)
+        else:
             # The file may have been sent as it is now, without --follow.
             whole = identity(recording.digest(), *self._to.choices(recording.channels, self._options))
-            run = whole if self._to.ask(f"/runs/{whole.hex()}") else run
-        known = _Known(
-            run.hex(), first.hexdigest(), repeat, recording.channels, recording.heading, time.time()
-        )
-        self._known = [*self._known[1 - _MAX_KNOWN :], known]
+            if self._to.ask(f"/runs/{whole.hex()}"):
+                known.run = whole.hex()
+        self._history.add(known)
         return known
 
-    def _remember(self, tail: Tail, known: _Known) -> None:
-        """Keep the fingerprint as long as the file allows, before the rows that it covers are sent."""
-        if known.size >= _FINGERPRINT and known.inode == tail.status.st_ino and not known.finished:
-            return
-        head = tail.start(_FINGERPRINT)
-        if not known.size or known.matches(head):
-            known.size, known.digest = len(head), hashlib.sha256(head).hexdigest()
-            known.inode, known.finished = tail.status.st_ino, False
-            self._save()
+    def _contents(self, tail: Tail) -> _Contents:
+        marks = defaultdict(list)
+        times: list[float] = []
+        again = tail.again()
+        # Sending meets the same fault, after the rows before it.
+        with suppress(RecordingError), self._open(again, None) as recording:
+            for label, chunk in recording.parts():
+                marks[label or ""].append(marks_of(chunk))
+                if chunk.times is not None:
+                    times = [times[0] if times else chunk.times[0], chunk.times[-1]]
+        if not tail.is_intact():
+            raise Truncated
+        return _Contents(
+            {label: np.concatenate(parts) for label, parts in marks.items()},
+            dated=bool(times) and times[0] >= RELATIVE,
+            newest_first=bool(times) and times[0] > times[-1],
+        )
 
-    def _save(self) -> None:
-        try:
-            self._state.save([asdict(each) for each in self._known])
-        except OSError as error:
-            if self._saves:
-                log.warning(
-                    "%s can't be written (%s), so rotation during a stop would lose rows. Pass --spool.",
-                    self._state.path,
-                    error.strerror,
+    def _place(self, known: Known, last: Known, contents: _Contents, recording: Recording) -> None:
+        """Settle a new file's run, and the numbers of its rows in it."""
+        repeats = self._repeats(last, contents, recording)
+        if not repeats:
+            known.offsets = self._without_edited(last, contents)
+        elif self._to.settings.get("scheme") == "online":
+            # Its run can't be carried on without the rows of its warm-up.
+            with Sensors(self._to, recording, self._name, bytes.fromhex(last.run)) as sensors:
+                for key, rows in repeats.items():
+                    label = key if self._options.sensor_column else None
+                    known.offsets[key] = min(last.seen[key].end - rows - sensors.counted(label), 0)
+        else:
+            known.run, known.seen = last.run, last.seen
+            known.offsets = {key: seen.end - repeats.get(key, 0) for key, seen in last.seen.items()}
+        for key, marks in contents.marks.items():
+            start = known.offsets.get(key, 0)
+            known.seen.setdefault(key, Seen(start)).add(marks, start + len(marks))
+        if repeats:
+            self._to.tell(f"{self._path} was written again, with {sum(repeats.values()):,} rows that it had.")
+        elif not known.offsets:
+            self._to.tell(f"{self._path} was rotated.")
+            if not (last.finished or self._last_is_kept):
+                self._to.tell(
+                    "The earlier file is gone. If it had rows that were not yet read, they are lost."
                 )
-            self._saves = False
+            if not (last.seen or self._last_is_kept):
+                log.warning("If %s has kept rows of the earlier file, they are counted again.", self._path)
 
+    def _repeats(self, last: Known, contents: _Contents, recording: Recording) -> dict[str, int]:
+        """How many of each sensor's first rows in a new file are the last ones of the file before."""
+        found = {}
+        for key in sorted(contents.marks.keys() & last.seen.keys()):
+            seen, marks = last.seen[key], contents.marks[key]
+            most = seen.end - last.offsets.get(key, 0)
+            if self._last_is_kept and not contents.dated:
+                # A logger that starts over may write all the same rows again.
+                most -= 1
+            if shared := overlap.find(seen.marks, marks, most, contents.dated, recording.pivoted):
+                found[key] = shared
+        if self._last_is_kept and not any(each.sure for each in found.values()):
+            return {}
+        if any(each.rows > len(contents.marks[key]) for key, each in found.items()):
+            raise _Unfinished
+        believed = any(each.sure or each.rows >= _LEAST_OVERLAP for each in found.values())
+        if not all(each.sure for each in found.values()):
+            log.warning(
+                "%s begins with rows like the last that it had, and they have no dates to tell them apart. "
+                "%d were taken for %s, which may be wrong. Have the logger write a time in each row.",
+                self._path,
+                sum(each.rows for each in found.values()),
+                "the same rows" if believed else "new rows",
+            )
+        return {key: each.rows for key, each in found.items()} if believed else {}
 
-def _head(path: Path) -> bytes:
-    try:
-        source = Source(path)
-        try:
-            return source.head(_FINGERPRINT)
-        finally:
-            source.close()
-    except RecordingError:
-        return b""
-
-
-def _inode(path: Path) -> int | None:
-    with suppress(OSError):
-        return path.stat().st_ino
-    return None
-
-
-def _modified(path: Path) -> float:
-    with suppress(OSError):
-        return path.stat().st_mtime
-    return 0.0
+    def _without_edited(self, last: Known, contents: _Contents) -> dict[str, int]:
+        """Offsets that leave out a file's earlier rows, where these have not simply moved up."""
+        offsets = {}
+        for key in contents.marks.keys() & last.seen.keys() if contents.dated else ():
+            if len(places := np.flatnonzero(np.isin(contents.marks[key], last.seen[key].marks))):
+                offsets[key] = -int(places[-1]) - 1
+        if offsets and contents.newest_first:
+            raise InputError(
+                f"{self._path} gets its new rows at the top, and --follow takes them only at the end. "
+                "Have the logger write the oldest row first."
+            )
+        if offsets:
+            log.warning(
+                "%s was written again with changes to rows that are counted already. Only what follows the "
+                "last unchanged row is sent.",
+                self._path,
+            )
+        return offsets

@@ -15,7 +15,7 @@ from dibit_protocol.values import MAX_TIME, Floats
 from dibit_sensor.recordings import Chunk, Recording
 
 # Times before 1980 count from when a device was switched on, and are no dates.
-_RELATIVE = 315_532_800
+RELATIVE = 315_532_800
 
 
 class Timeline:
@@ -129,7 +129,7 @@ class Timeline:
 
     def _find_shift(self, first: float) -> float:
         assert self._start is not None
-        if first >= _RELATIVE:
+        if first >= RELATIVE:
             raise InputError(
                 f"--start is for rows with no date, and these begin at {show_clock(first, fraction=True)} "
                 "UTC. Leave it out, or pass --time-column none and --sample-rate."
