@@ -29,7 +29,8 @@ export class Feed {
    * A question's other fields are kept with its answer.
    */
   constructor(questions, changed) {
-    [this.#questions, this.#changed] = [questions, changed];
+    this.#questions = questions;
+    this.#changed = changed;
   }
 
   /** The latest {question, rows, answer, problem} of that name, whatever it was asked for. */
@@ -74,7 +75,9 @@ export class Feed {
 
   async #refresh(signal) {
     const asked = new Set();
-    for (let next; !signal.aborted && (next = this.#next(asked)); ) {
+    while (!signal.aborted) {
+      const next = this.#next(asked);
+      if (!next) return;
       const [name, question] = next;
       const entry = { question, rows: chosenRows() };
       asked.add(name);

@@ -62,7 +62,7 @@ export const isoTime = (seconds) => new Date(Math.floor(seconds) * 1000).toISOSt
 
 export const moment = (seconds) => `${isoTime(seconds).replace("T", " ")} UTC`;
 
-export function span([earliest, latest]) {
+export function period([earliest, latest]) {
   const [[firstDay, first], [lastDay, last]] = [earliest, latest].map((time) => isoTime(time).split("T"));
   if (firstDay !== lastDay) return `${firstDay} ${first} to ${lastDay} ${last} UTC`;
   return `${firstDay} ${first}${first === last ? "" : ` to ${last}`} UTC`;

@@ -12,9 +12,9 @@ import { download } from "./views/downloads.js";
 import { showEigenvalues } from "./charts/eigenvalues.js";
 import { Feed, chosenRows } from "./feed.js";
 import { showMatrix } from "./charts/heatmap.js";
-import { onPin, pinnedSpan, showHistory } from "./views/history.js";
+import { onPin, pinnedPeriod, showHistory } from "./views/history.js";
 import { showMode } from "./views/mode.js";
-import { showNotices } from "./views/notices.js";
+import { showBanners } from "./views/banners.js";
 import { showPair } from "./views/pair.js";
 import { showPicker } from "./views/picker.js";
 import { Poller } from "./poller.js";
@@ -42,14 +42,18 @@ const current = () => listing?.streams.find(({ stream }) => stream === choice.st
 const isDenial = (error) => error instanceof Refused && [401, 403].includes(error.status);
 
 function asked() {
-  return current() ? questions(current(), feed, pinnedSpan()) : {};
+  return current() ? questions(current(), feed, pinnedPeriod()) : {};
 }
 
 /** The {answer, problem} of a question as it stands, or nothing while it is on its way. */
 const exact = (name) => feed.exact(name, asked()[name]);
 /** The latest {answer, problem} if it is of the chosen rows, though it may be a step behind in other ways. */
 const recent = (name) => (feed.latest(name).rows === chosenRows() ? feed.latest(name) : {});
-const whyBlank = ({ answer, problem }, empty) => (answer ? empty : problem ? "No estimate" : "Loading…");
+
+function whyBlank({ answer, problem }, empty) {
+  if (answer) return empty;
+  return problem ? "No estimate" : "Loading…";
+}
 
 async function pollOverview(signal) {
   try {
@@ -83,14 +87,16 @@ function follow() {
   // A stream that was deleted and made again is another stream.
   const identity = stream ? JSON.stringify([stream.stream, stream.created]) : null;
   if (identity === followed) return false;
-  [followed, fleet] = [identity, null];
+  followed = identity;
+  fleet = null;
   feed.turnTo(stream?.stream ?? null);
   showAnalysis();
   return true;
 }
 
 function forgetAll() {
-  listing = outage = null;
+  listing = null;
+  outage = null;
   follow();
 }
 
@@ -146,7 +152,7 @@ function showOverview() {
   showState(stream, judged, tab);
   showPicker(stream, fleet?.sensors, estimate?.span);
   // During an outage, its banner says all there is to say.
-  showNotices({ stream, tab, fleet, estimate, warnings, problem: outage ? null : problem });
+  showBanners({ stream, tab, fleet, estimate, warnings, problem: outage ? null : problem });
 }
 
 function showSpectra() {
@@ -166,7 +172,8 @@ function showAnalysis() {
   const estimate = held.answer?.n ? held.answer : null;
   const blank = whyBlank(held, "No rows");
   const busy = held.rows !== chosenRows();
-  const history = estimate ? (busy ? feed.latest("history") : recent("history")) : held;
+  let history = held;
+  if (estimate) history = busy ? feed.latest("history") : recent("history");
   const judged = stream ? judgement(stream) : { intervals: [], alerts: [] };
   byId("stream").setAttribute("aria-busy", busy);
   for (const button of byId("view").children) button.setAttribute("aria-pressed", button.value === choice.view);

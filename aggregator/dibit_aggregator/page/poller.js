@@ -33,7 +33,8 @@ export class Poller {
   async #poll() {
     this.#due = document.hidden;
     if (this.#due) return;
-    const { signal } = (this.#run = new AbortController());
+    this.#run = new AbortController();
+    const { signal } = this.#run;
     const began = performance.now();
     try {
       await this.#task(signal);

@@ -59,7 +59,8 @@ function aboutChanges(stream, feed, ask, pinned) {
   const most = stream.channels.length <= MOST_CHANNELS_IN_DETAIL ? 120 : 60;
   const history = ask("history", [...rowQuery(), ["points", most]]);
   const points = feed.exact("history", history).answer?.points;
-  const [own, watched] = [ownReference(), chosenWatch(stream, feed.latest("watches").answer)];
+  const own = ownReference();
+  const watched = chosenWatch(stream, feed.latest("watches").answer);
   const reference = own ?? watched?.watch.reference;
   if (!points?.length || !reference) return { history };
 
@@ -87,7 +88,8 @@ function aboutSpectra(feed, ask) {
   const peaks = ask("spectrum/peaks", [...rowQuery(), ["count", MOST_PEAKS]]);
   const spectrum = feed.exact("peaks", peaks).answer;
   if (!spectrum?.n) return { peaks };
-  const [peak, [a, b]] = [chosenPeak(spectrum), chosenPair(spectrum)];
+  const peak = chosenPeak(spectrum);
+  const [a, b] = chosenPair(spectrum);
   return {
     peaks,
     track: peak && ask("spectrum/track", [...rowQuery(), ["near", peak.frequency]]),
@@ -95,7 +97,7 @@ function aboutSpectra(feed, ask) {
   };
 }
 
-/** `pinned` is the span of the history's point that is pinned, if any. */
+/** `pinned` is the period of the history's point that is pinned, if any. */
 export function questions(stream, feed, pinned) {
   const { rows, answer: estimate } = feed.latest("estimate");
   // With nothing new, only a moving window or an array's wait can change an answer.

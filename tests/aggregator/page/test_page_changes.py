@@ -60,7 +60,7 @@ def test_from_a_dragged_reference_to_a_watch(browser, url, client, stream):
         expect(page.locator("#causes")).to_contain_text("too short")
         drag(1.5, 42.5)
         expect(page.locator("#trio small").first).to_contain_text("00:00:01 to 00:00:42 UTC, 2,100 rows")
-        expect(page.locator("#notices")).not_to_contain_text("left out")
+        expect(page.locator("#banners")).not_to_contain_text("left out")
 
         drag(49.5, 0.5)
         assert reference_of(page) == (0, 49.999)

@@ -24,7 +24,7 @@ def test_the_heat_map_fits_a_laptop_and_its_names_differ_on_a_phone(browser, url
     with visit(browser, url, f"stream={stream}", **LAPTOP) as page:
         shows_rows(page, 600)
         # A warning takes room from the map.
-        expect(page.locator("#notices")).not_to_be_empty()
+        expect(page.locator("#banners")).not_to_be_empty()
         for part in ("#state", "#matrix", "#timeline"):
             expect(page.locator(part)).to_be_in_viewport(ratio=1)
         assert page.locator("#cells").bounding_box()["height"] > 220

@@ -97,7 +97,7 @@ def test_eigenvalues_history_and_traffic(browser, url, client, stream):
         assert_reads(page.inner_text("#saved").removesuffix(" kB"), (4 * 12_000 - sensor["bytes"]) / 1000)
         _, rows, bits, wire, _, runs = page.locator("#sensors td").all_inner_texts()
         assert (rows, bits, runs) == ("3,000", f"{sensor['bits_per_entry']:.2f}", "1")
-        assert page.inner_text("#bits-note") == f"{wire} on the wire" and float(wire) > float(bits)
+        assert page.inner_text("#bits-detail") == f"{wire} on the wire" and float(wire) > float(bits)
 
         page.reload()
         expect(page.locator("#view [value=covariance]")).to_have_attribute("aria-pressed", "true")
@@ -119,7 +119,7 @@ def test_undefined_differs_from_zero_on_screen_and_in_downloads(browser, url, cl
         expect(page.locator("#cell-covariance")).to_have_text("undefined")
         page.hover("#cells", position=cell_position(page, 2, 3, 4))
         expect(page.locator("#cell-covariance")).to_have_text("0 ± 0")
-        expect(page.locator("#notices")).to_contain_text("No components")
+        expect(page.locator("#banners")).to_contain_text("No components")
         expect(page.locator("#eigenvalues")).to_have_text("Undefined for these rows")
 
         def save(button):
@@ -145,14 +145,14 @@ def test_windows_and_one_sensor_of_an_old_recording(browser, url, client, stream
         send(url, stream, gaussian(3000, 3, seed), name, times=np.arange(3000) / 50, frame_rows=250)
     with visit(browser, url, f"stream={stream}", timezone_id="Asia/Tokyo", failures="400") as page:
         shows_rows(page, 6000)
-        expect(page.locator("#span-note")).to_have_text("1970-01-01 00:00:00 to 00:00:59 UTC")
+        expect(page.locator("#period-detail")).to_have_text("1970-01-01 00:00:00 to 00:00:59 UTC")
 
         page.select_option("#window", "range")
         expect(page.locator("#until")).to_have_value(re.compile("1970-01-01T00:01"))
         page.fill("#since", "1970-01-01T00:00:12")
         page.click("#range button")
         shows_rows(page, 4800)
-        expect(page.locator("#span-note")).to_have_text("1970-01-01 00:00:12 to 00:00:59 UTC")
+        expect(page.locator("#period-detail")).to_have_text("1970-01-01 00:00:12 to 00:00:59 UTC")
         page.select_option("#sensor", "b")
         shows_rows(page, 2400)
         page.click("#cells", position=cell_position(page, 0, 1, 3))
@@ -162,19 +162,19 @@ def test_windows_and_one_sensor_of_an_old_recording(browser, url, client, stream
         page.press("#history", "Home")
         page.click("#narrow")
         shows_rows(page, 50)
-        expect(page.locator("#rows-note")).to_have_text("in the window, from b")
+        expect(page.locator("#rows-detail")).to_have_text("in the window, from b")
         page.go_back()
         shows_rows(page, 2400)
 
         page.select_option("#window", "10s")
         shows_rows(page, 0)
-        expect(page.locator("#notices")).to_contain_text("They run from 1970-01-01T00:00:00Z")
+        expect(page.locator("#banners")).to_contain_text("They run from 1970-01-01T00:00:00Z")
         expect(page.locator("#csv")).to_be_disabled()
         page.click("text=End the window at the last row")
         shows_rows(page, 500)
 
         page.goto(f"{url}/#stream={stream}&last=soon")
-        expect(page.locator("#notices")).to_contain_text("'soon' is not a duration")
+        expect(page.locator("#banners")).to_contain_text("'soon' is not a duration")
         expect(page.locator("#cells")).to_be_hidden()
         page.click("text=Show all rows")
         shows_rows(page, 6000)
@@ -191,12 +191,12 @@ def test_an_array_says_whom_it_waits_for(browser, url, client, stream):
         expect(page.locator("#sensor")).to_be_hidden()
         send(url, stream, rows[:, 1:], HOSTILE, channels=["s"])
         shows_rows(page, 1500)
-        expect(page.locator("#notices")).to_be_empty()
+        expect(page.locator("#banners")).to_be_empty()
 
         # One sensor a moment ahead of the other is how a healthy array looks.
         send(url, stream, rows[:10, :1], "north", channels=["n"], first_row=1500, seed=2)
-        expect(page.locator("#rows-note")).to_contain_text("10 waiting")
-        expect(page.locator("#notices")).to_be_empty()
+        expect(page.locator("#rows-detail")).to_contain_text("10 waiting")
+        expect(page.locator("#banners")).to_be_empty()
         an_hour_on(page)
         expect(waiting).to_have_text(f"10 rows are waiting for {HOSTILE} (10).")
         page.unroute_all(behavior="ignoreErrors")
@@ -209,10 +209,10 @@ def test_a_finished_upload_is_idle_and_an_overdue_sensor_is_silent(browser, url,
     with visit(browser, url, f"stream={stream}", prepare=an_hour_on) as page:
         expect(page.locator("#sensors small")).to_have_text(["idle"])
         expect(page.locator("nav [aria-current=true]")).to_have_attribute("data-state", "idle")
-        expect(page.locator("#notices")).to_be_empty()
+        expect(page.locator("#banners")).to_be_empty()
         send(url, stream, gaussian(300, 2), "logger", channels=channels, max_delay=2)
         expect(page.locator("#sensors small")).to_have_text(["silent", "idle"])
-        expect(page.locator("#notices")).to_contain_text("1 of 2 sensors is silent: logger")
+        expect(page.locator("#banners")).to_contain_text("1 of 2 sensors is silent: logger")
         page.unroute_all(behavior="ignoreErrors")
 
 

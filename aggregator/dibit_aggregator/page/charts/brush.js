@@ -9,13 +9,15 @@ export class Brush {
 
   /** `locate(x)` gives the point at a position or null, `changed()` redraws, and `picked(ends)` takes the result. */
   constructor(node, { locate, changed, picked }) {
-    [this.changed, this.picked] = [changed, picked];
+    this.changed = changed;
+    this.picked = picked;
     let press = null;
     let dragged = false;
     const pointAt = ({ clientX }) => locate(clientX - node.getBoundingClientRect().left);
     node.addEventListener("pointerdown", (event) => {
       const point = event.button === 0 && pointAt(event);
-      [press, dragged] = [point ? { x: event.clientX, point } : null, false];
+      press = point ? { x: event.clientX, point } : null;
+      dragged = false;
       if (press) node.setPointerCapture(event.pointerId);
     });
     node.addEventListener("pointermove", (event) => {
@@ -29,11 +31,15 @@ export class Brush {
       press = null;
     });
     const cancel = () => {
-      [press, this.ends] = [null, []];
+      press = null;
+      this.ends = [];
       changed();
     };
     // A finger that scrolls the page on its way to the other end leaves the first one marked.
-    node.addEventListener("pointercancel", () => (dragged ? cancel() : (press = null)));
+    node.addEventListener("pointercancel", () => {
+      if (dragged) cancel();
+      else press = null;
+    });
     node.addEventListener("keydown", ({ key }) => key === "Escape" && cancel());
     // The click that ends a drag pins nothing.
     node.parentNode.addEventListener("click", (event) => dragged && event.preventDefault(), { capture: true });

@@ -99,9 +99,12 @@ function draw() {
 
 /** Show an estimate or, if it is null, the text that says why not. */
 export function showMatrix(next, whyBlank) {
-  [estimate, blank] = [next, whyBlank];
+  estimate = next;
+  blank = whyBlank;
   if (estimate && JSON.stringify(estimate.channels) !== JSON.stringify(channels)) {
-    [channels, corner, shown] = [estimate.channels, [0, 0], estimate.channels.length];
+    channels = estimate.channels;
+    corner = [0, 0];
+    shown = channels.length;
     pointer.clear();
   }
   byId("map-log-field").hidden = choice.view === "correlation";

@@ -21,7 +21,8 @@ export function arrange(channels, shown, width, height) {
     return { angle, roomBelow, side, cell: side / shown, height: Math.ceil(side + GAP + below) };
   };
   const [level, slanted] = [setAt(0), setAt(45)];
-  const set = natural + GAP <= level.cell ? level : slanted.cell >= 18 ? slanted : setAt(90);
+  let set = level;
+  if (natural + GAP > level.cell) set = slanted.cell >= 18 ? slanted : setAt(90);
   return {
     ...set,
     left: Math.round((width - set.side + room + GAP) / 2),

@@ -6,7 +6,10 @@ import { shortNames, widthOf } from "./names.js";
 import { extent, runs, tickLabels } from "./plot.js";
 
 export const LEAST_LANE = 27;
-const [FONT, GAP, FOOT, INSET] = [12, 8, 20, 3];
+const FONT = 12;
+const GAP = 8;
+const FOOT = 20;
+const INSET = 3;
 // Pixels to either side of a point that has no neighbour, which would otherwise be a hairline.
 const LONE = 4;
 
@@ -48,7 +51,8 @@ export function drawLanes(node, { points, times, channels, indices, blamed, time
       const places = run.length > 1 ? run.map((each) => [each, 0]) : [-LONE, LONE].map((shift) => [run[0], shift]);
       return places.map(([each, shift]) => `${(xs[each] + shift).toFixed(1)},${y(values[each]).toFixed(1)}`);
     };
-    const [means, parts] = [points.map((point) => point.mean[index]), runs(lower, breaksBefore)];
+    const means = points.map((point) => point.mean[index]);
+    const parts = runs(lower, breaksBefore);
     const band = parts.map((run) => `M${[...along(run, upper), ...along(run, lower).reverse()].join("L")}z`);
     const line = parts.map((run) => `M${along(run, means).join("L")}`);
     const value = valueAt(index);

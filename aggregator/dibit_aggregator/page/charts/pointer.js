@@ -74,7 +74,9 @@ export class Pointer {
     if (!(key in MOVES) || !this.size()[1]) return false;
     const from = this.place;
     // The first arrow enters the grid at its first place.
-    const stride = !from && key.startsWith("Arrow") ? 0 : shiftKey ? PAGE : 1;
+    const entering = !from && key.startsWith("Arrow");
+    const step = shiftKey ? PAGE : 1;
+    const stride = entering ? 0 : step;
     const wanted = MOVES[key].map((move, axis) => (from?.[axis] ?? 0) + stride * move);
     this.pinned = this.size().map((size, axis) => clamp(wanted[axis], 0, size - 1));
     this.hovered = null;

@@ -7,7 +7,8 @@ import { clamp } from "./pointer.js";
 
 /** The whole matrix at one pixel a cell. */
 export function picture(matrix, scale) {
-  const [colours, size] = [palette(), matrix.length];
+  const colours = palette();
+  const size = matrix.length;
   const image = new ImageData(size, size);
   matrix.forEach((values, row) =>
     values.forEach((value, column) => {

@@ -36,7 +36,9 @@ function scoreLane(axes, intervals, value) {
     const paths = intervals.filter((each) => each.state === state).map(({ start, stop, score }) => {
       const box = across(axes, start, stop);
       if (!box) return "";
-      return `M${box.x},${foot}V${score === null ? foot - 2 : y(score)}h${box.width - (box.width > 4)}V${foot}z`;
+      const top = score === null ? foot - 2 : y(score);
+      const gap = box.width > 4 ? 1 : 0;
+      return `M${box.x},${foot}V${top}h${box.width - gap}V${foot}z`;
     });
     return svg("path", { class: `scores ${state}`, d: paths.join("") });
   };
@@ -59,7 +61,7 @@ export function drawVerdicts(node, axes, { reference, intervals, alerts }, value
   node.append(...scoreLane(axes, intervals, value));
 }
 
-/** Of the intervals that reach into a span, the one with the highest score. */
+/** Of the intervals that reach into a period, the one with the highest score. */
 export const worstIn = (intervals, [earliest, latest]) =>
   intervals
     .filter(({ start, stop }) => start <= latest && stop > earliest)
@@ -67,9 +69,9 @@ export const worstIn = (intervals, [earliest, latest]) =>
 
 /** The channels that alarms name first, those named most often before the others. */
 export function blamedChannels(intervals) {
-  const tally = new Map();
+  const counts = new Map();
   for (const { findings } of intervals) {
-    for (const name of findings[0]?.channels ?? []) tally.set(name, (tally.get(name) ?? 0) + 1);
+    for (const name of findings[0]?.channels ?? []) counts.set(name, (counts.get(name) ?? 0) + 1);
   }
-  return [...tally.keys()].sort((a, b) => tally.get(b) - tally.get(a));
+  return [...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a));
 }

@@ -36,9 +36,15 @@ export function askForToken(refusal) {
   field.focus();
 }
 
+function connectionState({ locked, outage, heard }) {
+  if (locked) return "locked";
+  if (outage) return "down";
+  return heard ? "live" : "waiting";
+}
+
 /** `heard` is the aggregator's time at its last answer. */
 export function showConnection({ locked, outage, heard }) {
-  const state = locked ? "locked" : outage ? "down" : heard ? "live" : "waiting";
+  const state = connectionState({ locked, outage, heard });
   byId("status").dataset.state = state;
   setText(byId("status"), { locked: "Locked", down: "Unreachable", live: "Connected", waiting: "Connecting" }[state]);
   byId("login").hidden = !locked;

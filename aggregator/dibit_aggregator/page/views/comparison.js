@@ -4,7 +4,7 @@ import { covarianceName } from "../charts/cell.js";
 import { choice, isLog } from "../choice.js";
 import { colourScale, darkTheme } from "../charts/colours.js";
 import { byId, html, onResize, setText, showText } from "../dom.js";
-import { counted, fixed, number, span } from "../format.js";
+import { counted, fixed, number, period } from "../format.js";
 import { arrange, drawLabels } from "../charts/labels.js";
 import { Pointer, clamp } from "../charts/pointer.js";
 import { drawLegend, drawTiles, picture, placeCursor } from "../charts/tiles.js";
@@ -16,8 +16,8 @@ const TALLEST = 400;
 const [card, readout] = ["comparison", "comparison-readout"].map(byId);
 const figures = [...card.querySelectorAll("figure")].map((figure) => {
   const parts = ["b", "small", ".map", "svg", "canvas", ".cursor", ".legend"].map((part) => figure.querySelector(part));
-  const [title, note, map, labels, canvas, cursor, key] = parts;
-  return { title, note, map, labels, canvas, cursor, key };
+  const [title, detail, map, labels, canvas, cursor, key] = parts;
+  return { title, detail, map, labels, canvas, cursor, key };
 });
 
 let estimates = [];
@@ -42,7 +42,10 @@ function paint() {
   const difference = after.map((values, row) =>
     values.map((value, column) => {
       const change = value === null || before[row][column] === null ? null : value - before[row][column];
-      if (Math.abs(change) > most) [most, largest] = [Math.abs(change), [row, column]];
+      if (Math.abs(change) > most) {
+        most = Math.abs(change);
+        largest = [row, column];
+      }
       return change;
     }),
   );
@@ -88,7 +91,8 @@ function obstacle(parts) {
 
 /** `parts` are the {question, answer, problem} for the reference and for the rows that are compared with it. */
 export function showComparison(reference, ...parts) {
-  const [answers, why] = [parts.map(({ answer }) => answer), obstacle(parts)];
+  const answers = parts.map(({ answer }) => answer);
+  const why = obstacle(parts);
   // A stream can gain a channel between the two answers.
   const ready = !why && answers.every((answer) => answer && answer.channels.length === answers[0].channels.length);
   card.hidden = !reference;
@@ -96,7 +100,11 @@ export function showComparison(reference, ...parts) {
   if (ready) {
     estimates = answers;
     parts.forEach(({ question }, at) => setText(figures[at].title, question.title));
-  } else if (why || !reference) [estimates, pictures, painted] = [[], [], []];
+  } else if (why || !reference) {
+    estimates = [];
+    pictures = [];
+    painted = [];
+  }
   showText(byId("comparison-blank"), !estimates.length && (why ?? "Loading…"));
   byId("trio").hidden = readout.hidden = !estimates.length;
   if (!estimates.length) return pointer.clear();
@@ -106,7 +114,7 @@ export function showComparison(reference, ...parts) {
   painted = wanted;
   const matrix = choice.view === "correlation" ? "correlation" : covarianceName(estimates[0]);
   setText(byId("comparison-title"), `The ${matrix} beside the reference's`);
-  estimates.forEach(({ span: ends, n }, at) => setText(figures[at].note, `${span(ends)}, ${counted(n, "row")}`));
+  estimates.forEach(({ span: ends, n }, at) => setText(figures[at].detail, `${period(ends)}, ${counted(n, "row")}`));
   paint();
   draw();
 }

@@ -4,9 +4,9 @@ import { Brush } from "../charts/brush.js";
 import { covarianceName } from "../charts/cell.js";
 import { bindLog, choice, choose, isLog } from "../choice.js";
 import { byId, html, keyItem, onResize, setOptions, setText, svg } from "../dom.js";
-import { count, counted, firstCause, meanAndSpread, number, span } from "../format.js";
+import { count, counted, firstCause, meanAndSpread, number, period } from "../format.js";
 import { LEAST_LANE, drawLanes, lanesThatFit, spreadOf } from "../charts/lanes.js";
-import { chooseSpan, endsAround } from "./picker.js";
+import { choosePeriod, endsAround } from "./picker.js";
 import { drawAxes, drawBlank, linePath, markAt, nearest, timeAxis } from "../charts/plot.js";
 import { Pointer, clamp } from "../charts/pointer.js";
 import { SCORE_LANE, blamedChannels, drawVerdicts, stretch, worstIn } from "../charts/verdicts.js";
@@ -34,7 +34,7 @@ const indexAt = (x) => nearest(points, (point) => axes.x(middle(point)) - x);
 const pinned = () => points[pointer.pinned?.[1]];
 const cover = (ends) => [Math.min(...ends.map(({ span }) => span[0])), Math.max(...ends.map(({ span }) => span[1]))];
 
-export const pinnedSpan = () => pinned()?.span ?? null;
+export const pinnedPeriod = () => pinned()?.span ?? null;
 export const onPin = (listener) => (pinListener = listener);
 
 const pointer = new Pointer(node, {
@@ -43,7 +43,7 @@ const pointer = new Pointer(node, {
   locate: (x) => [0, indexAt(x)],
   changed() {
     draw();
-    const pin = String(pinnedSpan());
+    const pin = String(pinnedPeriod());
     if (pin === announced) return;
     announced = pin;
     pinListener();
@@ -113,7 +113,8 @@ function plotChannels(frame, pointed, worst) {
   page = clamp(page, 0, pages - 1);
   const indices = order.slice(page * perPage, (page + 1) * perPage);
   byId("pager").hidden = pages === 1;
-  [byId("page-back").disabled, byId("page-on").disabled] = [page === 0, page === pages - 1];
+  byId("page-back").disabled = page === 0;
+  byId("page-on").disabled = page === pages - 1;
   setText(byId("page"), `${page + 1}/${pages}`);
 
   const point = pointed ?? points.at(-1);
@@ -138,6 +139,11 @@ function frameOfPoints() {
   };
 }
 
+function scoreText(interval) {
+  if (!interval) return "–";
+  return interval.score === null ? "unknown" : number(interval.score, 3);
+}
+
 function draw() {
   if (!node.getBoundingClientRect().width) return;
   narrow.hidden = !pinned() || brush.ends.length > 0;
@@ -151,17 +157,17 @@ function draw() {
   }
   const pointed = points[pointer.place?.[1]];
   const worst = pointed ? worstIn(judged.intervals, pointed.span) : judged.intervals.findLast(({ score }) => score);
-  const [meaning, key] = (choice.series === "channels" ? plotChannels : plotLines)(frameOfPoints(), pointed, worst);
-  const score = worst ? (worst.score === null ? "unknown" : number(worst.score, 3)) : "–";
-  if (judged.reference) drawVerdicts(node, axes, judged, score);
+  const plot = choice.series === "channels" ? plotChannels : plotLines;
+  const [meaning, key] = plot(frameOfPoints(), pointed, worst);
+  if (judged.reference) drawVerdicts(node, axes, judged, scoreText(worst));
   if (pointed) node.append(markAt({ ...axes, top: 0 }, middle(pointed)));
 
   const whose = judged.scores?.sensor && !choice.sensor ? `, and the score of ${judged.scores.sensor}` : "";
-  let lines = [[pointed ? `${span(pointed.span)}, ${counted(pointed.n, "row")}` : meaning + whose], key];
+  let lines = [[pointed ? `${period(pointed.span)}, ${counted(pointed.n, "row")}` : meaning + whose], key];
   if (brush.ends.length) {
     const picking = cover([brush.ends[0], brush.ends[1] ?? pointed ?? brush.ends[0]]);
     node.prepend(...stretch(axes, picking, "reference picking", ""));
-    lines = [[span(picking)], [brush.ends[1] ? "Let go to make this the reference." : "Pick its other end."]];
+    lines = [[period(picking)], [brush.ends[1] ? "Let go to make this the reference." : "Pick its other end."]];
   } else if (pointed && worst?.causes.length) {
     const cause = html("span", { class: `cause ${worst.state}` }, firstCause(worst.causes));
     lines[1] = choice.series === "channels" ? [cause, key.at(-1)] : [...key, cause];
@@ -174,7 +180,9 @@ export function showHistory(history, estimate, judgement, whyBlank) {
   points = history?.points ?? [];
   if (String(history?.channels) !== String(channels)) page = 0;
   channels = history?.channels ?? [];
-  [matrixName, judged, blank] = [estimate && covarianceName(estimate), judgement, whyBlank];
+  matrixName = estimate && covarianceName(estimate);
+  judged = judgement;
+  blank = whyBlank;
   // The pin stays with its time while points come and go.
   pointer.pinned = before && points.length ? [0, nearest(points, (point) => middle(point) - middle(before))] : null;
   if (!points.length) brush.ends = [];
@@ -197,9 +205,9 @@ for (const [id, step] of [["page-back", -1], ["page-on", 1]]) {
   });
 }
 narrow.addEventListener("click", () => {
-  const chosen = pinnedSpan();
+  const chosen = pinnedPeriod();
   pointer.clear();
-  chooseSpan(chosen);
+  choosePeriod(chosen);
 });
 marker.addEventListener("click", () => brush.mark(pinned()));
 node.addEventListener("keydown", ({ key }) => {

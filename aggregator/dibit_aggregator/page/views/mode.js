@@ -87,7 +87,8 @@ function draw() {
 }
 
 export function showMode(next, whyBlank) {
-  [spectrum, blank] = [next, whyBlank];
+  spectrum = next;
+  blank = whyBlank;
   const peak = chosenPeak(spectrum);
   menu.hidden = units.hidden = !peak;
   const before = shape;

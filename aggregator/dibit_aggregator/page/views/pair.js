@@ -53,9 +53,10 @@ function draw() {
   upper.append(svg("path", { class: "trace curve-0", d: linePath(...axis.pixels(above, coherence)) }));
   axes = drawAxes(lower, { ...axis, levels: [-180, 0, 180], unit: "°", left: LEFT });
   for (const strong of [false, true]) {
-    const phases = pair.phase.map((phase, bin) =>
-      phase !== null && coherence[bin] >= COHERENT === strong ? (180 * phase) / Math.PI : null,
-    );
+    const phases = pair.phase.map((phase, bin) => {
+      const isStrong = coherence[bin] >= COHERENT;
+      return phase !== null && isStrong === strong ? (180 * phase) / Math.PI : null;
+    });
     const d = linePath(...axis.pixels(axes, phases), () => true);
     lower.append(svg("path", { class: `dots series-1${strong ? "" : " faint"}`, d }));
   }
@@ -80,10 +81,12 @@ function draw() {
 
 export function showPair(spectrum, { answer, problem }, whyBlank) {
   const chosen = spectrum ? chosenPair(spectrum) : [];
-  [pair, peak] = [spectrum && answer?.n ? answer : null, chosenPeak(spectrum)];
+  pair = spectrum && answer?.n ? answer : null;
+  peak = chosenPeak(spectrum);
   if (!spectrum) blank = whyBlank;
   else if (chosen[0] === chosen[1]) blank = "This takes two different channels";
-  else blank = answer ? "These two share no segment" : problem ? "No estimate" : "Loading…";
+  else if (answer) blank = "These two share no segment";
+  else blank = problem ? "No estimate" : "Loading…";
   menus.forEach((menu, index) => {
     menu.hidden = !(spectrum?.channels.length > 1);
     setOptions(menu, (spectrum?.channels ?? []).map((name) => [name, name]), chosen[index]);

@@ -21,8 +21,8 @@ function chooseRange(times) {
 export const endsAround = ([earliest, latest]) =>
   [Math.floor(earliest), Math.max(latest, (1000 * Math.floor(latest) + 999) / 1000)].map(String);
 
-export function chooseSpan(span) {
-  const [first, last] = endsAround(span);
+export function choosePeriod(period) {
+  const [first, last] = endsAround(period);
   choose({ ...ALL_TIME, since: first, until: last });
 }
 
@@ -46,9 +46,9 @@ function showWindow() {
   [since.value, until.value] = [choice.since, choice.until].map(fieldValue);
 }
 
-/** `span` is what the estimate covers, which a new range starts from. */
-export function showPicker(stream, sensors, span) {
-  covered = span;
+/** `period` is what the estimate covers, which a new range starts from. */
+export function showPicker(stream, sensors, period) {
+  covered = period;
   const names = new Set([...(sensors ?? []).map(({ sensor }) => sensor), choice.sensor].filter(Boolean));
   byId("sensor-field").hidden = stream.kind !== "pooled";
   setOptions(byId("sensor"), [["", "All sensors"], ...[...names].map((name) => [name, name])], choice.sensor);

@@ -33,12 +33,12 @@ function createRow({ sensor }) {
 function updateRow(row, sensor) {
   const state = presence(sensor, fleet.now);
   row.dataset.state = state;
-  const notes = [
+  const details = [
     state !== "live" && state,
     sensor.skipped_rows && `${counted(sensor.skipped_rows, "row")} skipped`,
     sensor.channels && listing(sensor.channels, 4),
   ];
-  setText(row.querySelector("small"), notes.filter(Boolean).join(" · "));
+  setText(row.querySelector("small"), details.filter(Boolean).join(" · "));
   const texts = [
     sensor.last_contact === null ? "never" : ago(fleet.now - sensor.last_contact),
     count(sensor.rows),
@@ -56,8 +56,9 @@ function draw() {
   const wanted = filter.hidden ? "" : filter.value.toLowerCase();
   const found = sensors
     .filter(({ sensor }) => sensor.toLowerCase().includes(wanted))
-    .sort((a, b) => silent(b) - silent(a) || collator.compare(a.sensor, b.sensor));
-  const listed = showsAll ? found : found.slice(0, FIRST_ROWS);
+    .sort((a, b) => collator.compare(a.sensor, b.sensor));
+  const ordered = [...found.filter(silent), ...found.filter((sensor) => !silent(sensor))];
+  const listed = showsAll ? ordered : ordered.slice(0, FIRST_ROWS);
   reconcile(byId("sensors"), listed, ({ sensor }) => sensor, createRow, updateRow);
   const quiet = sensors.filter(silent).length;
   const all = `${count(sensors.length)} in all`;
@@ -70,7 +71,10 @@ function draw() {
 /** `next` is the sensors route's answer, or null between streams. */
 export function showSensors(next) {
   fleet = next;
-  if (!fleet) [filter.value, showsAll] = ["", false];
+  if (!fleet) {
+    filter.value = "";
+    showsAll = false;
+  }
   draw();
 }
 

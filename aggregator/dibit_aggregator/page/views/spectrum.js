@@ -107,7 +107,8 @@ function draw() {
 }
 
 export function showSpectrum(next, whyBlank) {
-  [spectrum, blank] = [next, whyBlank];
+  spectrum = next;
+  blank = whyBlank;
   if (!spectrum) pointer.clear();
   byId("frequency-log-field").hidden = Boolean(spectrum?.complex);
   draw();

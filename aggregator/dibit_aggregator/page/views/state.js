@@ -42,7 +42,8 @@ function byReference(stream, { reference, scores, intervals, problem }) {
   if (!known.length) {
     return { state: "unknown", title: "Unknown", causes: ["No interval outside the reference has enough rows."] };
   }
-  const [latest, alarms] = [known.at(-1), known.filter(({ alarm }) => alarm).length];
+  const latest = known.at(-1);
+  const alarms = known.filter(({ alarm }) => alarm).length;
   const words = [
     "dibit watch",
     shellWord(stream.stream),

@@ -2,16 +2,16 @@
 
 import { choice } from "../choice.js";
 import { byId, setText } from "../dom.js";
-import { bytes, count, counted, duration, fixed, number, percent, span } from "../format.js";
+import { bytes, count, counted, duration, fixed, number, percent, period } from "../format.js";
 
 const FLOAT32_BYTES = 4;
 
 const channelCount = ({ channels, complex }) =>
   complex ? counted(channels.length / 2, "complex channel") : counted(channels.length, "channel");
 
-function figure(id, value, note) {
+function figure(id, value, detail) {
   setText(byId(id), value || "–");
-  setText(byId(`${id}-note`), note || "\u00a0");
+  setText(byId(`${id}-detail`), detail || "\u00a0");
 }
 
 function showTraffic({ entries, bytes: sent, bits_per_entry: bits, wire_bits_per_entry: wire }) {
@@ -35,13 +35,13 @@ export function showSummary(stream, sensors, estimate) {
   setText(byId("kind"), facts.filter(Boolean).join(" · "));
   const whose = choice.sensor ? `from ${choice.sensor}` : "from all sensors";
   const windowed = choice.last || choice.since || choice.until;
-  const notes = [
+  const details = [
     windowed ? `in the window, ${whose}` : whose,
     estimate?.left_out && `${count(estimate.left_out)} left out at its edges`,
     estimate?.waiting_rows && `${count(estimate.waiting_rows)} waiting`,
   ];
-  figure("rows", estimate && count(estimate.n), estimate && notes.filter(Boolean).join("; "));
+  figure("rows", estimate && count(estimate.n), estimate && details.filter(Boolean).join("; "));
   const covered = estimate?.span;
-  figure("span", covered && duration(covered[1] - covered[0]), covered && span(covered));
+  figure("period", covered && duration(covered[1] - covered[0]), covered && period(covered));
   showTraffic(sensors?.find(({ sensor }) => sensor === choice.sensor) ?? stream);
 }

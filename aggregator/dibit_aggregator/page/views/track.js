@@ -1,7 +1,7 @@
 // The picked mode's frequency over time.
 
 import { byId, html, onResize, svg } from "../dom.js";
-import { count, counted, fixed, span } from "../format.js";
+import { count, counted, fixed, period } from "../format.js";
 import { frequencyText } from "../charts/frequency.js";
 import { drawAxes, drawBlank, extent, linePath, markAt, nearest, timeAxis } from "../charts/plot.js";
 import { Pointer } from "../charts/pointer.js";
@@ -50,7 +50,8 @@ function draw() {
   }
   const found = track.frequency.filter((frequency) => frequency !== null);
   const [low, high] = extent(found);
-  const [centre, reach] = [(low + high) / 2, (LEAST_RANGE * Math.abs(low + high)) / 4];
+  const centre = (low + high) / 2;
+  const reach = (LEAST_RANGE * Math.abs(centre)) / 2;
   const values = [low, high, centre - reach, centre + reach];
   const unit = spectrum.sample_rate ? " Hz" : "";
   axes = drawAxes(node, { ...timeAxis(track.start[0], track.stop.at(-1)), values, zero: false, unit });
@@ -66,7 +67,7 @@ function draw() {
   if (pointer.place) {
     node.append(markAt(axes, times()[at]));
     const value = ys[at] === null ? ["No peak of this shape stands clear"] : [bold(track.frequency[at])];
-    lines = [[...value, ` from ${counted(track.n[at], "segment")}`], [span([track.start[at], track.stop[at]])]];
+    lines = [[...value, ` from ${counted(track.n[at], "segment")}`], [period([track.start[at], track.stop[at]])]];
   }
   readout.replaceChildren(...lines.map((parts) => html("span", { class: "line" }, ...parts)));
 }

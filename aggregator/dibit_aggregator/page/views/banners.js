@@ -23,7 +23,7 @@ async function endAtLastRow() {
     const { points } = await get(streamPath(stream, "history"), { query, patience: 150 });
     if (points.length && stream === choice.stream) choose({ until: String(Math.ceil(points.at(-1).span[1])) });
   } catch (error) {
-    // The next poll meets the same trouble, and reports it.
+    // The next poll meets the same problem, and reports it.
     if (!(error instanceof Refused || error instanceof Unreachable)) throw error;
   }
 }
@@ -51,20 +51,20 @@ function aboutWaiting(stream, { n, span, waiting_rows: rows, waiting_for: whom }
   return names.length ? { key: "waiting", kind: "calm", text } : null;
 }
 
-function createNotice({ key, kind = "", actions = [] }) {
+function createBanner({ key, kind = "", actions = [] }) {
   const buttons = actions.map(([label, act]) => {
     const button = html("button", { type: "button" }, label);
     button.addEventListener("click", act);
     return button;
   });
   const tools = buttons.length ? [html("span", { class: "tools" }, ...buttons)] : [];
-  return html("li", { class: `notice ${kind}`, "data-about": key.split(" ")[0] }, html("span"), ...tools);
+  return html("li", { class: `banner ${kind}`, "data-about": key.split(" ")[0] }, html("span"), ...tools);
 }
 
-export function showNotices({ stream, tab, fleet, estimate, warnings, problem }) {
+export function showBanners({ stream, tab, fleet, estimate, warnings, problem }) {
   const missed = estimate?.n === 0 && stream.rows > 0 && (choice.last || choice.since || choice.until);
   const actions = choice.last && !choice.until ? [SHOW_LATEST, SHOW_ALL] : [SHOW_ALL];
-  const notices = [
+  const banners = [
     problem instanceof Refused && { key: "refused", kind: "bad", text: problem.message, actions: [SHOW_ALL] },
     problem instanceof Unreachable && {
       key: "failed",
@@ -77,7 +77,7 @@ export function showNotices({ stream, tab, fleet, estimate, warnings, problem })
     estimate && fleet && aboutWaiting(stream, estimate, fleet),
     stream.complex && { key: "complex", kind: "calm", text: COMPLEX[tab] },
   ];
-  reconcile(byId("notices"), notices.filter(Boolean), ({ key }) => key, createNotice, (item, { text }) =>
+  reconcile(byId("banners"), banners.filter(Boolean), ({ key }) => key, createBanner, (item, { text }) =>
     setText(item.firstChild, text),
   );
 }
