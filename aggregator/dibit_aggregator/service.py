@@ -2,17 +2,15 @@
 
 import asyncio
 import logging
-import queue
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 
-from sqlalchemy import Connection
-
+from dibit_aggregator.committing import Committer, Outcome
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.store.ingest.append import Appender, Submission
@@ -21,22 +19,12 @@ from dibit_protocol.errors import DibitError, RefusedError, StorageError
 
 log = logging.getLogger("dibit.aggregator")
 
-_COMMIT_REQUESTS = 1024
-_COMMIT_BYTES = 32 * 2**20
 # A backlog of this size is worth a fold without waiting for the interval.
 _WAKE_BYTES = 4 * 2**20
 # Seconds for which a failed write makes the aggregator unhealthy, unless a later one succeeds.
 _ILLNESS = 5.0
 # Frames are safe unfolded, so stopping need not wait longer than this for them.
 _LAST_FOLD = 5.0
-# Seconds for which a request waits for a stream that another aggregator holds, before it gets 503.
-_LOCK_PATIENCE = 5.0
-
-
-class _Waiter(NamedTuple):
-    submission: Submission
-    future: "asyncio.Future[int]"
-    since: float
 
 
 class Service:
@@ -46,12 +34,12 @@ class Service:
         self._appender = Appender(self.db, settings)
         self._folder = Folder(self.db, settings)
         self.watcher = Watcher(self.db, settings, self._folder, self.complain)
-        self._queue: queue.SimpleQueue[_Waiter | None] = queue.SimpleQueue()
         self._wake = threading.Event()
+        self._woken_at = 0
         self._stop_at: float | None = None
         self._failure: tuple[float, StorageError] | None = None
         self._complaints: dict[str, float] = {}
-        self._committer = threading.Thread(target=self._commit_forever, name="dibit-commit", daemon=True)
+        self._committer = Committer(self._commit_and_wake)
         self._background = threading.Thread(target=self._fold_forever, name="dibit-fold", daemon=True)
 
     def start(self) -> None:
@@ -66,19 +54,16 @@ class Service:
     def stop(self) -> None:
         """Commit what is queued, fold for a little longer, and close."""
         self.watcher.stop()
-        self._queue.put(None)
-        self._committer.join()
+        self._committer.stop()
         self._stop_at = time.monotonic() + _LAST_FOLD
         self._wake.set()
         self._background.join()
         self.db.close()
         log.info("Stopped.")
 
-    def submit(self, submission: Submission) -> "asyncio.Future[int]":
+    def submit(self, submission: Submission, connection: Hashable = None) -> "asyncio.Future[int]":
         """The run's next row number, once the submission's frames are on disk."""
-        future: asyncio.Future[int] = asyncio.get_running_loop().create_future()
-        self._queue.put(_Waiter(submission, future, time.monotonic()))
-        return future
+        return self._committer.submit(submission, connection)
 
     @contextmanager
     def folded(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:
@@ -112,43 +97,15 @@ class Service:
             # Only an error that we didn't foresee is worth its traceback.
             log.log(level, "%s", message, exc_info=False if isinstance(trace, DibitError) else trace)
 
-    def _commit_forever(self) -> None:
-        woken_at, stopping = 0, False
-        deferred: list[_Waiter] = []
-        while not stopping or deferred:
-            # The longer another process has held a stream, the less often deferred requests ask for it.
-            pause = min((time.monotonic() - deferred[-1].since) / 4, 0.05) + 0.001 if deferred else None
-            fresh, stop = self._gather(pause)
-            stopping |= stop
-            if waiters := deferred + fresh:
-                outcomes = self._commit([waiter.submission for waiter in waiters])
-                for index, waiter in enumerate(waiters):
-                    if outcomes[index] is None and time.monotonic() - waiter.since > _LOCK_PATIENCE:
-                        outcomes[index] = StorageError(
-                            f'Another aggregator holds the stream "{waiter.submission.stream}". Try later.'
-                        )
-                deferred = [
-                    waiter for waiter, outcome in zip(waiters, outcomes, strict=True) if outcome is None
-                ]
-                waiters[0].future.get_loop().call_soon_threadsafe(_answer, waiters, outcomes)
-            added = self._appender.backlogs.added
-            if added - woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
-                woken_at = added
-                self._wake.set()
+    def _commit_and_wake(self, submissions: list[Submission]) -> list[Outcome]:
+        outcomes = self._commit(submissions)
+        added = self._appender.backlogs.added
+        if added - self._woken_at >= min(_WAKE_BYTES, self.settings.max_backlog_bytes // 4):
+            self._woken_at = added
+            self._wake.set()
+        return outcomes
 
-    def _gather(self, patience: float | None) -> tuple[list[_Waiter], bool]:
-        """Whatever came during the last commit, to share the next; and whether to stop."""
-        waiters: list[_Waiter] = []
-        size = 0
-        with suppress(queue.Empty):
-            while len(waiters) < _COMMIT_REQUESTS and size < _COMMIT_BYTES:
-                if (waiter := self._queue.get(block=not waiters, timeout=patience)) is None:
-                    return waiters, True
-                waiters.append(waiter)
-                size += waiter.submission.size
-        return waiters, False
-
-    def _commit(self, submissions: list[Submission]) -> list[int | DibitError | None]:
+    def _commit(self, submissions: list[Submission]) -> list[Outcome]:
         try:
             outcomes = self._appender.append(submissions)
         except StorageError as error:
@@ -199,13 +156,3 @@ class Service:
             if self._stop_at is not None and time.monotonic() > self._stop_at:
                 break
         return bool(streams)
-
-
-def _answer(waiters: list[_Waiter], outcomes: list[int | DibitError | None]) -> None:
-    for (_, future, _), outcome in zip(waiters, outcomes, strict=True):
-        if outcome is None or future.done():
-            continue
-        if isinstance(outcome, DibitError):
-            future.set_exception(outcome)
-        else:
-            future.set_result(outcome)

@@ -57,7 +57,7 @@ async def post_frames(request: Request) -> Response:
     except (ValueError, ClientDisconnect) as error:
         raise InputError(f"{str(error) or 'The body was cut short'}.") from None
     submission = Submission(stream, unpack_message(body, service.settings), len(body), _overhead(request))
-    return reply(request, Acknowledgement(await service.submit(submission)))
+    return reply(request, Acknowledgement(await service.submit(submission, request.client)))
 
 
 def _overhead(request: Request) -> int:

@@ -15,14 +15,17 @@ from dibit_protocol.errors import StorageError
 OLDEST = (3, 26)
 # Seconds to wait for another process's lock before a request gets 503.
 _LOCK_PATIENCE = 3
+# The log is copied into the database at this size. A page that changed many times since is copied once.
+_LOG_BYTES = 8 * 2**20
 _SETUP = (
     "PRAGMA synchronous = FULL",
     "PRAGMA fullfsync = ON",
     "PRAGMA secure_delete = OFF",
-    f"PRAGMA journal_size_limit = {8 * 2**20}",
+    f"PRAGMA journal_size_limit = {_LOG_BYTES * 5 // 4}",
 )
-# Frames and moments are blobs, which large pages hold with fewer writes.
-_NEW_FILE = ("PRAGMA page_size = 8192", "PRAGMA auto_vacuum = INCREMENTAL")
+# A commit writes every page that it touches whole, and a live sensor's frame changes a few bytes in each of
+# several. Smaller pages than these would slow down the large blobs of wide streams.
+_NEW_FILE = ("PRAGMA page_size = 2048", "PRAGMA auto_vacuum = INCREMENTAL")
 
 
 def engine(path: Path, *, read_only: bool) -> sql.Engine:
@@ -41,6 +44,9 @@ def engine(path: Path, *, read_only: bool) -> sql.Engine:
         fresh = not read_only and not path.stat().st_size
         for statement in [*_NEW_FILE, *setup] if fresh else setup:
             connection.execute(statement)
+        if not read_only:
+            [page_size] = connection.execute("PRAGMA page_size").fetchone()
+            connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
         return connection
 
     return sql.create_engine(

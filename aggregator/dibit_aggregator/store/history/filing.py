@@ -17,6 +17,7 @@ from sqlalchemy import Connection
 from dibit_aggregator.fold.retention import Retention, Spans, label_alike
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import buckets, series
 from dibit_aggregator.store.history.buckets import WHOLE, merged_as
 from dibit_aggregator.store.history.contents import Content, Stack
@@ -86,9 +87,9 @@ _BUCKETS_BETWEEN = _BUCKETS.where(
     buckets.c.latest < sql.bindparam("until"),
 )
 _DELETE_BUCKETS = buckets.delete().where(buckets.c.id.in_(sql.bindparam("ids", expanding=True)))
-_INSERT_BUCKET, _INSERT_SERIES = buckets.insert(), series.insert()
-_UPDATE_BUCKET = buckets.update().where(buckets.c.id == sql.bindparam("key"))
-_UPDATE_SERIES = series.update().where(series.c.id == sql.bindparam("key"))
+_INSERT_BUCKET, _INSERT_SERIES = Prepared(buckets.insert()), Prepared(series.insert())
+_UPDATE_BUCKET = Prepared(buckets.update().where(buckets.c.id == sql.bindparam("key")))
+_UPDATE_SERIES = Prepared(series.update().where(series.c.id == sql.bindparam("key")))
 
 _Values = dict[str, object]
 """A statement's parameters."""
@@ -107,14 +108,10 @@ class Change:
     def apply(self, connection: Connection) -> None:
         for some in batches(self.removed):
             connection.execute(_DELETE_BUCKETS, {"ids": some})
-        for statement, rows in (
-            (_INSERT_BUCKET, self.added),
-            (_UPDATE_BUCKET, self.widened),
-            (_INSERT_SERIES, self.new_series),
-            (_UPDATE_SERIES, self.changed_series),
-        ):
-            if rows:
-                connection.execute(statement, rows)
+        _INSERT_BUCKET.run(connection, self.added)
+        _UPDATE_BUCKET.run(connection, self.widened)
+        _INSERT_SERIES.run(connection, self.new_series)
+        _UPDATE_SERIES.run(connection, self.changed_series)
 
 
 def retention(stream: Stream, budget: int, size: int, fewest: int = _FEWEST) -> Retention:
