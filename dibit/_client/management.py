@@ -15,7 +15,7 @@ from dibit_protocol.header import Scheme
 from dibit_protocol.packets.device import Device, Kind
 from dibit_sensor.delivery.connection import Connection, segment, stream_path
 
-_DURATIONS = ("resolution", "metrics")
+_DURATIONS = ("resolution", "keep", "metrics")
 
 
 class _Suggesting(Connection):
@@ -73,10 +73,13 @@ class Management:
         metrics: Duration | None = None,
         segment: int | None = None,
         complex: bool | None = None,
+        keep: Duration | None = None,
+        shorten: bool = False,
     ) -> None:
         """Declare a pooled stream ahead of its sensors. Declaring it again with more channels extends it.
 
-        `resolution`, such as "30m", keeps history at least that fine for good. `metrics` is a window, such as
+        `resolution`, such as "30m", keeps history at least that fine: for good, or for `keep`, such as "90d".
+        A shorter `keep` than was declared before counts only with `shorten`. `metrics` is a window, such as
         "5m", whose means, variances and correlations /metrics shows; 0 ends that. `segment` also keeps
         spectra, of segments of that many rows. `complex` makes each channel complex. An option that is left
         out stays as it is. A new stream is adaptive and real.
@@ -92,6 +95,8 @@ class Management:
             metrics=metrics,
             segment=segment,
             complex=complex,
+            keep=keep,
+            shorten=shorten or None,
         )
 
     def _declare(self, stream: str, declaration: dict[str, Any], **newer: Any) -> None:
@@ -104,7 +109,13 @@ class Management:
         if any(value is not False for value in given.values()):
             self._connection.request("GET", "/v1/about")
         given |= {name: value for name, value in declaration.items() if value is not None}
-        self._connection.request("PUT", stream_path(stream), json=given)
+        declared = self._connection.request("PUT", stream_path(stream), json=given)
+        if given.get("keep") and "keep" not in declared:
+            raise RefusedError(
+                f"The aggregator at {self.url} is too old for keep: it has declared the stream, and keeps "
+                "its resolution for good. Upgrade it.",
+                409,
+            )
 
     def create_array(
         self,
@@ -119,6 +130,8 @@ class Management:
         metrics: Duration | None = None,
         segment: int | None = None,
         complex: bool | None = None,
+        keep: Duration | None = None,
+        shorten: bool = False,
     ) -> None:
         """Declare which sensor owns which channels. Declaring it again with more of either extends it.
 
@@ -142,6 +155,8 @@ class Management:
             metrics=metrics,
             segment=segment,
             complex=complex,
+            keep=keep,
+            shorten=shorten or None,
         )
 
     def delete_stream(self, stream: str) -> None:

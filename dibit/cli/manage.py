@@ -25,9 +25,14 @@ Scheme = Annotated[
 SampleRate = Annotated[
     float | None, typer.Option(help="Rows per second, for sensors that number rows by time.")
 ]
-Resolution = Annotated[
-    str | None, typer.Option(help="Keep history at least this fine for good, such as 30m.")
+Resolution = Annotated[str | None, typer.Option(help="Keep history at least this fine, such as 30m.")]
+Keep = Annotated[
+    str | None,
+    typer.Option(
+        help="For how long the resolution is kept, such as 90d.", show_default="0, which is for good"
+    ),
 ]
+Shorten = Annotated[bool, typer.Option("--shorten", help="Take --keep even if a longer one was declared.")]
 Segment = Annotated[int | None, typer.Option(help="Also keep spectra, of segments of this many rows.")]
 Complex = Annotated[bool, typer.Option("--complex", help="Each channel is complex.")]
 Metrics = Annotated[
@@ -107,6 +112,8 @@ def create_stream(
     segment: Segment = None,
     complex: Complex = False,
     metrics: Metrics = None,
+    keep: Keep = None,
+    shorten: Shorten = False,
 ) -> None:
     """Declare a pooled stream ahead of its sensors, or extend one."""
     names = [name.strip() for some in channels for name in some.split(",")]
@@ -120,6 +127,8 @@ def create_stream(
             segment=segment,
             complex=complex or None,
             metrics=metrics,
+            keep=keep,
+            shorten=shorten,
         )
     say(f'The stream "{stream}" is ready for {", ".join(names)}.')
 
@@ -155,6 +164,8 @@ def create_array(
     segment: Segment = None,
     complex: Complex = False,
     metrics: Metrics = None,
+    keep: Keep = None,
+    shorten: Shorten = False,
 ) -> None:
     """Declare which sensor of an array owns which channels, or extend one."""
     layout: dict[str, list[str]] = {}
@@ -175,6 +186,8 @@ def create_array(
             segment=segment,
             complex=complex or None,
             metrics=metrics,
+            keep=keep,
+            shorten=shorten,
         )
     say(f'The array "{stream}" is ready for {", ".join(layout)}.')
 

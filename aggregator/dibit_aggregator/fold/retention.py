@@ -9,6 +9,7 @@ Invariants:
   of release 1.0 make such periods, as later ones give every row's second.
 """
 
+import math
 import time
 from bisect import bisect_left
 from typing import NamedTuple, Self
@@ -93,10 +94,14 @@ def _changes(keys: tuple[Indices, ...]) -> Flags:
 
 
 class Retention(NamedTuple):
-    """What one series keeps: `room` buckets, and beyond those any number that are `resolution` wide."""
+    """What one series keeps: `room` buckets, and beyond those any number that are `resolution` wide.
+
+    Those last for `keep` seconds, or for good. After that they merge like any others, and take their room.
+    """
 
     room: int
     resolution: int | None = None
+    keep: int | None = None
 
     @property
     def shared(self) -> int:
@@ -110,7 +115,7 @@ class Retention(NamedTuple):
 
     @property
     def final(self) -> int:
-        """Buckets of this width or more are never merged, and so take none of the room."""
+        """Buckets of this width or more are not merged while they last, and so take none of the room."""
         return self.resolution or 2 * int(WIDTHS[-1])
 
     def coarsen(self, periods: Periods, spare: int = 0) -> Periods:
@@ -134,7 +139,14 @@ class Retention(NamedTuple):
         """The widths that a bucket may pass through."""
         if not self.resolution:
             return WIDTHS
-        return np.union1d(WIDTHS[self.resolution % WIDTHS == 0], self.resolution)
+        ladder = np.union1d(WIDTHS[self.resolution % WIDTHS == 0], self.resolution)
+        if not self.keep:
+            return ladder
+        wider = WIDTHS[WIDTHS % self.resolution == 0]
+        if not len(wider):
+            steps = math.ceil(math.log(WIDTHS[-1] / self.resolution, 4)) + 1
+            wider = self.resolution * 4 ** np.arange(steps, dtype=np.int64)
+        return np.union1d(ladder, wider)
 
 
 class _Coarsening(NamedTuple):
@@ -163,12 +175,18 @@ class _Coarsening(NamedTuple):
                 promised |= kept
         level = np.maximum(level, np.searchsorted(ladder, periods.width))
         widths = ladder[np.minimum(level, len(ladder) - 1)]
+        if self.retention.keep:
+            widths = np.where(self.has_expired(periods), widths, np.minimum(widths, self.retention.final))
         return periods._replace(width=np.maximum(widths, periods.width)), promised
+
+    def has_expired(self, periods: Periods) -> Flags:
+        """Whether they are older than the time for which the resolution is kept."""
+        return periods.latest < self.anchor - (self.retention.keep or np.inf)
 
     def fits(self, periods: Periods, reach: float) -> bool:
         periods, promised = self.widened(periods, reach)
         labels = label_alike(periods.width, periods.cells())
-        counted = periods.width < self.retention.final
+        counted = (periods.width < self.retention.final) | self.has_expired(periods)
         total = np.count_nonzero(np.bincount(labels[counted]))
         shared = np.count_nonzero(np.bincount(labels[counted & ~promised]))
         return bool(

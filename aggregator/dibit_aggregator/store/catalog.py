@@ -31,6 +31,8 @@ class Options(BaseModel):
     sample_rate: float | None = None
     """Of a pooled stream. An array's is in its layout."""
     resolution: int | None = None
+    keep: int | None = None
+    """Seconds for which the resolution is kept. 0 is for good, as is None, which nobody has chosen."""
     segment: int | None = None
     """Rows in a segment, if it keeps spectra."""
     complex: bool = False

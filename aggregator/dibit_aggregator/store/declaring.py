@@ -1,7 +1,8 @@
 """Declaring a stream ahead of its sensors.
 
 Declaring it again may extend it, and takes nothing away: every node may declare at every start, with whatever
-it knew when it was set up. So an option that is left out stays as it is, and a resolution only gets finer.
+it knew when it was set up. So an option that is left out stays as it is, a resolution only gets finer,
+and the time for which it is kept only gets longer.
 """
 
 import math
@@ -17,21 +18,24 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import LONGEST_SEGMENT, SHORTEST_SEGMENT, Options, Stream
 from dibit_aggregator.store.db.database import Database, Lock
-from dibit_protocol.errors import RefusedError
+from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names
 from dibit_protocol.time_text import parse_seconds, parse_width, show_duration
 from dibit_protocol.values import MAX_ROW, listing
 
-# Buckets of a declared resolution are never merged. This allows one for each second at 128 channels.
+# Buckets of a declared resolution are not merged. This allows one for each second at 128 channels.
 _LARGEST_DAILY_GROWTH = 50 * 10**9
 # A row in 30 years, and one in a femtosecond. Beyond these, times and densities could overflow.
 _SLOWEST, _FASTEST = 1e-9, 1e15
 _DEFAULT_WAIT = Layout.model_fields["wait"].default
 
 
-def _parse_metrics(given: object) -> int:
+def _parse_width_or_zero(given: object) -> int:
     return 0 if parse_seconds(given) == 0 else parse_width(given)
+
+
+_WidthOrZero = Annotated[int, BeforeValidator(_parse_width_or_zero, json_schema_input_type=str | float)]
 
 
 class Declaration(BaseModel):
@@ -48,8 +52,13 @@ class Declaration(BaseModel):
         default=None, ge=_SLOWEST, le=_FASTEST, description="Rows per second; row 0 is at 1970."
     )
     resolution: Annotated[int, BeforeValidator(parse_width, json_schema_input_type=str | float)] | None = (
-        Field(default=None, description="Keep history at least this fine for good, such as 30m.")
+        Field(default=None, description="Keep history at least this fine, such as 30m.")
     )
+    keep: _WidthOrZero | None = Field(
+        default=None,
+        description="For how long the resolution is kept, such as 90d. 0, as at first, is for good.",
+    )
+    shorten: bool = Field(default=False, description="Take `keep` even if a longer one was declared.")
     segment: int | None = Field(
         default=None,
         ge=SHORTEST_SEGMENT,
@@ -59,8 +68,8 @@ class Declaration(BaseModel):
     complex: bool | None = Field(
         default=None, description="Each channel is complex, and is kept as its two parts."
     )
-    metrics: Annotated[int, BeforeValidator(_parse_metrics, json_schema_input_type=str | float)] | None = (
-        Field(default=None, description="A window, such as 5m, for /metrics to show. 0 ends that.")
+    metrics: _WidthOrZero | None = Field(
+        default=None, description="A window, such as 5m, for /metrics to show. 0 ends that."
     )
     wait: (
         Annotated[float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)]
@@ -135,6 +144,14 @@ def _extended_options(options: Options, wanted: Declaration) -> Options:
     if wanted.resolution:
         # The widest buckets of which the intervals of every declaration so far can be made.
         changes["resolution"] = math.gcd(options.resolution or 0, wanted.resolution)
+    if wanted.keep is not None:
+        if not (options.resolution or wanted.resolution):
+            raise InputError(
+                'keep says for how long a resolution is kept. Declare one too, such as resolution="30m".'
+            )
+        changes["keep"] = wanted.keep
+        if options.keep is not None and not wanted.shorten:
+            changes["keep"] = max(options.keep, wanted.keep, key=lambda seconds: seconds or math.inf)
     if wanted.segment:
         changes["segment"] = wanted.segment
     if wanted.metrics is not None:

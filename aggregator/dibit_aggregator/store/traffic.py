@@ -24,6 +24,8 @@ class StreamInfo:
     sample_rate: float | None
     resolution: int | None
     """Seconds. History is kept at least this fine."""
+    keep: int | None
+    """Seconds for which it is, or null for good."""
     segment: int | None
     """Rows in a segment, if it keeps spectra."""
     complex: bool
@@ -136,6 +138,7 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
         sensors=len(layout.sensors if layout else sensors),
         sample_rate=stream.sample_rate,
         resolution=stream.options.resolution,
+        keep=stream.options.keep or None,
         segment=stream.options.segment,
         complex=stream.options.complex,
         wait=layout.wait if layout else None,

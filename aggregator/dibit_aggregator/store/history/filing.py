@@ -5,6 +5,8 @@ whose number has a bound. So its cost doesn't grow with the history.
 """
 
 import json
+import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -41,6 +43,16 @@ class _Bucket(NamedTuple):
     width: int
 
 
+class _Counted(NamedTuple):
+    """The buckets that crowd a series: those finer than `final`, and those that end before `horizon`."""
+
+    final: int
+    horizon: float = -math.inf
+
+    def includes(self, bucket: _Bucket) -> bool:
+        return bucket.width < self.final or bucket.latest < self.horizon
+
+
 @dataclass(slots=True)
 class _Series:
     """A row of the table `series`."""
@@ -54,11 +66,11 @@ class _Series:
     bucket_size: int = 0
     shared: int | None = None
 
-    def note(self, filed: list[_Bucket], final: int) -> None:
+    def note(self, filed: list[_Bucket], counted: _Counted) -> None:
         self.earliest = min(self.earliest, *(each.earliest for each in filed))
         self.latest = max(self.latest, *(each.latest for each in filed))
         self.widths = json.dumps(sorted({*json.loads(self.widths), *(each.width for each in filed)}))
-        self.bucket_count += sum(each.width < final for each in filed)
+        self.bucket_count += sum(map(counted.includes, filed))
 
 
 def _within(table: sql.FromClause) -> sql.ColumnElement[bool]:
@@ -116,7 +128,7 @@ class Change:
 
 def retention(stream: Stream, budget: int, size: int, fewest: int = _FEWEST) -> Retention:
     """For a series with this `budget` in bytes, whose buckets have that `size`."""
-    return Retention(max(budget // size, fewest), stream.options.resolution)
+    return Retention(max(budget // size, fewest), stream.options.resolution, stream.options.keep or None)
 
 
 def plan(
@@ -143,7 +155,9 @@ def plan(
     members[WHOLE] = [_Bucket(~index, WHOLE, *period) for index, period in enumerate(periods)]
     for index, sensor in enumerate([] if lone else sensors):
         members[sensor].append(_Bucket(~index, sensor, *periods[index]))
-    final = retention(stream, budget, content.size).final
+    whole = retention(stream, budget, content.size)
+    # Where buckets expire, every new one brings the next merging nearer.
+    counted = dict.fromkeys(states, _Counted(whole.final, math.inf if whole.keep else -math.inf))
 
     crowded: dict[str, Retention] = {}
     stored_width: dict[int, int] = {}
@@ -155,23 +169,25 @@ def plan(
         kept = retention(stream, room, state.bucket_size, fewest)
         cells = {(each.width, each.earliest // each.width, each.latest // each.width) for each in arrivals}
         if state.bucket_count + len(cells) > min(max(state.crowded_at, kept.shared), kept.room):
-            finer = connection.execute(_FINER_BUCKETS, place | {"sensor": sensor, "width": final})
-            old = list(map(_Bucket._make, finer.all()))
+            if kept.keep:
+                newest = max([state.latest, *(each.latest for each in arrivals)])
+                counted[sensor] = _Counted(kept.final, min(newest, time.time()) - kept.keep)
+            old = _stored(connection, place, sensor, state, counted[sensor])
             stored_width |= {each.id: each.width for each in old}
             members[sensor] = _coarsened(arrivals + old, kept)
             crowded[sensor], state.bucket_count = kept, 0
 
     everyone = [each for some in members.values() for each in some]
     # Of a crowded series, all the finer buckets are here already.
-    unlisted = [each for each in everyone if each.sensor not in crowded or each.width >= final]
+    unlisted = [each for each in everyone if each.sensor not in crowded or each.width >= whole.final]
     neighbours = [each for each in _neighbours(connection, place, unlisted) if each.id not in stored_width]
     for each in neighbours:
         stored_width[each.id] = each.width
-        states[each.sensor].bucket_count -= each.width < final
+        states[each.sensor].bucket_count -= counted[each.sensor].includes(each)
     change = Change()
     regrouped = _regroup(connection, place, everyone + neighbours, stored_width, content, new, change)
     for sensor, results in regrouped.items():
-        states[sensor].note(results, final)
+        states[sensor].note(results, counted[sensor])
     for sensor, kept in crowded.items():
         states[sensor].crowded_at = states[sensor].bucket_count + kept.slack
     if lone:
@@ -200,6 +216,19 @@ def _load_series(
         for sensor, *fields in connection.execute(_OVERSIZED_SERIES, place | {"share": share}):
             states.setdefault(sensor, _Series(*fields))
     return states | fresh, share
+
+
+def _stored(
+    connection: Connection, place: _Values, sensor: str, state: _Series, counted: _Counted
+) -> list[_Bucket]:
+    """The series' buckets that may be merged."""
+    found = list(connection.execute(_FINER_BUCKETS, place | {"sensor": sensor, "width": counted.final}))
+    if counted.horizon > state.earliest:
+        expired = {"sensors": [sensor], "since": state.earliest, "until": counted.horizon}
+        for width in json.loads(state.widths):
+            if width >= counted.final:
+                found += connection.execute(_BUCKETS_BETWEEN, place | expired | {"width": width})
+    return list(map(_Bucket._make, found))
 
 
 def _coarsened(members: list[_Bucket], kept: Retention) -> list[_Bucket]:
