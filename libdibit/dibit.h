@@ -24,6 +24,8 @@
  *   its channels stay in retained memory.
  * - With a shared sample clock, as in an array, `boot` is ignored. After every start, call dibit_seek with
  *   the clock's count, which must never fall back.
+ * - If sampling stops for a while, as in sleep, pack the rows that are left, and call dibit_pause on waking.
+ *   Otherwise the aggregator has to guess from the packets' arrival when their rows were taken.
  */
 #ifndef DIBIT_H
 #define DIBIT_H
@@ -41,6 +43,8 @@ extern "C" {
 #define DIBIT_HEADER_BYTES 10
 #define DIBIT_MAX_ROWS 4095
 #define DIBIT_MAX_BYTES 4096
+/* After a boot's first dibit_pause, every header is this much longer. Add it to the two sizes below. */
+#define DIBIT_PAUSE_BYTES 4
 
 /* The least size for this many rows. An online packet has exactly that size. A budget packet spends whatever
  * it is given: about two bits for each value, header included, is a good choice. */
@@ -75,12 +79,14 @@ typedef struct {
     uint64_t row;
     uint16_t boot, seen;
     int16_t level;
+    bool pauses;
+    uint32_t paused;
 } dibit_sensor;
 
 enum {
     DIBIT_BAD_COUNT = -1,   /* A packet takes from 1 to DIBIT_MAX_ROWS rows. */
     DIBIT_NO_ROOM = -2,     /* Give fewer rows or more bytes. */
-    DIBIT_OUT_OF_ROWS = -3, /* A boot has 2^32 rows: start a new one. A shared clock has 2^48. */
+    DIBIT_OUT_OF_ROWS = -3, /* A boot has 2^32 rows, pauses included: start anew. A clock has 2^48. */
 };
 
 /* `device`, and `channels` with an element for each channel, must live as long as the sensor. */
@@ -96,6 +102,13 @@ uint64_t dibit_tell(const dibit_sensor *sensor);
 /* Moves on to a later row, as after an overrun, so that rows keep their times. The rows between count as
  * lost. Returns false, and does nothing, if `row` has been passed. */
 bool dibit_seek(dibit_sensor *sensor, uint64_t row);
+/* Moves on by `rows` sample periods in which none was taken on purpose. They are no loss, later rows keep
+ * their times, and no segment of a spectrum reaches across them. The length may be off by 5%. If it is
+ * unknown, give 1, and rows are timed by their arrival. With a shared clock, give its count less dibit_tell,
+ * also after a start that ends a sleep. Returns false, and does nothing, if the row number would overflow.
+ *
+ * Aggregators of dibit 1.1 refuse the packets that follow. */
+bool dibit_pause(dibit_sensor *sensor, uint64_t rows);
 
 /* ---- Firmware needs nothing below this line. ---- */
 

@@ -138,7 +138,7 @@ static uint8_t grain(uint8_t exponent) {
 }
 
 /* Writes a channel's exponent and origin, and returns the origin. */
-static int64_t put_terms(dibit_encoder *encoder, uint8_t exponent, int32_t middle) {
+static int64_t put_grid(dibit_encoder *encoder, uint8_t exponent, int32_t middle) {
     const int64_t unit = INT64_C(1) << grain(exponent);
     const int64_t rounded = (middle + unit / 2) >> grain(exponent);
     const uint64_t folded = (uint64_t)(rounded < 0 ? -2 * rounded : 2 * rounded + 1);
@@ -163,7 +163,7 @@ static void put_channel(const job *work, dibit_encoder *encoder, size_t column, 
     const int32_t share = (work->sensor->level + (int32_t)column) / (int32_t)work->channels;
     const uint8_t exponent =
         (uint8_t)(channel->finest ? within(channel->usual + share - 32, channel->finest, MAX_EXPONENT) : 0);
-    const int64_t origin = put_terms(encoder, exponent, channel->middle);
+    const int64_t origin = put_grid(encoder, exponent, channel->middle);
     if (exponent == 0) {
         return;
     }
@@ -256,7 +256,7 @@ static int put_budget(job *work, uint8_t *bytes, size_t room) {
     }
 }
 
-static int64_t take_terms(dibit_decoder *decoder, uint8_t *exponent) {
+static int64_t take_grid(dibit_decoder *decoder, uint8_t *exponent) {
     if (dibit_decode_bits(decoder, 1)) {
         *exponent = (uint8_t)dibit_decode_bits(decoder, 7);
         const int64_t high = dibit_decode_bits(decoder, 16) - INT64_C(0x8000);
@@ -280,7 +280,7 @@ bool dibit_read_body(dibit_body *body, const uint8_t *bytes, size_t size) {
     }
     body->ratios[recodings] = 0;
     for (size_t column = 0; column < body->channels && !decoder.failed; column++) {
-        body->origins[column] = take_terms(&decoder, &body->exponents[column]);
+        body->origins[column] = take_grid(&decoder, &body->exponents[column]);
         if (body->exponents[column] > MAX_EXPONENT) {
             return false;
         }
@@ -415,8 +415,10 @@ static int pack(dibit_sensor *sensor, const void *rows, bool wide, size_t count,
     if (count == 0 || count > DIBIT_MAX_ROWS) {
         return DIBIT_BAD_COUNT;
     }
-    const unsigned long least = device->warmup ? DIBIT_ONLINE_BYTES(count, 1UL * device->channels)
-                                               : DIBIT_BUDGET_BYTES(count, 1UL * device->channels);
+    const size_t extra = sensor->pauses ? DIBIT_PAUSE_BYTES : 0;
+    const size_t head = DIBIT_HEADER_BYTES + extra;
+    const unsigned long least = extra + (device->warmup ? DIBIT_ONLINE_BYTES(count, 1UL * device->channels)
+                                                        : DIBIT_BUDGET_BYTES(count, 1UL * device->channels));
     size = size < DIBIT_MAX_BYTES ? size : DIBIT_MAX_BYTES;
     if (size < least) {
         return DIBIT_NO_ROOM;
@@ -426,17 +428,20 @@ static int pack(dibit_sensor *sensor, const void *rows, bool wide, size_t count,
     }
     const uint64_t position = sensor->row | (device->shared_clock ? 0 : (uint64_t)sensor->boot << 32);
     job work = {sensor, rows, wide, count, device->channels, word(device->key, position), {0}};
-    uint8_t *body = packet + DIBIT_HEADER_BYTES;
-    const int length = device->warmup ? put_online(&work, body, (size_t)least - DIBIT_HEADER_BYTES)
-                                      : put_budget(&work, body, size - DIBIT_HEADER_BYTES);
+    uint8_t *body = packet + head;
+    const int length =
+        device->warmup ? put_online(&work, body, (size_t)least - head) : put_budget(&work, body, size - head);
     if (length < 0) {
         return length;
     }
     put_number(packet, position, 6);
-    put_number(packet + 6, count, 4);
-    put_number(packet + 6, check(device, packet, DIBIT_HEADER_BYTES + (size_t)length) << 12 | count, 4);
+    /* A count of 0 announces the longer header, and makes a reader that knows none refuse the packet. */
+    const uint32_t announced = sensor->pauses ? 0 : (uint32_t)count;
+    put_number(packet + 6, announced, 4);
+    put_number(packet + DIBIT_HEADER_BYTES, sensor->paused << 12 | count, (uint8_t)extra);
+    put_number(packet + 6, check(device, packet, head + (size_t)length) << 12 | announced, 4);
     sensor->row += count;
-    return DIBIT_HEADER_BYTES + length;
+    return (int)head + length;
 }
 
 int dibit_pack16(dibit_sensor *sensor, const int16_t *rows, size_t count, uint8_t *packet, size_t size) {
@@ -462,4 +467,13 @@ bool dibit_seek(dibit_sensor *sensor, uint64_t row) {
     const bool ahead = row >= sensor->row;
     sensor->row = ahead ? row : sensor->row;
     return ahead;
+}
+
+bool dibit_pause(dibit_sensor *sensor, uint64_t rows) {
+    if (!dibit_seek(sensor, sensor->row + rows)) {
+        return false;
+    }
+    sensor->pauses = true;
+    sensor->paused += (uint32_t)rows;
+    return true;
 }

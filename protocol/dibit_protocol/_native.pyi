@@ -8,7 +8,14 @@ def decode_span(
     data: bytes, draws: NDArray[np.uint16], varies: bytes, codes: NDArray[np.int16], /
 ) -> bool: ...
 def pack_rows(
-    state: bytearray, device: tuple[int, ...], boot: int, row: int, rows: NDArray[np.int32], size: int, /
+    state: bytearray,
+    device: tuple[int, ...],
+    boot: int,
+    row: int,
+    rows: NDArray[np.int32],
+    size: int,
+    paused: int,
+    /,
 ) -> bytes: ...
 def read_packet_body(
     data: bytes,

@@ -1,5 +1,5 @@
-/* Under the sanitizers: packs wild rows, reads them back, and reads damaged and random bodies.
- * Arguments: a seed, the least number of rounds, and the least number of seconds. */
+/* Under the sanitizers: packs wild rows between wild pauses, reads them back, and reads damaged and random
+ * bodies. Arguments: a seed, the least number of rounds, and the least number of seconds. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -52,6 +52,30 @@ static void damage(dibit_body body, uint8_t *bytes, size_t size) {
     }
 }
 
+/* Some pauses pass the end of the row numbers, or overflow them. Returns whether the sensor took it. */
+static bool pause_wildly(dibit_sensor *sensor, uint32_t *paused) {
+    const uint64_t before = dibit_tell(sensor);
+    const uint64_t rows = below(20) ? below(UINT64_C(1) << 32) >> below(32) : UINT64_MAX - below(300);
+    const bool taken = dibit_pause(sensor, rows);
+    if (taken != (rows <= UINT64_MAX - before) || dibit_tell(sensor) != (taken ? before + rows : before)) {
+        abort();
+    }
+    *paused += taken ? (uint32_t)rows : 0;
+    return taken;
+}
+
+static uint32_t number_at(const uint8_t *bytes) {
+    return bytes[0] | (uint32_t)bytes[1] << 8 | (uint32_t)bytes[2] << 16 | (uint32_t)bytes[3] << 24;
+}
+
+static bool tells(const uint8_t *packet, size_t count, bool pauses, uint32_t paused) {
+    const uint32_t announced = number_at(packet + 6) & DIBIT_MAX_ROWS;
+    if (!pauses) {
+        return announced == count;
+    }
+    return announced == 0 && number_at(packet + DIBIT_HEADER_BYTES) == (paused << 12 | count);
+}
+
 static void one_boot(void) {
     const uint8_t warmup = (uint8_t)(below(3) ? 0 : 1 + below(255));
     const size_t width = 1 + below(below(30) ? 5 : 255);
@@ -59,9 +83,17 @@ static void one_boot(void) {
     dibit_channel *channels = malloc(width * sizeof *channels);
     dibit_sensor sensor;
     dibit_start(&sensor, &device, channels, 0);
+    bool pauses = false;
+    uint32_t paused = 0;
     for (uint32_t left = 1 + below(6); left > 0; left--) {
+        if (below(4) == 0 && pause_wildly(&sensor, &paused)) {
+            pauses = true;
+        }
+        const size_t extra = pauses ? DIBIT_PAUSE_BYTES : 0;
+        const size_t head = DIBIT_HEADER_BYTES + extra;
         const size_t count = 1 + below(below(20) ? 300 / width + 1 : DIBIT_MAX_ROWS / width);
-        const size_t size = (warmup ? DIBIT_ONLINE_BYTES(count, width) : DIBIT_BUDGET_BYTES(count, width)) +
+        const size_t size = extra +
+                            (warmup ? DIBIT_ONLINE_BYTES(count, width) : DIBIT_BUDGET_BYTES(count, width)) +
                             (below(3) ? below(count * width) : 0);
         int32_t *rows = malloc(count * width * sizeof *rows);
         uint8_t *packet = malloc(size);
@@ -70,12 +102,16 @@ static void one_boot(void) {
             .key = device.key, .position = dibit_tell(&sensor), .rows = count, .channels = width};
         const int length = dibit_pack32(&sensor, rows, count, packet, size);
         packed++;
-        unfit += length < 0;
+        const bool spent = body.position > (UINT64_C(1) << 32) - count;
+        if (spent != (length == DIBIT_OUT_OF_ROWS) || (length > 0 && !tells(packet, count, pauses, paused))) {
+            abort();
+        }
+        unfit += length < 0 && !spent;
         if (length > 0 && !warmup) {
-            if (!reads(body, packet + DIBIT_HEADER_BYTES, (size_t)length - DIBIT_HEADER_BYTES)) {
+            if (!reads(body, packet + head, (size_t)length - head)) {
                 abort();
             }
-            damage(body, packet + DIBIT_HEADER_BYTES, (size_t)length - DIBIT_HEADER_BYTES);
+            damage(body, packet + head, (size_t)length - head);
         }
         free(rows), free(packet);
     }

@@ -14,6 +14,7 @@ from support.radios import (
     SOURCES,
     STRICT,
     arm_compiler,
+    bursts_of,
     counts,
     device,
     output,
@@ -50,8 +51,15 @@ def test_a_cortex_m_makes_the_hosts_bytes_within_its_means(rows, tmp_path, cpu, 
     assert channel <= 64
 
 
+@pytest.mark.parametrize(("kind", "count"), [("budget", 55), ("online", 37)])
+def test_a_cortex_m_that_sleeps_makes_the_hosts_bytes(rows, tmp_path, kind, count):
+    node, rows = device(kind=kind), rows[:2200]
+    packets, _ = under_qemu(tmp_path, "cortex-m0plus", node, rows, count, defines=["-DBURST_PACKETS=2"])
+    assert packets == bursts_of(node, rows, 2, count=count)
+
+
 def test_the_m0_needs_little_flash_and_no_floating_point_heap_or_static_memory(tmp_path):
-    used = "-Wl,-e,dibit_pack16,-u,dibit_pack32,-u,dibit_start,-u,dibit_seek,-u,dibit_tell"
+    used = "-Wl,-e,dibit_pack16,-u,dibit_pack32,-u,dibit_start,-u,dibit_seek,-u,dibit_tell,-u,dibit_pause"
     output(*arm_compiler("cortex-m0plus"), "-nostartfiles", used, *SOURCES, "-o", built := tmp_path / "l.elf")
     flash, *ram = map(int, output(program("arm-none-eabi-size"), built).split()[6:9])
     print(f"{flash} bytes of flash")
@@ -60,17 +68,19 @@ def test_the_m0_needs_little_flash_and_no_floating_point_heap_or_static_memory(t
     assert not re.findall(r"__aeabi_[df]|2[df]\b|alloc", output(program("arm-none-eabi-nm"), built))
 
 
-@pytest.mark.parametrize("shape", [SHAPES[0], SHAPES[2]])
-def test_an_avr_makes_the_hosts_bytes(rows, tmp_path, shape):
+@pytest.mark.parametrize(("shape", "burst"), [(SHAPES[0], None), (SHAPES[2], None), (SHAPES[0], 1)])
+def test_an_avr_makes_the_hosts_bytes(rows, tmp_path, shape, burst):
     kind, count, size, _ = shape
     node, rows = device(kind=kind, key=2**63 + 7), rows[1000:2100]
     (tmp_path / "device.h").write_text(node.c_header())
     rows.astype("<i2").tofile(tmp_path / "rows.bin")
     flags = ["-Os", "-mmcu=atmega328p", "-ffunction-sections", "-Wl,--gc-sections", "-I.", f"-DROWS={count}"]
+    flags += [f"-DBURST_PACKETS={burst}"] if burst else []
     sources = [NODE / "main.c", NODE / "board_avr.c", *SOURCES]
     output(program("avr-gcc"), *STRICT, *flags, *sources, "-o", "node.elf", cwd=tmp_path)
     said = output(program("simavr"), "-m", "atmega328p", "-f", 16_000_000, "node.elf", cwd=tmp_path)
-    assert re.findall("[0-9a-f]{22,}", said) == [each.hex() for each in packets_of(node, rows, count, size)]
+    expected = bursts_of(node, rows, burst) if burst else packets_of(node, rows, count, size)
+    assert re.findall("[0-9a-f]{22,}", said) == [each.hex() for each in expected]
 
 
 def test_cmake_builds_the_example_which_counts_its_boots(tmp_path):

@@ -14,11 +14,12 @@ from dibit_protocol import codec, native
 from dibit_protocol.kinds import online
 from dibit_protocol.kinds import packet as stored
 from dibit_protocol.packets import plain
-from support.radios import counts, covariance, decoded, device, digitised, output, packets_of
+from support.radios import bursts_of, counts, covariance, decoded, device, digitised, output, packets_of
 from support.tools import worst_entry
 
 compiled = pytest.mark.skipif(not native.COMPILED, reason="needs the C code")
 VECTORS = Path(__file__).parents[1] / "data" / "v2" / "packets.json"
+PAUSE_VECTORS = Path(__file__).parents[1] / "data" / "v3" / "packets.json"
 
 
 def wild_rows(random, rows):
@@ -77,6 +78,51 @@ def test_the_vectors_hold(monkeypatch, pure):
         values, noise, _ = decoded(node, [packet])
         assert values == pytest.approx(np.array(vector["values"]), abs=1e-6)
         assert noise[0] == pytest.approx(vector["noise"], abs=1e-6)
+
+
+@pytest.mark.parametrize("pure", [False, True])
+def test_the_vectors_with_pauses_hold(monkeypatch, pure):
+    if pure:
+        monkeypatch.setattr(native, "COMPILED", False)
+        monkeypatch.setattr(stored, "reader", plain)
+    for vector in json.loads(PAUSE_VECTORS.read_text()):
+        node = dibit.Device(**vector["device"])
+        encoder = dibit.PacketEncoder(
+            node, vector["size"], boot=vector["boot"], first_row=vector["first_row"]
+        )
+        encoder.pause(vector["paused_rows"] / node.sample_rate)
+        packet = encoder.encode(vector["rows"])
+        assert packet.hex() == vector["packet"]
+        frame = node.read(packet)[1]
+        assert (frame.row, frame.rows) == (vector["first_row"] + vector["paused_rows"], len(vector["rows"]))
+        assert frame.heading.paused == vector["paused_rows"] % 2**20
+        values, noise, _ = decoded(node, [packet])
+        assert values == pytest.approx(np.array(vector["values"]), abs=1e-6)
+        assert noise[0] == pytest.approx(vector["noise"], abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["budget", "online"])
+def test_a_pause_costs_four_bytes_and_changes_no_value(kind):
+    node, rows = device(kind=kind), counts(30)
+    pausing = dibit.PacketEncoder(node, 55, boot=0)
+    pausing.pause(900)
+    packet = pausing.encode(rows)
+    [skipping] = packets_of(node, rows, first_row=90_000)
+    assert packet[14:] == skipping[10:]
+    assert (decoded(node, [packet]).values == decoded(node, [skipping]).values).all()
+    assert pausing.most_rows == dibit.PacketEncoder(node, 51, boot=0).most_rows
+
+
+def test_the_encoder_refuses_a_pause_that_it_cannot_tell_of():
+    encoder = dibit.PacketEncoder(device(), 51, boot=0)
+    for seconds in (-1, np.nan, np.inf, "15m", 2**32 / 99, 1e308):
+        with pytest.raises(dibit.InputError, match=r"seconds must be|row numbers"):
+            encoder.pause(seconds)
+    assert encoder.encode(counts(55)) == packets_of(device(), counts(55))[0]
+    encoder.pause(1e-9)
+    assert encoder.next_row == 56
+    with pytest.raises(dibit.InputError, match="35 bytes or more"):
+        dibit.PacketEncoder(device(), 34, boot=0).pause(1)
 
 
 def test_the_encoder_and_the_decoder_load_without_the_c_code():
@@ -172,10 +218,11 @@ def test_no_boot_or_row_has_anothers_dither():
     assert np.abs(np.corrcoef(errors) - np.eye(3)).max() < 0.3
 
 
+@pytest.mark.parametrize("paused", [False, True])
 @pytest.mark.parametrize("kind", ["budget", "online"])
-def test_damage_and_other_terms_are_refused(kind):
+def test_damage_and_other_settings_are_refused(kind, paused):
     node, random = device(kind=kind), np.random.default_rng(0)
-    [packet] = packets_of(node, counts(42))
+    packet = bursts_of(node, counts(84), 1, count=42, size=55)[paused]
     whole, bits = int.from_bytes(packet), 8 * len(packet)
     flips = [[bit] for bit in range(bits)] + [random.choice(bits, 3, replace=False) for _ in range(2000)]
     damaged = [(whole ^ sum(1 << int(bit) for bit in some)).to_bytes(len(packet)) for some in flips]
@@ -186,25 +233,31 @@ def test_damage_and_other_terms_are_refused(kind):
         {"shared_clock": True},
         {"channels": ["c0", "c2", "c1"]},
     ]
-    for terms in [*others, {"channels": ["c0", "c1"]}, {"kind": "online" if kind == "budget" else "budget"}]:
+    for settings in [
+        *others,
+        {"channels": ["c0", "c1"]},
+        {"kind": "online" if kind == "budget" else "budget"},
+    ]:
         with pytest.raises(dibit.ProtocolError, match="another key, kind or channels"):
-            node.model_copy(update=terms).read(packet)
+            node.model_copy(update=settings).read(packet)
 
 
+@pytest.mark.parametrize("paused", [False, True])
 @pytest.mark.parametrize("kind", ["budget", "online"])
-def test_any_body_with_a_right_check_is_refused_or_decodes_to_finite_values(monkeypatch, kind):
+def test_any_body_with_a_right_check_is_refused_or_decodes_to_finite_values(monkeypatch, kind, paused):
     node, random, readers = (
         device(kind=kind, units=[1e100] * 3),
         np.random.default_rng(1),
         (stored.reader, plain),
     )
-    [packet] = packets_of(node, counts(12))
+    packet = bursts_of(node, counts(24), 1, count=12)[paused]
     verdicts = set()
     for _ in range(400):
         body = bytearray(packet[10:] if random.random() < 0.8 else random.bytes(random.integers(1, 40)))
         body[random.integers(len(body))] ^= 1 << random.integers(9) & 255
         rows = 12 if random.random() < 0.9 else int(random.integers(1, 4096))
-        forged, found = plain.head(node.firmware, 0, rows, body) + body, []
+        position = 90_012 if paused else 0
+        forged, found = plain.head(node.firmware, position, 0 if paused else rows, body) + body, []
         for reader in readers:
             monkeypatch.setattr(stored, "reader", reader)
             try:

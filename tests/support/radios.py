@@ -56,6 +56,16 @@ def packets_of(device, rows, count=55, size=51, boot=0, **options):
     return [encoder.encode(rows[start : start + count]) for start in range(0, len(rows), count)]
 
 
+def bursts_of(device, rows, packets=4, seconds=900, count=55, size=51, boot=0, **options):
+    """The packets of a node that pauses for that many `seconds` after every so many `packets`."""
+    encoder, made = dibit.PacketEncoder(device, size, boot=boot, **options), []
+    for start in range(0, len(rows), count):
+        made.append(encoder.encode(rows[start : start + count]))
+        if len(made) % packets == 0:
+            encoder.pause(seconds)
+    return made
+
+
 def decoded(device, packets):
     frames, header = [device.read(packet)[1] for packet in packets], device.run_header()
     return codec.decode([Part(frame, 0, frame.rows, header) for frame in frames])
@@ -77,14 +87,14 @@ def arm_compiler(cpu):
     return [program("arm-none-eabi-gcc"), *STRICT, "-Os", f"-mcpu={cpu}", "-mthumb", *sections]
 
 
-def under_qemu(folder, cpu, device, rows, count=55, size=51):
+def under_qemu(folder, cpu, device, rows, count=55, size=51, defines=()):
     """Builds the example and runs it. Returns its packets, and for each the four numbers of meter.c."""
     (folder / "device.h").write_text(device.c_header())
     rows.astype("<i2").tofile(folder / "rows.bin")
     sources = [NODE / "main.c", NODE / "board_files.c", ROOT / "tests" / "libdibit" / "meter.c", *SOURCES]
     flags = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0,--wrap=dibit_pack16"]
     shape = ["-I.", f"-DROWS={count}", f"-DPACKET_BYTES={size}", "-Wl,--no-gc-sections"]
-    output(*arm_compiler(cpu), *flags, *shape, *sources, "-o", "node.elf", cwd=folder)
+    output(*arm_compiler(cpu), *flags, *shape, *defines, *sources, "-o", "node.elf", cwd=folder)
     board = ["-M", "mps2-an386" if cpu == "cortex-m4" else "mps2-an385", "-nic", "none", "-display", "none"]
     hosted = ["-semihosting-config", "enable=on,target=native", "-icount", "shift=0", "-kernel", "node.elf"]
     lines = output(program("qemu-system-arm"), *board, *hosted, cwd=folder).splitlines()

@@ -16,4 +16,8 @@ bool board_read_row(int16_t *row, size_t channels);
 
 void board_transmit(const uint8_t *packet, size_t size);
 
+/* Needed only with BURST_PACKETS. Stops sampling, sleeps, and returns the sample periods that have passed
+ * since the last row that was read. RAM must keep its contents. */
+uint32_t board_sleep(void);
+
 #endif

@@ -36,6 +36,11 @@ static void put(char letter) {
     UDR0 = (uint8_t)letter;
 }
 
+/* The rows are a recording, so it only claims to have slept: for a quarter of an hour at 100 rows/s. */
+uint32_t board_sleep(void) {
+    return 90000;
+}
+
 void board_transmit(const uint8_t *packet, size_t size) {
     UCSR0B = 1 << TXEN0;
     for (size_t at = 0; at < 2 * size; at++) {

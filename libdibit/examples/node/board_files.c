@@ -32,6 +32,11 @@ bool board_read_row(int16_t *row, size_t channels) {
     return file && fread(row, sizeof *row, channels, file) == channels;
 }
 
+/* The rows are a recording, so it only claims to have slept: for a quarter of an hour at 100 rows/s. */
+uint32_t board_sleep(void) {
+    return 90000;
+}
+
 void board_transmit(const uint8_t *packet, size_t size) {
     for (size_t at = 0; at < size; at++) {
         (void)printf("%02x", packet[at]);

@@ -23,10 +23,11 @@ PyObject *dibit_pack_rows(PyObject *module, PyObject *arguments) {
     unsigned long long key, row;
     unsigned int layout;
     int shared;
+    long paused;
     unsigned short boot, size;
     dibit_device device;
-    if (!PyArg_ParseTuple(arguments, "w*(KIbpbH)HKy*H", &state, &key, &layout, &device.channels, &shared,
-                          &device.warmup, &device.gain, &boot, &row, &rows, &size)) {
+    if (!PyArg_ParseTuple(arguments, "w*(KIbpbH)HKy*Hl", &state, &key, &layout, &device.channels, &shared,
+                          &device.warmup, &device.gain, &boot, &row, &rows, &size, &paused)) {
         return NULL;
     }
     device.key = key;
@@ -40,6 +41,8 @@ PyObject *dibit_pack_rows(PyObject *module, PyObject *arguments) {
         sensor->channels = (dibit_channel *)((char *)state.buf + STATE_BYTES);
         sensor->boot = boot;
         sensor->row = row;
+        sensor->pauses = paused >= 0;
+        sensor->paused = (uint32_t)paused;
         uint8_t packet[DIBIT_MAX_BYTES];
         const int length = dibit_pack32(sensor, rows.buf, count, packet, size);
         sensor->device = NULL;

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from dibit_protocol.decoded import Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
-from dibit_protocol.packets.plain import DIVISORS, HEADER_BYTES, MAX_ROWS
+from dibit_protocol.packets.plain import DIVISORS, HEADER_BYTES, MAX_ROWS, PAUSE_BYTES
 from dibit_protocol.values import Floats, ceil_div
 
 if TYPE_CHECKING or native.COMPILED:
@@ -24,13 +24,28 @@ else:
 MAX_UNIT = 1e100
 
 _STEPS = np.array([2 ** (exponent // 4) / DIVISORS[exponent % 4] for exponent in range(256)])
-_ONLINE_TERMS = np.dtype([("scale", "<u2"), ("clipping", "u1")])
+_ONLINE_CHANNEL = np.dtype([("scale", "<u2"), ("clipping", "u1")])
 
 
-def opening(packet: bytes) -> tuple[int, int]:
-    """A packet's position and its number of rows."""
-    rows, position = divmod(int.from_bytes(packet[:8], "little"), 2**48)
-    return position, rows & MAX_ROWS
+class Heading(NamedTuple):
+    """What a packet's header says."""
+
+    position: int
+    rows: int
+    paused: int | None
+    """The rows of all its boot's pauses so far, modulo PAUSE_MODULUS; None if it has told of none."""
+
+    @property
+    def size(self) -> int:
+        return HEADER_BYTES if self.paused is None else HEADER_BYTES + PAUSE_BYTES
+
+
+def read_heading(packet: bytes) -> Heading:
+    position = int.from_bytes(packet[:6], "little")
+    if rows := int.from_bytes(packet[6:8], "little") & MAX_ROWS:
+        return Heading(position, rows, None)
+    extra = int.from_bytes(packet[HEADER_BYTES : HEADER_BYTES + PAUSE_BYTES], "little")
+    return Heading(position, extra & MAX_ROWS, extra >> 12)
 
 
 class Packet(Frame):
@@ -42,12 +57,17 @@ class Packet(Frame):
 
     units: bytes = b""
 
+    @property
+    def heading(self) -> Heading:
+        return read_heading(self.data)
+
     @abstractmethod
     def in_counts(self, header: Header) -> tuple[Floats, Floats]:
         """The values, shaped (rows, channels), and each channel's noise variance."""
 
     def check(self, header: Header) -> None:
-        if len(self.data) <= HEADER_BYTES or opening(self.data)[1] != self.rows:
+        heading = self.heading
+        if len(self.data) <= heading.size or heading.rows != self.rows:
             raise ProtocolError(f"data is not a packet of {self.rows} rows")
         if self.units:
             self.expect("units", 8 * len(header.channels))
@@ -81,13 +101,15 @@ class BudgetPacket(Packet):
     kurtosis = 1.8
 
     def in_counts(self, header: Header) -> tuple[Floats, Floats]:
-        channels, body = len(header.channels), self.data[HEADER_BYTES:]
+        channels = len(header.channels)
+        heading = self.heading
+        body = self.data[heading.size :]
         exponents, origins = np.empty(channels, np.uint8), np.empty(channels, np.int64)
         levels = np.empty((self.rows, channels), np.int32)
-        ratios = reader.read_packet_body(body, header.key, opening(self.data)[0], exponents, origins, levels)
+        ratios = reader.read_packet_body(body, header.key, heading.position, exponents, origins, levels)
         if ratios is None:
             raise ProtocolError("the packet does not decode")
-        steps = _STEPS[exponents] * (exponents > 0)
+        steps = np.where(exponents > 0, _STEPS[exponents], 0)
         squares = steps * steps
         for ratio in ratios:
             steps = steps * 32 * _STEPS[ratio]
@@ -101,13 +123,15 @@ class OnlinePacket(Packet):
 
     def in_counts(self, header: Header) -> tuple[Floats, Floats]:
         channels = len(header.channels)
-        self.expect("data", (start := HEADER_BYTES + 3 * channels) + ceil_div(self.rows * channels, 4))
-        packed = np.frombuffer(self.data, _ONLINE_TERMS, channels, HEADER_BYTES)["scale"].astype(np.int32)
+        head = self.heading.size
+        start = head + _ONLINE_CHANNEL.itemsize * channels
+        self.expect("data", start + ceil_div(self.rows * channels, 4))
+        packed = np.frombuffer(self.data, _ONLINE_CHANNEL, channels, head)["scale"].astype(np.int32)
         scales = np.ldexp((packed & 1023).astype(np.float64), (packed >> 10) - 14)
         codes = BYTE_CODES[np.frombuffer(self.data, np.uint8, offset=start)].ravel()[: self.rows * channels]
         return (codes.reshape(-1, channels) - 1.5) * scales, scales * scales / 4
 
     def clipping(self, channels: int) -> Floats | None:
-        levels = np.frombuffer(self.data, _ONLINE_TERMS, channels, HEADER_BYTES)["clipping"]
-        lost: Floats = (levels > 0) * np.exp2((3.0 * levels - 128) / 8) * self._units() ** 2
+        levels = np.frombuffer(self.data, _ONLINE_CHANNEL, channels, self.heading.size)["clipping"]
+        lost: Floats = np.where(levels > 0, np.exp2((3.0 * levels - 128) / 8), 0) * self._units() ** 2
         return lost if levels.any() else None

@@ -19,7 +19,7 @@ from pydantic import (
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.header import Channels, Header, Scheme
 from dibit_protocol.kinds import online
-from dibit_protocol.kinds.packet import MAX_UNIT, BudgetPacket, OnlinePacket, Packet, opening
+from dibit_protocol.kinds.packet import MAX_UNIT, BudgetPacket, OnlinePacket, Packet, read_heading
 from dibit_protocol.names import public
 from dibit_protocol.packets.plain import HEADER_BYTES, MAX_BYTES, Firmware, head
 from dibit_protocol.values import check_stream_name
@@ -92,9 +92,11 @@ class Device(DeviceSettings):
     @property
     def firmware(self) -> Firmware:
         layout = zlib.crc32("\n".join([self.kind, str(int(self.shared_clock)), *self.channels]).encode())
-        warmup, gain = online.warmup_rows(self.horizon), round(256 * self.c * math.log(self.horizon) ** 0.5)
-        settings = (warmup, gain) if self.kind == "online" else (0, 0)
-        return Firmware(self.key, layout, len(self.channels), self.shared_clock, *settings)
+        warmup = gain = 0
+        if self.kind == "online":
+            warmup = online.warmup_rows(self.horizon)
+            gain = round(256 * self.c * math.log(self.horizon) ** 0.5)
+        return Firmware(self.key, layout, len(self.channels), self.shared_clock, warmup, gain)
 
     def run_header(self, *, complex: bool = False) -> Header:
         return Header(
@@ -113,8 +115,10 @@ class Device(DeviceSettings):
                 f'A packet has {HEADER_BYTES + 1} to {MAX_BYTES} bytes, but this one of "{self.name}" has '
                 f"{len(packet)}. Send its raw bytes, and not their hexadecimal or base64."
             )
-        position, rows = opening(packet)
-        if not rows or not packet.startswith(head(self.firmware, position, rows, packet[HEADER_BYTES:])):
+        position, rows, paused = read_heading(packet)
+        announced = rows if paused is None else 0
+        expected = head(self.firmware, position, announced, packet[HEADER_BYTES:])
+        if not rows or not packet.startswith(expected):
             raise ProtocolError(
                 f'A packet of "{self.name}" fails its check: it is damaged or padded, or was made with '
                 f"another key, kind or channels. `dibit devices header {self.name}` prints the right ones."

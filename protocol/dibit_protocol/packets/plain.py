@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from dibit_protocol.kinds.budget.plain import _Decoder, _Encoder, _InvalidError, _Model
 
 HEADER_BYTES = 10
+PAUSE_BYTES = 4
+# A packet tells its boot's paused rows modulo this.
+PAUSE_MODULUS = 2**20
 MAX_ROWS = 4095
 MAX_BYTES = 4096
 DIVISORS = (32, 27, 23, 19)
@@ -67,7 +70,7 @@ _CRC = [_shifted(byte) for byte in range(256)]
 
 
 def head(device: Firmware, position: int, rows: int, body: bytes) -> bytes:
-    """The header of a packet with this body."""
+    """The first ten bytes of a packet, given all that follows them."""
     rest = _word(device.key ^ _MASK, device.layout << 8 | device.channels) & 0xFFFFF
     fields = rows << 48 | position
     for byte in fields.to_bytes(HEADER_BYTES, "little") + body:
@@ -93,7 +96,7 @@ def _grain(exponent: int) -> int:
     return _within(exponent // 4 - 6, 0, 31)
 
 
-def _put_terms(encoder: _Encoder, exponent: int, middle: int) -> int:
+def _put_grid(encoder: _Encoder, exponent: int, middle: int) -> int:
     grain = _grain(exponent)
     rounded = middle + (1 << grain) // 2 >> grain
     folded = -2 * rounded if rounded < 0 else 2 * rounded + 1
@@ -107,7 +110,7 @@ def _put_terms(encoder: _Encoder, exponent: int, middle: int) -> int:
     return rounded << grain
 
 
-def _take_terms(decoder: _Decoder) -> tuple[int, int]:
+def _take_grid(decoder: _Decoder) -> tuple[int, int]:
     if decoder.bits(1):
         return decoder.bits(7), (decoder.bits(16) << 16) + decoder.bits(16) - 2**31
     exponent, length = decoder.bits(8), decoder.bits(4)
@@ -125,17 +128,20 @@ def read_packet_body(
     /,
 ) -> bytes | None:
     """Fills the arrays from a budget packet's body, and returns its ratios; or None if it is invalid."""
-    decoder, ratios = _Decoder(data), bytearray()
+    decoder = _Decoder(data)
+    ratios = bytearray()
     try:
         while decoder.bits(1):
             ratios.append(decoder.bits(4))
             if len(ratios) > _MAX_RECODINGS or not ratios[-1]:
                 return None
         for column in range(len(exponents)):
-            exponents[column], origins[column] = exponent, _ = _take_terms(decoder)
+            exponent, origins[column] = _take_grid(decoder)
+            exponents[column] = exponent
             if exponent > _MAX_EXPONENT:
                 return None
-            model, draws = _Model(), _lane(_word(key, position), column, len(ratios))
+            model = _Model()
+            draws = _lane(_word(key, position), column, len(ratios))
             for row, draw in zip(range(len(levels)), draws, strict=False):
                 levels[row, column] = (exponent and model.decode(decoder, draw) << 16) - draw
     except _InvalidError:
@@ -158,27 +164,39 @@ class Packer:
     """One boot of a device. The caller has checked the rows' count, their number and the size."""
 
     def __init__(self, device: Firmware, boot: int) -> None:
-        self._device, self._base = device, 0 if device.shared_clock else boot << 32
+        self._device = device
+        self._base = 0 if device.shared_clock else boot << 32
         self._channels = [_Channel() for _ in range(device.channels)]
         self._seen = self._level = 0
 
-    def pack(self, row: int, rows: NDArray[np.int32], size: int) -> bytes:
-        """The packet, or no bytes if there is no room."""
+    def pack(self, row: int, rows: NDArray[np.int32], size: int, paused: int) -> bytes:
+        """The packet, or no bytes if there is no room. `paused` is -1 until the boot has paused."""
         self._columns: list[list[int]] = rows.T.tolist()
-        self._count, self._entries = len(rows), rows.size
+        self._count = len(rows)
+        self._entries = rows.size
         self._seed = _word(self._device.key, self._base + row)
-        body = self._put_online() if self._device.warmup else self._put_budget(size - HEADER_BYTES)
-        return body and head(self._device, self._base + row, len(rows), body) + body
+        if paused < 0:
+            announced, extra = len(rows), b""
+        else:
+            announced, extra = 0, (paused << 12 | len(rows)).to_bytes(PAUSE_BYTES, "little")
+        room = size - HEADER_BYTES - len(extra)
+        body = self._put_online() if self._device.warmup else self._put_budget(room)
+        if not body:
+            return b""
+        return head(self._device, self._base + row, announced, extra + body) + extra + body
 
     def _survey(self) -> None:
-        before, fades = self._seen, self._seen >= _MEMORY
-        kept = before - before // 4 * fades
+        before = self._seen
+        fades = before >= _MEMORY
+        kept = before - before // 4 if fades else before
         self._seen = kept + self._count
         for channel, values in zip(self._channels, self._columns, strict=True):
             channel.middle = _quotient(sum(values), self._count)
-            channel.sum = (_quotient(channel.sum * kept, before) if fades else channel.sum) + sum(values)
+            if fades:
+                channel.sum = _quotient(channel.sum * kept, before)
+                channel.energy -= channel.energy // 4
+            channel.sum += sum(values)
             mean = _quotient(channel.sum, self._seen)
-            channel.energy -= channel.energy // 4 * fades
             channel.energy += sum(min(abs(value - mean), 2**24) ** 2 for value in values)
             reach = max(values) - min(values)
             usual = _logarithm(channel.energy) - _logarithm(self._seen) >> 2
@@ -186,9 +204,10 @@ class Packer:
             channel.finest = reach and _within(4 * (reach.bit_length() - 7), 1, _MAX_EXPONENT)
 
     def _put_channel(self, encoder: _Encoder, column: int, ratios: list[int], trial: bool) -> None:
-        channel, share = self._channels[column], (self._level + column) // len(self._channels)
+        channel = self._channels[column]
+        share = (self._level + column) // len(self._channels)
         exponent = channel.finest and _within(channel.usual + share - 32, channel.finest, _MAX_EXPONENT)
-        origin = _put_terms(encoder, exponent, channel.middle)
+        origin = _put_grid(encoder, exponent, channel.middle)
         if not exponent:
             return
         factor = DIVISORS[exponent % 4] << 16
@@ -199,7 +218,8 @@ class Packer:
                 for value, draw in zip(values, _lane(self._seed, column, stage), strict=False)
             ]
         model = _Model()
-        for value, draw in zip(values, _lane(self._seed, column, len(ratios) + _TRIAL * trial), strict=False):
+        lane = len(ratios) + (_TRIAL if trial else 0)
+        for value, draw in zip(values, _lane(self._seed, column, lane), strict=False):
             model.encode(encoder, value + draw >> 16, draw)
 
     def _put_body(self, ratios: list[int], *, trial: bool) -> tuple[int, bytes]:
@@ -210,7 +230,8 @@ class Packer:
         encoder.bits(0, 1)
         for column in range(len(self._channels)):
             self._put_channel(encoder, column, ratios, trial)
-        unused, body = encoder.range.bit_length() - 25, encoder.finish()
+        unused = encoder.range.bit_length() - 25
+        body = encoder.finish()
         return 8 * len(body) - unused, body
 
     def _choose_level(self, wanted: int, patience: int) -> None:
@@ -219,7 +240,8 @@ class Packer:
             bits, _ = self._put_body([], trial=True)
             octave = _within((bits + min(bits, wanted)) // 4, 1, self._entries)
             move = _within(-((wanted - bits) * 4 * channels // octave), -12 * channels, 12 * channels)
-            before, self._level = self._level, _within(self._level + move, 0, 96 * channels)
+            before = self._level
+            self._level = _within(before + move, 0, 96 * channels)
             if self._level == before or (
                 move <= channels // 3 + 1 and (move >= -2 * channels or trials >= patience)
             ):
@@ -229,7 +251,8 @@ class Packer:
         if first := not self._seen:
             self._level = 52 * len(self._channels)
         self._survey()
-        most, ratios = 8 * room, list[int]()
+        most = 8 * room
+        ratios: list[int] = []
         margin = isqrt(min(most, 2 * self._entries) * 3 // 2)
         self._choose_level(most - margin, 8 if first else 2)
         while len(body := self._put_body(ratios, trial=False)[1]) > room:
@@ -274,12 +297,14 @@ class Packer:
 
     def _put_online(self) -> bytes:
         self._warm_up()
-        terms, codes = bytearray(), bytearray((self._entries + 3) // 4)
+        scales = bytearray()
+        codes = bytearray((self._entries + 3) // 4)
         for column, (channel, values) in enumerate(zip(self._channels, self._columns, strict=True)):
             power, scale = divmod(channel.scale, 1024)
-            draws, limit = _lane(self._seed, column, 0), scale << 16
+            draws = _lane(self._seed, column, 0)
+            limit = scale << 16
             for at, value in zip(count(column, len(self._channels)), values, strict=False):
                 dithered = (value << 30 >> power) + (next(draws) + next(draws) - 65535) * scale
                 codes[at // 4] |= (dithered >= -limit) + (dithered >= 0) + (dithered >= limit) << at % 4 * 2
-            terms += bytes([channel.scale & 255, channel.scale >> 8, self._clipping(values, channel.scale)])
-        return bytes(terms + codes)
+            scales += bytes([channel.scale & 255, channel.scale >> 8, self._clipping(values, channel.scale)])
+        return bytes(scales + codes)
