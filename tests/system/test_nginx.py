@@ -1,5 +1,7 @@
 """Which requests the balancer hands to a second replica."""
 
+import base64
+import signal
 import socket
 import threading
 from contextlib import contextmanager
@@ -7,9 +9,11 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
+import dibit
 from dibit_protocol.messages import MEDIA_TYPE
 from support.nginx import nginx
-from support.tools import free_port, gaussian
+from support.radios import counts, packets_of
+from support.tools import free_port, gaussian, names
 from support.wire import get, post_all, requests_for
 
 
@@ -37,6 +41,32 @@ def test_a_frozen_replica_costs_a_sensor_one_short_wait(url, stream, tmp_path, f
         post_all(front, stream, bodies[1:])
     assert get(f"{url}/v1/streams/{stream}/estimate").json()["n"] == 1000
     assert 1 <= (tmp_path / "nginx.log").read_text().count("upstream timed out") <= 2
+
+
+@pytest.mark.parametrize("route", ["uplinks", "packets"])
+def test_a_frozen_replica_loses_no_packet_of_a_server_that_tries_once(serve, postgres, tmp_path, route):
+    db, port = postgres.create_database(), free_port()
+    frozen, live = serve(db=db), serve(db=db)
+    client = dibit.Client(live.url)
+    packets = packets_of(client.add_device("s", "node", names(3), sample_rate=100), counts(55 * 6))
+
+    def post(packet):
+        if route == "packets":
+            return front.post("/v1/devices/node/packets", content=packet)
+        data = base64.b64encode(packet).decode()
+        return front.post(
+            "/v1/uplinks", json={"deviceInfo": {"deviceName": "node"}, "fPort": 1, "data": data}
+        )
+
+    front = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=5, trust_env=False)
+    with nginx(tmp_path, port, [frozen.url, live.url]), front:
+        frozen.process.send_signal(signal.SIGSTOP)
+        try:
+            assert [post(packet).json() for packet in packets] == [{"rows": 55}] * 6
+        finally:
+            frozen.process.send_signal(signal.SIGCONT)
+    assert "upstream timed out" in (tmp_path / "nginx.log").read_text()
+    assert dibit.Client(frozen.url).estimate("s").n == 330
 
 
 def test_a_request_for_a_token_is_not_repeated(serve, tmp_path):
