@@ -6,8 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
-from dibit_aggregator.fold.moments import Labelled, merge_labelled
+from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
 from dibit_aggregator.fold.retention import Retention, Spans, label_alike
 from dibit_protocol.coding import times
 from dibit_protocol.values import Indices
@@ -31,6 +32,7 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
         )
     spans = retention.coarsen(Spans.finest(earliest, latest))
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
+    spans = within_allowance(spans, runs[source], frames, size_in_bytes(len(channels)))
     labels = label_alike(runs[source], spans.width, spans.cells())
 
     stops = [stored.frame.end for stored in frames]

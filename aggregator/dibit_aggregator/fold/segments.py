@@ -22,6 +22,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dibit_aggregator.fold import rates
+from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import Batch, Stored
 from dibit_aggregator.fold.retention import Retention, Spans, label_alike
@@ -278,7 +279,8 @@ def fold(
     if not len(firsts):
         return Folded(Spectra.zeros(0, shape), spans, [], halves)
 
-    spans = retention.coarsen(spans)
+    runs = np.array([keys[at].run for at in firsts.tolist()], dtype=np.int64) if batch.sensors else None
+    spans = within_allowance(retention.coarsen(spans), runs, frames, shape.size, shape.hop)
     sensors = [keys[at].sensor for at in firsts.tolist()]
     labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
     order = np.argsort(labels, kind="stable")

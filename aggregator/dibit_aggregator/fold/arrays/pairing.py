@@ -13,13 +13,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dibit_aggregator.fold import accumulate
+from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.arrays import consensus
 from dibit_aggregator.fold.arrays.consensus import Placed
 from dibit_aggregator.fold.arrays.record import Record, Trouble, union
 from dibit_aggregator.fold.arrays.side_by_side import side_by_side
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.from_rows import of_runs
-from dibit_aggregator.fold.moments import Labelled, merge_labelled
+from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
 from dibit_aggregator.fold.retention import Retention, Spans, label_alike
 from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.coding.times import Stretches
@@ -34,7 +35,7 @@ def pair(
     frames = _without_repeats(frames)
     stretches, numbers, placed = _line_up(frames, limit)
     starts, spans, troubles = consensus.settle(placed, numbers)
-    spans = retention.coarsen(spans)
+    spans = within_allowance(retention.coarsen(spans), None, frames, size_in_bytes(len(channels)))
     labels = label_alike(spans.width, spans.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
         # The rest is left for later. The spans that stay keep their widths, because coarsening fewer rows
