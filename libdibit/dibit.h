@@ -107,7 +107,8 @@ bool dibit_seek(dibit_sensor *sensor, uint64_t row);
  * unknown, give 1, and rows are timed by their arrival. With a shared clock, give its count less dibit_tell,
  * also after a start that ends a sleep. Returns false, and does nothing, if the row number would overflow.
  *
- * Aggregators of dibit 1.1 refuse the packets that follow. */
+ * Call it with 0 after dibit_start too: the aggregator then never takes a delay for a pause. Aggregators of
+ * dibit 1.1 refuse the packets that follow the first call. */
 bool dibit_pause(dibit_sensor *sensor, uint64_t rows);
 
 /* ---- Firmware needs nothing below this line. ---- */

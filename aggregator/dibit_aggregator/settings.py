@@ -24,6 +24,9 @@ class Settings(BaseSettings, Limits):
     log_level: str = Field(default="info", pattern="^(debug|info|warning|error)$")
 
     max_streams: int = Field(default=1000, ge=1)
+    # Both are for each stream, so that one stream's token can't use up another's room, or learn of it.
+    max_sensors: int = Field(default=100_000, ge=1)
+    max_devices: int = Field(default=100_000, ge=1)
     # A read folds the whole backlog first, and this much takes about a second.
     max_backlog_bytes: int = Field(default=64 * 2**20, ge=1024)
     # Twice this, for a stream and for its sensors, keeps a year at 64 channels under 100 MB.

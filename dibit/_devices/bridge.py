@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dibit._devices.broker import Broker
 from dibit.client import Client
 from dibit_protocol.errors import DibitError, InputError, ProtocolError, RefusedError
-from dibit_protocol.packets.plain import MAX_BYTES
+from dibit_protocol.packets.layout import MAX_BYTES
 from dibit_protocol.packets.uplinks import Uplink, as_event, read_event
 from dibit_sensor.delivery.retrying import persistently
 
@@ -65,29 +65,39 @@ class Bridge:
     ) -> None:
         if not session:
             raise InputError("--client-id names the session that the broker keeps, so it can't be empty.")
-        self._client, self._url, self._topics, self._port, self._say = client, broker.url, topics, port, say
+        self._client = client
+        self._url = broker.url
+        self._topics = topics
+        self._port = port
+        self._say = say
         self._queue: queue.SimpleQueue[_Received | DibitError | None] = queue.SimpleQueue()
-        self._lock, self._waiting = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._waiting = 0
         self._reported: dict[str, float] = {}
         self.counts = Counter(dict.fromkeys(["counted", "repeated", "refused", "ignored", "dropped"], 0))
         self._mqtt = broker.client(session, self._subscribe, self._queue.put)
         self._mqtt.on_pre_connect = self._on_pre_connect
-        self._mqtt.on_subscribe, self._mqtt.on_message = self._on_subscribe, self._on_message
-        self._connection, self._stopping = object(), False
+        self._mqtt.on_subscribe = self._on_subscribe
+        self._mqtt.on_message = self._on_message
+        self._connection = object()
+        self._stopping = False
         self._pool = ThreadPoolExecutor(_AT_ONCE, "dibit-bridge")
 
     def run(self) -> None:
         """Pass messages on until stopped or interrupted. An error that all would meet is raised."""
         self._mqtt.loop_start()
-        said, due = self.summary(), time.monotonic() + _REPORT_SECONDS
+        said = self.summary()
+        due = time.monotonic() + _REPORT_SECONDS
         try:
             # An aggregator that has no devices' routes would seem to refuse every packet for good.
             persistently(self._client.devices)
             while not self._stopping:
                 self._pass_on(self._gather(max(due - time.monotonic(), 0)))
                 if time.monotonic() >= due:
-                    if said != (said := self.summary()):
-                        self._say(said)
+                    summary = self.summary()
+                    if summary != said:
+                        self._say(summary)
+                    said = summary
                     due = time.monotonic() + _REPORT_SECONDS
         finally:
             self._mqtt.disconnect()
@@ -144,8 +154,10 @@ class Bridge:
                 item = self._queue.get(block=not batch, timeout=patience)
                 if isinstance(item, DibitError):
                     raise item
-                self._stopping = item is None
-                batch += [item] if item else []
+                if item is None:
+                    self._stopping = True
+                else:
+                    batch.append(item)
         return batch
 
     def _pass_on(self, batch: list[_Received]) -> None:

@@ -48,18 +48,18 @@ class Broker:
             client.username_pw_set(self.username, self.password)
         if scheme == "mqtts":
             client.tls_set_context(self._context())
-        troubled = False
+        reported = False
 
-        def trouble(cause: object) -> None:
-            nonlocal troubled
-            if not troubled:
+        def report(cause: object) -> None:
+            nonlocal reported
+            if not reported:
                 log.warning("No connection to the broker at %s: %s. Trying again.", self.url, cause)
-            troubled = True
+            reported = True
 
         def on_connect(_client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
-            nonlocal troubled
+            nonlocal reported
             if not reason.is_failure:
-                troubled = False
+                reported = False
                 connected()
             elif reason != "Server unavailable":
                 remedy = "Check --username, --password and --client-id."
@@ -71,13 +71,14 @@ class Broker:
                 remedy = "Name its authority with --broker-ca, and use a name that it lists."
                 failed(RefusedError(f"The certificate of {self.url} isn't trusted: {error}. {remedy}"))
             else:
-                trouble(error)
+                report(error)
 
         def on_disconnect(_client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
             if reason.is_failure:
-                trouble("it was closed, as it is if the port needs TLS or another client has the same id")
+                report("it was closed, as it is if the port needs TLS or another client has the same id")
 
-        client.on_connect, client.on_connect_fail = on_connect, on_connect_fail
+        client.on_connect = on_connect
+        client.on_connect_fail = on_connect_fail
         client.on_disconnect = on_disconnect
         client.reconnect_delay_set(1, 15)
         client.connect_async(host, port)

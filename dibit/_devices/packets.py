@@ -15,7 +15,7 @@ from dibit._send.state import State
 from dibit_protocol import native
 from dibit_protocol.errors import InputError, StorageError
 from dibit_protocol.names import public
-from dibit_protocol.packets import plain
+from dibit_protocol.packets import layout, plain
 from dibit_protocol.packets.device import BOOTS, Device
 
 if TYPE_CHECKING or native.COMPILED:
@@ -61,7 +61,7 @@ class PacketEncoder:
             raise InputError("device is what client.add_device(...) or client.device(name) returns.")
         self.device = device
         self._firmware = device.firmware
-        self.size = _whole("size", size, self._firmware.least_size(1), plain.MAX_BYTES)
+        self.size = _whole("size", size, self._firmware.least_size(1), layout.MAX_BYTES)
         self._end = 2**48 if device.shared_clock else 2**32
         self.next_row = _whole("first_row", first_row, 0, self._end)
         if boot is None:
@@ -79,11 +79,11 @@ class PacketEncoder:
 
         It is fewer after the first `pause`.
         """
-        counts = range(plain.MAX_ROWS, 0, -1)
+        counts = range(layout.MAX_ROWS, 0, -1)
         return next(rows for rows in counts if self._least_size(rows) <= self.size)
 
     def _least_size(self, rows: int) -> int:
-        return self._firmware.least_size(rows) + (0 if self._paused < 0 else plain.PAUSE_BYTES)
+        return self._firmware.least_size(rows) + (0 if self._paused < 0 else layout.PAUSE_BYTES)
 
     def rows_at(self, bits: float) -> int:
         """The rows to give a packet so that it spends at most `bits` on each value, if it can take them."""
@@ -94,7 +94,7 @@ class PacketEncoder:
     def encode(self, rows: ArrayLike) -> bytes:
         """One packet of the next rows, shaped (rows, channels), in the device's counts."""
         counts = _counts(rows, len(self.device.channels))
-        if len(counts) > plain.MAX_ROWS or self._least_size(len(counts)) > self.size:
+        if len(counts) > layout.MAX_ROWS or self._least_size(len(counts)) > self.size:
             raise InputError(
                 f"A packet of {self.size} bytes takes at most {self.most_rows} of these rows, not "
                 f"{len(counts)}. Give them a few at a time."
@@ -115,20 +115,21 @@ class PacketEncoder:
         """Say that no rows were taken for this long, as in sleep. That is no loss, and rows keep their times.
 
         The length may be off by 5%. If it is unknown give one sample period, and rows are timed by their
-        arrival. All later packets spend four more bytes on their header, and dibit 1.1 refuses them.
+        arrival. Begin with a pause of 0, so that the aggregator never takes a delay for one. All packets
+        after the first call spend four more bytes on their header, and dibit 1.1 refuses them.
         """
         if not isinstance(seconds, Real) or not 0 <= float(seconds) < math.inf:
             raise InputError(f"seconds must be a number from 0 up, not {seconds!r}.")
         periods = float(seconds) * self.device.sample_rate
         if periods > self._end - self.next_row:
             raise InputError("This pause would use up all the encoder's row numbers. Make a new one.")
-        least = self._firmware.least_size(1) + plain.PAUSE_BYTES
+        least = self._firmware.least_size(1) + layout.PAUSE_BYTES
         if self.size < least:
             raise InputError(f"Packets that tell of a pause need a size of {least} bytes or more.")
         # However short it is, it must part the rows before it from those after it.
         rows = max(round(periods), 1) if seconds else 0
         self.next_row += rows
-        self._paused = (max(self._paused, 0) + rows) % plain.PAUSE_MODULUS
+        self._paused = (max(self._paused, 0) + rows) % layout.PAUSE_MODULUS
 
 
 def _whole(name: str, value: int, least: int, most: int) -> int:

@@ -30,15 +30,20 @@ class LossyLink:
     """Loses the share `loss` of packets. Of the others, it repeats that share and holds back that share."""
 
     def __init__(self, deliver: Callable[[bytes], object], loss: float, seed: str | None) -> None:
-        self._deliver, self._loss, self._random = deliver, loss, random.Random(seed)
+        self._deliver = deliver
+        self._loss = loss
+        self._random = random.Random(seed)
         self._held: list[bytes] = []
 
     def send(self, packet: bytes) -> bool:
         """Whether it will arrive."""
         lost, repeated, held = (self._random.random() < self._loss for _ in range(3))
         if not lost:
-            self._held += [packet] * (repeated + held)
-            if not held:
+            if repeated:
+                self._held.append(packet)
+            if held:
+                self._held.append(packet)
+            else:
                 self._deliver(packet)
         while self._held and self._random.random() < 1 / _OVERTAKEN:
             self._deliver(self._held.pop(self._random.randrange(len(self._held))))
@@ -55,7 +60,9 @@ class Publisher:
     def __init__(self, broker: Broker, device: str, patience: float) -> None:
         if "+" in device or "#" in device:
             raise InputError(f'"{device}" goes into an MQTT topic, so it can\'t hold + or #.')
-        self._topic, self._patience, self._url = TOPIC.replace("+", device), patience, broker.url
+        self._topic = TOPIC.replace("+", device)
+        self._patience = patience
+        self._url = broker.url
         self._errors: list[DibitError] = []
         self._accepted = threading.Semaphore(0)
         self._mqtt = broker.client("", lambda: None, self._fail)
@@ -82,7 +89,9 @@ class SimulatedDevice:
     """As much of a Sensor as a Simulation uses."""
 
     def __init__(self, client: Client, encoder: PacketEncoder, simulation: "RadioSimulation") -> None:
-        self._client, self._encoder, self._name = client, encoder, encoder.device.name
+        self._client = client
+        self._encoder = encoder
+        self._name = encoder.device.name
         self._patience = simulation.settings.get("close_timeout", 30)
         budget = encoder.device.kind == "budget"
         self._count = encoder.rows_at(simulation.settings.get("bits") or 2) if budget else encoder.most_rows
@@ -103,7 +112,8 @@ class SimulatedDevice:
         rows, self._rows = self._rows[: self._count], self._rows[self._count :]
         packet = self._encoder.encode(rows)
         self.bytes_sent += len(packet)
-        self.lost_rows += 0 if self._link.send(packet) else len(rows)
+        if not self._link.send(packet):
+            self.lost_rows += len(rows)
 
     def _deliver(self, packet: bytes) -> None:
         if self._publisher:
@@ -127,12 +137,19 @@ class SimulatedDevice:
         if len(self._rows):
             self._send()
         self._link.drain()
-        handled, since = 0, time.monotonic()
-        while self._publisher and (now := self._handled()) < self._expected:
-            handled, since = now, since if now == handled else time.monotonic()
+        if self._publisher:
+            self._wait_for_the_bridge()
+
+    def _wait_for_the_bridge(self) -> None:
+        seen = 0
+        since = time.monotonic()
+        while (handled := self._handled()) < self._expected:
+            if handled != seen:
+                seen = handled
+                since = time.monotonic()
             if time.monotonic() - since > self._patience:
                 raise UndeliveredError(
-                    f'The broker took {self._expected - now:,} packets of "{self._name}" that have not '
+                    f'The broker took {self._expected - handled:,} packets of "{self._name}" that have not '
                     "reached the aggregator. Is `dibit mqtt` running, and is the broker's queue long enough?"
                 )
             time.sleep(0.1)

@@ -68,6 +68,8 @@ def serve(
     webhook: Annotated[
         str | None, panel("Alerts", "Addresses that get each alert as JSON, with commas between them.")
     ] = None,
+    max_sensors: Annotated[int | None, _limit("That have sent to a stream.", "100000")] = None,
+    max_devices: Annotated[int | None, _limit("Registered in a stream.", "100000")] = None,
 ) -> None:
     """Run the aggregator. Each flag is also a variable: --max-streams is DIBIT_MAX_STREAMS."""
     from pydantic import ValidationError

@@ -55,7 +55,7 @@ def test_a_cortex_m_makes_the_hosts_bytes_within_its_means(rows, tmp_path, cpu, 
 def test_a_cortex_m_that_sleeps_makes_the_hosts_bytes(rows, tmp_path, kind, count):
     node, rows = device(kind=kind), rows[:2200]
     packets, _ = under_qemu(tmp_path, "cortex-m0plus", node, rows, count, defines=["-DBURST_PACKETS=2"])
-    assert packets == bursts_of(node, rows, 2, count=count)
+    assert packets == bursts_of(node, rows, 2, count=count, at_once=True)
 
 
 def test_the_m0_needs_little_flash_and_no_floating_point_heap_or_static_memory(tmp_path):
@@ -79,7 +79,7 @@ def test_an_avr_makes_the_hosts_bytes(rows, tmp_path, shape, burst):
     sources = [NODE / "main.c", NODE / "board_avr.c", *SOURCES]
     output(program("avr-gcc"), *STRICT, *flags, *sources, "-o", "node.elf", cwd=tmp_path)
     said = output(program("simavr"), "-m", "atmega328p", "-f", 16_000_000, "node.elf", cwd=tmp_path)
-    expected = bursts_of(node, rows, burst) if burst else packets_of(node, rows, count, size)
+    expected = bursts_of(node, rows, burst, at_once=True) if burst else packets_of(node, rows, count, size)
     assert re.findall("[0-9a-f]{22,}", said) == [each.hex() for each in expected]
 
 

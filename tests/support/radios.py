@@ -28,10 +28,10 @@ READERS = {
 }
 
 
-def device(channels=3, **terms):
+def device(channels=3, **settings):
     """One that no aggregator knows."""
     usual = {"name": "node", "stream": "s", "channels": names(channels), "sample_rate": 100, "key": 1}
-    return dibit.Device(**usual | terms)
+    return dibit.Device(**usual | settings)
 
 
 def counts(rows, channels=3, seed=0):
@@ -56,9 +56,11 @@ def packets_of(device, rows, count=55, size=51, boot=0, **options):
     return [encoder.encode(rows[start : start + count]) for start in range(0, len(rows), count)]
 
 
-def bursts_of(device, rows, packets=4, seconds=900, count=55, size=51, boot=0, **options):
+def bursts_of(device, rows, packets=4, seconds=900, count=55, size=51, *, at_once=False):
     """The packets of a node that pauses for that many `seconds` after every so many `packets`."""
-    encoder, made = dibit.PacketEncoder(device, size, boot=boot, **options), []
+    encoder, made = dibit.PacketEncoder(device, size, boot=0), []
+    if at_once:
+        encoder.pause(0)
     for start in range(0, len(rows), count):
         made.append(encoder.encode(rows[start : start + count]))
         if len(made) % packets == 0:
@@ -103,8 +105,8 @@ def under_qemu(folder, cpu, device, rows, count=55, size=51, defines=()):
 
 
 class PacketStore(Store):
-    def register(self, name, stream="s", channels=("c0", "c1", "c2"), **terms):
-        wanted = devices.Registration(stream=stream, channels=channels, **{"sample_rate": 100} | terms)
+    def register(self, name, stream="s", channels=("c0", "c1", "c2"), **settings):
+        wanted = devices.Registration(stream=stream, channels=channels, **{"sample_rate": 100} | settings)
         devices.register(self.db, self.settings, name, wanted)
         with self.db.read() as connection:
             return devices.require(connection, name).device
@@ -122,4 +124,4 @@ class PacketStore(Store):
 
     def listed(self, device):
         with self.db.read() as connection:
-            return next(each for each in devices.describe(connection, None) if each["name"] == device.name)
+            return vars(next(each for each in devices.describe(connection, None) if each.name == device.name))

@@ -3,53 +3,43 @@
 import asyncio
 import logging
 import time
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from fastapi import Query, Request, Response
-from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
+from dibit_aggregator.answers.shapes import ABSENT, Absent
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import devices
+from dibit_aggregator.store.devices import DeviceState
 from dibit_aggregator.store.ingest.append import Submission
 from dibit_aggregator.store.ingest.packets import Arrival
 from dibit_protocol.errors import InputError, ProtocolError, RefusedError
 from dibit_protocol.packets import uplinks
-from dibit_protocol.packets.device import Device, Kind
+from dibit_protocol.packets.device import Device
 from dibit_protocol.values import check_stream_name, printable
 
 router = new_router()
 
 
-class DeviceState(BaseModel):
-    name: str
-    stream: str
-    kind: Kind
-    channels: list[str]
-    units: list[float]
-    sample_rate: float
-    boots: int
-    rows: int
-    lost_rows: int = Field(description="Rows that later packets have shown to be missing.")
-    packets: int
-    repeats: int
-    refused: int
-    last_refusal: str | None
-    last_contact: float | None
-
-
-class Devices(BaseModel):
+@dataclass(frozen=True)
+class Devices:
     devices: list[DeviceState]
 
 
-class Counted(BaseModel):
-    rows: int = Field(description="The rows that are on disk through this request: 0 for a repeat.")
+@dataclass(frozen=True)
+class Counted:
+    rows: int
+    """The rows that are on disk through this request: 0 for a repeat."""
 
 
+@dataclass(frozen=True)
 class Handled(Counted):
-    refused: str | None = Field(default=None, description="Why the packet will never count.")
+    refused: str | Absent = ABSENT
+    """Why the packet will never count."""
 
 
 def _body(media_type: str, schema: dict[str, str]) -> dict[str, Any]:
@@ -84,11 +74,11 @@ async def _content(request: Request) -> bytes:
         raise InputError("The body was cut short.") from None
 
 
-@router.get("/devices", response_model=Devices)
+@router.get("/devices", response_model=documented(Devices))
 def list_devices(request: Request, stream: Annotated[PathName | None, Query()] = None) -> Response:
     stream = stream or request.scope["grant"].stream
     with enter(request, "either", stream).db.read() as connection:
-        return reply(request, {"devices": devices.describe(connection, stream)})
+        return reply(request, Devices(devices.describe(connection, stream)))
 
 
 @router.get("/devices/{device}", response_model=Device)
@@ -102,7 +92,8 @@ def get_device(request: Request, device: PathName) -> Response:
 def register_device(request: Request, device: PathName, wanted: devices.Registration) -> Response:
     """Register a device. Registering the same again changes nothing."""
     service = enter(request, "write", wanted.stream)
-    devices.register(service.db, service.settings, device, wanted)
+    scoped = request.scope["grant"].stream is not None
+    devices.register(service.db, service.settings, device, wanted, scoped=scoped)
     return get_device(request, device)
 
 
@@ -114,7 +105,7 @@ def remove_device(request: Request, device: PathName) -> Response:
 
 @router.post(
     "/devices/{device}/packets",
-    response_model=Counted,
+    response_model=documented(Counted),
     openapi_extra=_body("application/octet-stream", {"type": "string", "format": "binary"}),
 )
 async def post_packet(
@@ -125,10 +116,14 @@ async def post_packet(
     """Store one packet, as docs/packets.md describes it. Repeating one is harmless."""
     service, only = _enter_own(request, "write")
     packet = await _content(request)
-    return reply(request, {"rows": await _submit(service, device, only, packet, time.time() - age)})
+    return reply(request, Counted(await _submit(service, device, only, packet, time.time() - age)))
 
 
-@router.post("/uplinks", response_model=Handled, openapi_extra=_body("application/json", {"type": "object"}))
+@router.post(
+    "/uplinks",
+    response_model=documented(Handled),
+    openapi_extra=_body("application/json", {"type": "object"}),
+)
 async def post_uplink(
     request: Request,
     port: Annotated[int | None, Query(ge=1, le=255, description="Ignore other LoRaWAN ports.")] = None,
@@ -141,13 +136,14 @@ async def post_uplink(
     if (event := uplinks.as_event(await _content(request))) is None:
         raise ProtocolError("The body is not a JSON object. Set the webhook's format to JSON.")
     if (uplink := uplinks.read_event(event, port)) is None:
-        return reply(request, {"rows": 0})
+        return reply(request, Handled(0))
     now = time.time()
     received = min(uplink.received or now, now)
     try:
-        return reply(request, {"rows": await _submit(service, uplink.device, only, uplink.packet, received)})
+        return reply(request, Handled(await _submit(service, uplink.device, only, uplink.packet, received)))
     except (ProtocolError, RefusedError) as error:
         if isinstance(error, RefusedError) and error.status == 429:
             raise
-        service.complain(logging.WARNING, cause := printable(str(error)))
-        return reply(request, {"rows": 0, "refused": cause})
+        cause = printable(str(error))
+        service.complain(logging.WARNING, cause)
+        return reply(request, Handled(0, cause))

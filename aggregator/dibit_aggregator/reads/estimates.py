@@ -28,6 +28,7 @@ from dibit_aggregator.fold import retention
 from dibit_aggregator.fold.arrays.record import Record, Trouble
 from dibit_aggregator.fold.moments import Moments, from_blobs
 from dibit_aggregator.reads import windows
+from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.schema import totals
@@ -94,6 +95,7 @@ def estimate(
         total = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments)
         earliest, latest, blob = connection.execute(total.where(totals.c.stream_id == stream.id)).one()
         moments, span = (None, None) if blob is None else (from_blobs([blob], width), (earliest, latest))
+        warnings = about_devices(connection, stream.id, window, None)
     else:
         (inside, cut), warnings = windows.select(
             connection, windows.find_series(connection, stream, sensor), window

@@ -10,6 +10,7 @@ from dibit_aggregator.answers.selection import Selection
 from dibit_aggregator.answers.warnings import about_edges, about_future
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
+from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.history import buckets
@@ -94,6 +95,8 @@ def about_selection(
         rows = buckets.listed(connection, of, window.until, MAX_TIME).total
         sensors = [of.sensor] if of.sensor else buckets.sensors_after(connection, of.stream, window.until)
         warnings += about_future(rows, of.latest, sensors)
+    if of:
+        warnings += about_devices(connection, of.stream, window, of.sensor or None)
     return warnings
 
 

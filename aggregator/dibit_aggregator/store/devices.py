@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from typing import Any
+from dataclasses import dataclass
 
 import sqlalchemy as sql
 from pydantic import BaseModel, Field
@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.db.database import Database, Lock
-from dibit_aggregator.store.db.schema import devices, holes
+from dibit_aggregator.store.db.schema import devices, former_devices, holes
 from dibit_aggregator.store.ingest import admission
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.packets.device import MAX_CHANNELS, Device, DeviceSettings, Key, Kind
@@ -22,6 +22,27 @@ from dibit_protocol.values import listing
 class Registration(DeviceSettings):
     kind: Kind | None = Field(default=None, description="The default suits the stream, or else is budget.")
     key: Key | None = Field(default=None, description="Hexadecimal. The default is drawn at random.")
+
+
+@dataclass(frozen=True)
+class DeviceState:
+    """A device without its key, and what has come from it."""
+
+    name: str
+    stream: str
+    kind: Kind
+    channels: list[str]
+    units: list[float]
+    sample_rate: float
+    boots: int
+    rows: int
+    lost_rows: int
+    """Rows that later packets have shown to be missing. Pauses are not among them."""
+    packets: int
+    repeats: int
+    refused: int
+    last_refusal: str | None
+    last_contact: float | None
 
 
 class Counts(BaseModel):
@@ -67,8 +88,13 @@ def require(connection: Connection, name: str, stream: str | None = None) -> Reg
     )
 
 
-def register(db: Database, settings: Settings, name: str, wanted: Registration) -> None:
-    """Makes a pooled stream if there is none. Registering the same again changes nothing."""
+def register(
+    db: Database, settings: Settings, name: str, wanted: Registration, *, scoped: bool = False
+) -> None:
+    """Makes a pooled stream if there is none. Registering the same again changes nothing.
+
+    A `scoped` caller is limited to that stream, and learns of others only whether they hold the name.
+    """
     settings.check_names(wanted.channels, name)
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [wanted.stream])
@@ -76,6 +102,10 @@ def register(db: Database, settings: Settings, name: str, wanted: Registration) 
         stream = catalog.find(connection, [wanted.stream]).get(wanted.stream)
         row = connection.execute(_BY_NAME, {"name": name}).first()
         known = _registered(*row).device if row else None
+        if known and scoped and known.stream != wanted.stream:
+            raise RefusedError(
+                f'The name "{name}" is taken by a device of another stream. Choose another.', 409
+            )
         device = _completed(name, wanted, stream, known.key if known else secrets.randbits(64))
         if known:
             if changed := [field for field, value in known if getattr(device, field) != value]:
@@ -85,21 +115,59 @@ def register(db: Database, settings: Settings, name: str, wanted: Registration) 
                     409,
                 )
             return
-        key = f"{device.key:016x}"
-        if connection.scalar(sql.select(devices.c.id).where(devices.c.dither_key == key)):
-            raise RefusedError("Another device has this key, and their noise would be correlated.", 409)
         if stream is None:
             first = declaring.Declaration(channels=device.channels, scheme=device.scheme)
             stream = catalog.save(db, connection, settings, declaring.new_stream(wanted.stream, first))
+        _check_key(connection, device, stream.id if scoped else None)
         admission.check_fit(stream, device.run_header(complex=stream.options.complex))
-        values = {"stream_id": stream.id, "name": name, "dither_key": key, "created": time.time()}
-        connection.execute(devices.insert(), values | {"terms": device.model_dump_json(), "tally": "{}"})
+        _check_room(connection, stream, settings.max_devices)
+        _insert(connection, stream, device)
+
+
+def _stored_key(device: Device) -> str:
+    return f"{device.key:016x}"
+
+
+def _check_key(connection: Connection, device: Device, only_stream: int | None) -> None:
+    query = sql.select(devices.c.id).where(devices.c.dither_key == _stored_key(device))
+    if only_stream is not None:
+        query = query.where(devices.c.stream_id == only_stream)
+    if connection.scalar(query):
+        raise RefusedError("Another device has this key, and their noise would be correlated.", 409)
+
+
+def _check_room(connection: Connection, stream: catalog.Stream, most: int) -> None:
+    count = sql.select(sql.func.count()).where(devices.c.stream_id == stream.id)
+    if connection.execute(count).scalar_one() >= most:
+        raise RefusedError(
+            f'The stream "{stream.name}" has reached the limit of {most:,} devices. Remove one, or raise '
+            "--max-devices.",
+            409,
+        )
+
+
+def _insert(connection: Connection, stream: catalog.Stream, device: Device) -> None:
+    """A device that is back with its key takes up its boots and holes, so that its packets count once."""
+    identity = {"stream_id": stream.id, "name": device.name, "dither_key": _stored_key(device)}
+    same = [former_devices.c[column] == value for column, value in identity.items()]
+    former = connection.execute(sql.select(former_devices).where(*same)).first()
+    stored = {
+        "created": time.time(),
+        "terms": device.model_dump_json(),
+        "tally": former.counts if former else "{}",
+    }
+    key = catalog.insert(connection, devices, identity | stored)
+    if former:
+        connection.execute(holes.update().where(holes.c.device_id == former.device_id).values(device_id=key))
+        connection.execute(former_devices.delete().where(*same))
 
 
 def _completed(name: str, wanted: Registration, stream: catalog.Stream | None, key: int) -> Device:
-    channels, units = wanted.channels, wanted.units or [1.0] * len(wanted.channels)
+    channels = wanted.channels
+    units = wanted.units or [1.0] * len(channels)
     if stream and stream.options.complex:
-        channels, units = part_names(channels), [unit for unit in units for _ in range(2)]
+        channels = part_names(channels)
+        units = [unit for unit in units for _ in range(2)]
         if len(channels) > MAX_CHANNELS:
             raise InputError(f"A device has at most {MAX_CHANNELS // 2} complex channels.")
     filled = {
@@ -114,16 +182,25 @@ def _completed(name: str, wanted: Registration, stream: catalog.Stream | None, k
 
 
 def remove(db: Database, name: str) -> None:
-    """What it has sent stays in its stream."""
+    """What it has sent stays in its stream, and so does the record of what it hasn't."""
     with db.write() as connection:
-        found = require(connection, name)
-        db.lock(connection, Lock.STREAM, [found.device.stream])
-        connection.execute(holes.delete().where(holes.c.device_id == found.id))
+        stream = require(connection, name).device.stream
+        db.lock(connection, Lock.STREAM, [stream])
+        # Packets may have come before the lock was ours.
+        found = require(connection, name, stream)
+        former = {
+            "stream_id": catalog.require(connection, stream).id,
+            "name": name,
+            "dither_key": _stored_key(found.device),
+            "device_id": found.id,
+            "counts": found.counts.model_dump_json(include={"next_boot", "holes", "horizon"}),
+        }
+        connection.execute(former_devices.insert(), former)
         connection.execute(devices.delete().where(devices.c.id == found.id))
 
 
-def describe(connection: Connection, stream: str | None) -> list[dict[str, Any]]:
-    """The devices of one stream or of all, without their keys."""
+def describe(connection: Connection, stream: str | None) -> list[DeviceState]:
+    """The devices of one stream or of all."""
     query = _FIELDS.order_by(devices.c.name)
     if stream is not None:
         query = query.where(devices.c.stream_id == catalog.require(connection, stream).id)
@@ -133,13 +210,25 @@ def describe(connection: Connection, stream: str | None) -> list[dict[str, Any]]
         for name, owner in catalog.find(connection, list({each.device.stream for each in found})).items()
         for sensor in traffic.describe_sensors(connection, owner)
     }
-    described = []
-    for each in found:
-        sensor = heard.get((each.device.stream, each.device.name), traffic.SensorInfo(each.device.name))
-        described.append(
-            each.device.model_dump(include={"name", "stream", "kind", "channels", "units", "sample_rate"})
-            | each.counts.model_dump(include={"packets", "repeats", "refused", "last_refusal"})
-            | {"boots": sensor.runs, "rows": sensor.rows}
-            | {"lost_rows": sensor.skipped_rows, "last_contact": sensor.last_contact}
-        )
-    return described
+    return [_state(each, heard.get((each.device.stream, each.device.name))) for each in found]
+
+
+def _state(registered: Registered, sensor: traffic.SensorInfo | None) -> DeviceState:
+    device, counts = registered.device, registered.counts
+    sensor = sensor or traffic.SensorInfo(device.name)
+    return DeviceState(
+        name=device.name,
+        stream=device.stream,
+        kind=device.kind,
+        channels=device.channels,
+        units=device.units or [],
+        sample_rate=device.sample_rate,
+        boots=sensor.runs,
+        rows=sensor.rows,
+        lost_rows=sensor.skipped_rows,
+        packets=counts.packets,
+        repeats=counts.repeats,
+        refused=counts.refused,
+        last_refusal=counts.last_refusal,
+        last_contact=sensor.last_contact,
+    )

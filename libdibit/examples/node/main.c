@@ -28,6 +28,9 @@ static bool start_boot(void) {
         return false;
     }
     dibit_start(&sensor, &device, channels, (uint16_t)boot);
+#ifdef BURST_PACKETS
+    (void)dibit_pause(&sensor, 0);
+#endif
     return true;
 }
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from dibit_protocol.decoded import Rows
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
-from dibit_protocol.packets.plain import DIVISORS, HEADER_BYTES, MAX_ROWS, PAUSE_BYTES
+from dibit_protocol.packets.layout import DIVISORS, MAX_ROWS, Heading, read_heading
 from dibit_protocol.values import Floats, ceil_div
 
 if TYPE_CHECKING or native.COMPILED:
@@ -25,27 +25,6 @@ MAX_UNIT = 1e100
 
 _STEPS = np.array([2 ** (exponent // 4) / DIVISORS[exponent % 4] for exponent in range(256)])
 _ONLINE_CHANNEL = np.dtype([("scale", "<u2"), ("clipping", "u1")])
-
-
-class Heading(NamedTuple):
-    """What a packet's header says."""
-
-    position: int
-    rows: int
-    paused: int | None
-    """The rows of all its boot's pauses so far, modulo PAUSE_MODULUS; None if it has told of none."""
-
-    @property
-    def size(self) -> int:
-        return HEADER_BYTES if self.paused is None else HEADER_BYTES + PAUSE_BYTES
-
-
-def read_heading(packet: bytes) -> Heading:
-    position = int.from_bytes(packet[:6], "little")
-    if rows := int.from_bytes(packet[6:8], "little") & MAX_ROWS:
-        return Heading(position, rows, None)
-    extra = int.from_bytes(packet[HEADER_BYTES : HEADER_BYTES + PAUSE_BYTES], "little")
-    return Heading(position, extra & MAX_ROWS, extra >> 12)
 
 
 class Packet(Frame):
@@ -109,12 +88,13 @@ class BudgetPacket(Packet):
         ratios = reader.read_packet_body(body, header.key, heading.position, exponents, origins, levels)
         if ratios is None:
             raise ProtocolError("the packet does not decode")
-        steps = np.where(exponents > 0, _STEPS[exponents], 0)
+        steps: Floats = np.where(exponents > 0, _STEPS[exponents], 0.0)
         squares = steps * steps
         for ratio in ratios:
             steps = steps * 32 * _STEPS[ratio]
             squares += steps * steps
-        return origins + (levels + 32767.5) * (steps / 65536), squares / 12
+        values: Floats = (levels + 32767.5) * (steps / 65536) + origins
+        return values, squares / 12
 
 
 class OnlinePacket(Packet):

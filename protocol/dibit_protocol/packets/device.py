@@ -19,9 +19,10 @@ from pydantic import (
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.header import Channels, Header, Scheme
 from dibit_protocol.kinds import online
-from dibit_protocol.kinds.packet import MAX_UNIT, BudgetPacket, OnlinePacket, Packet, read_heading
+from dibit_protocol.kinds.packet import MAX_UNIT, BudgetPacket, OnlinePacket, Packet
 from dibit_protocol.names import public
-from dibit_protocol.packets.plain import HEADER_BYTES, MAX_BYTES, Firmware, head
+from dibit_protocol.packets.layout import HEADER_BYTES, MAX_BYTES, read_heading
+from dibit_protocol.packets.plain import Firmware, head
 from dibit_protocol.values import check_stream_name
 
 Kind: TypeAlias = Literal["budget", "online"]

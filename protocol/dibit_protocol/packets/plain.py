@@ -13,14 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dibit_protocol.kinds.budget.plain import _Decoder, _Encoder, _InvalidError, _Model
-
-HEADER_BYTES = 10
-PAUSE_BYTES = 4
-# A packet tells its boot's paused rows modulo this.
-PAUSE_MODULUS = 2**20
-MAX_ROWS = 4095
-MAX_BYTES = 4096
-DIVISORS = (32, 27, 23, 19)
+from dibit_protocol.packets.layout import DIVISORS, HEADER_BYTES, PAUSE_BYTES
 
 _MEMORY = 8192
 _MAX_EXPONENT = 191

@@ -29,22 +29,34 @@ def read_event(event: dict[str, Any], port: int | None = None) -> Uplink | None:
     try:
         # Fields that are zero or empty may be left out.
         if "end_device_ids" in event:
-            name, uplink = event["end_device_ids"]["device_id"], event.get("uplink_message") or {}
-            data, used = uplink.get("frm_payload"), uplink.get("f_port")
-            moment = uplink.get("received_at") or event.get("received_at")
+            name = event["end_device_ids"]["device_id"]
+            uplink = event.get("uplink_message") or {}
+            data = uplink.get("frm_payload")
+            used = uplink.get("f_port")
+            received = _seconds(uplink.get("received_at")) or _seconds(event.get("received_at"))
         else:
             name = event["deviceInfo"]["deviceName"]
-            data, used, moment = event.get("data"), event.get("fPort"), event.get("time")
+            data = event.get("data")
+            used = event.get("fPort")
+            received = _server_time(event.get("rxInfo")) or _seconds(event.get("time"))
         if not data or not used or port not in (None, used):
             return None
         if isinstance(name, str):
-            return Uplink(name, base64.b64decode(data, validate=True), _seconds(moment))
+            return Uplink(name, base64.b64decode(data, validate=True), received)
     except (KeyError, TypeError, AttributeError, ValueError):
         pass
     raise ProtocolError(
         "This is no event of The Things Stack, with end_device_ids.device_id and uplink_message.frm_payload "
         "in base64, nor one of ChirpStack 4, with deviceInfo.deviceName and data."
     )
+
+
+def _server_time(receptions: Any) -> float | None:
+    """When ChirpStack itself first had the uplink. The event's `time` may be a gateway's, and far off."""
+    if not isinstance(receptions, list):
+        return None
+    moments = [_seconds(each.get("nsTime")) for each in receptions if isinstance(each, dict)]
+    return min(filter(None, moments), default=None)
 
 
 def _seconds(moment: Any) -> float | None:

@@ -7,6 +7,7 @@ import random
 import socket
 import subprocess
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import dibit
 from dibit._devices.bridge import Bridge
 from dibit._devices.broker import Broker
 from dibit._devices.radio import RadioSimulation
-from support.radios import counts, output, packets_of, signal, under_qemu
+from support.radios import bursts_of, counts, output, packets_of, signal, under_qemu
 from support.tools import DIBIT, eventually, free_port, names, program, rows_in, worst_entry
 
 publish = pytest.importorskip("paho.mqtt.publish")
@@ -182,3 +183,26 @@ def test_simulated_devices_form_an_array_through_a_broker(mosquitto, bridged, ur
     estimate = client.estimate(stream)
     assert estimate.counts.min() == 8000
     assert worst_entry(estimate.covariance, truth) < 0.2
+
+
+def test_a_sleeping_nodes_packets_that_waited_at_the_broker_keep_their_times(mosquitto, client, stream):
+    port = mosquitto("allow_anonymous true")
+    node = client.add_device(stream, stream, names(3), sample_rate=100)
+    packets = bursts_of(node, counts(880), 4, 897.8, at_once=True)
+    start = time.time() // 900 * 900 - 3600
+    client.send_packet(stream, packets[0], age=time.time() - start - 60)
+
+    def send(_said):
+        messages = [(f"dibit/{stream}", packet, 1) for packet in packets[1:]]
+        publish.multiple(messages, hostname="127.0.0.1", port=port)
+
+    bridge = Bridge(client, Broker(f"mqtt://127.0.0.1:{port}"), ["dibit/+"], "dibit", say=send)
+    thread = threading.Thread(target=bridge.run)
+    thread.start()
+    try:
+        eventually(lambda: rows_in(client, stream) == 880)
+    finally:
+        bridge.stop()
+        thread.join()
+    assert client.series(stream, every="15m").n.tolist() == [220] * 4
+    assert client.estimate(stream).warnings == []

@@ -218,7 +218,8 @@ notices = _table(
 devices = _table(
     "devices",
     Index("devices_by_name", "name", unique=True),
-    Index("devices_by_key", "dither_key", unique=True),
+    Index("devices_by_key", "dither_key", "stream_id", unique=True),
+    Index("devices_by_stream", "stream_id"),
     stream_id=BigInteger,
     name=Text,
     dither_key=Text,
@@ -240,6 +241,7 @@ holes = _table(
     paused=Integer,  # 1 if the device said that it took no rows there
 )
 
+# What a device that was removed needs if it is added again with its key.
 former_devices = _table(
     "former_devices",
     Index("former_devices_by_key", "stream_id", "dither_key"),
@@ -250,6 +252,7 @@ former_devices = _table(
     counts=Text,  # JSON
 )
 
+# Periods for which a boot's rows are in doubt. Its `progress` holds them too.
 device_warnings = _table(
     "device_warnings",
     Index("device_warnings_by_run", "stream_id", "run_id", "kind"),

@@ -150,7 +150,7 @@ class Appender:
             admission.check_unsent(self._connection, stream, header, run.id if run else -1, fresh)
 
     def open_run(self, stream: Stream, run: bytes, header: Header, row: int) -> Run:
-        opened = runs.begin(self._connection, stream.id, run, header, row)
+        opened = runs.begin(self._connection, stream.id, run, header, row, self._settings.max_sensors)
         log.info('Sensor "%s" begins a run on stream "%s".', header.sensor, stream.name)
         self._runs[stream.id, run] = opened
         return opened

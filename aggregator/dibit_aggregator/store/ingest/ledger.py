@@ -4,7 +4,8 @@ A hole is a stretch of rows that a run has passed, and whose packets have not co
 
 Invariants:
 
-- Every row below a run's next row has been counted, or lies in a hole, or lay in one that was forgotten.
+- Every row below a boot's next row has been counted, or lies in a hole, or lay in one that was forgotten, or
+  in a pause that its device told of.
 - A packet is counted only if it lies wholly in a hole or from the next row on. Its frame, the holes and the
   next row are committed together.
 - A device has at most MOST_HOLES holes. Beyond that its earliest is forgotten, which can only refuse a packet
@@ -20,7 +21,7 @@ from dibit_aggregator.store.db.schema import devices, holes
 from dibit_aggregator.store.devices import Registered
 from dibit_aggregator.store.ingest.boots import Boot
 from dibit_protocol.errors import RefusedError
-from dibit_protocol.frame import Frame
+from dibit_protocol.kinds.packet import Packet
 
 # With a fifth of all packets lost, this reaches 100,000 packets back.
 MOST_HOLES = 16384
@@ -47,22 +48,28 @@ class Opening(NamedTuple):
     start: int
     stop: int
     id: int | None = None
+    paused: bool = False
+    """The device has told that it took no rows there before the packet's."""
 
 
 def find_opening(
-    connection: Connection, owner: Registered, run: int, next_row: int, boot: Boot, frame: Frame
+    connection: Connection, owner: Registered, run: int, boot: Boot, frame: Packet, received: float
 ) -> Opening | None:
     """Where the packet belongs, or None if it is a repeat. It changes nothing but `boot.reused`."""
+    next_row = boot.timing.end
     if frame.row >= next_row:
-        return Opening(next_row, frame.end)
+        return Opening(next_row, frame.end, paused=boot.is_pause(frame, owner.device))
     hole = connection.execute(_NEXT_HOLE, {"device": owner.id, "run": run, "row": frame.row}).first()
     if hole and hole.start_row <= frame.row and frame.end <= hole.stop_row:
         return Opening(*hole)
-    name, rows = owner.device.name, f"rows {frame.row} to {frame.end - 1}"
-    if (same := boot.recognises(frame)) is True:
+    same = boot.recognises(frame)
+    if same:
         return None
-    boot.reused |= same is False or frame.end > next_row or bool(hole and hole.start_row < frame.end)
-    if boot.reused:
+    name = owner.device.name
+    rows = f"rows {frame.row} to {frame.end - 1}"
+    partly_new = frame.end > next_row or (hole is not None and hole.start_row < frame.end)
+    if boot.reused or same is False or partly_new:
+        boot.note_reuse(received)
         remedy = (
             "After every start, it must carry on from the shared clock's count (dibit_seek, or first_row=)."
             if owner.device.shared_clock
@@ -79,10 +86,14 @@ def find_opening(
 
 
 def fill(
-    connection: Connection, stream: int, owner: Registered, run: int, opening: Opening, frame: Frame
+    connection: Connection, stream: int, owner: Registered, run: int, opening: Opening, frame: Packet
 ) -> None:
     """Leave holes for what the packet doesn't cover of its opening."""
-    counts, whose = owner.counts, {"stream_id": stream, "device_id": owner.id, "run_id": run}
+    # A device on a shared clock may have started anew, and then can't vouch for what it sent before.
+    if opening.paused and not owner.device.shared_clock:
+        return
+    counts = owner.counts
+    whose = {"stream_id": stream, "device_id": owner.id, "run_id": run, "paused": int(opening.paused)}
     if opening.id is not None:
         connection.execute(_DELETE, {"key": opening.id})
         counts.holes -= 1
@@ -93,13 +104,15 @@ def fill(
     if counts.holes > MOST_HOLES:
         key, oldest, stop = connection.execute(_EARLIEST, {"device": owner.id}).one()
         connection.execute(_DELETE, {"key": key})
-        counts.holes, counts.horizon = counts.holes - 1, max(counts.horizon, (oldest, stop))
+        counts.holes -= 1
+        counts.horizon = max(counts.horizon, (oldest, stop))
 
 
 def holes_beyond(connection: Connection, stream: int, row: int) -> list[tuple[int, int, str]]:
-    """The start, stop and device of each hole in an array that ends beyond `row`."""
+    """The start, stop and device of each hole in an array that ends beyond `row` and is no pause."""
     query = sql.select(holes.c.start_row, holes.c.stop_row, devices.c.name).join_from(
         holes, devices, devices.c.id == holes.c.device_id
     )
-    found = connection.execute(query.where(holes.c.stream_id == stream, holes.c.stop_row > row))
+    awaited = holes.c.paused.is_distinct_from(1)
+    found = connection.execute(query.where(holes.c.stream_id == stream, holes.c.stop_row > row, awaited))
     return [(start, stop, name) for start, stop, name in found]

@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 
 from sqlalchemy import Connection
 
-from dibit_aggregator.store import devices
+from dibit_aggregator.store import device_warnings, devices
 from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.device_warnings import DeviceWarning
 from dibit_aggregator.store.ingest import ledger
 from dibit_aggregator.store.ingest.boots import Boot
 from dibit_aggregator.store.ingest.runs import Run
@@ -89,12 +90,14 @@ class PacketIntake:
         check_frame(packet, header)
         run = self._appending.find_run(stream, arrival.run)
         boot = Boot.model_validate_json(run.progress or "{}") if run else Boot()
+        warnings = _warnings(device, boot)
         try:
-            place = (run.id, run.next_row) if run else (0, 0)
-            opening = ledger.find_opening(self._connection, owner, *place, boot, packet)
+            opening = ledger.find_opening(
+                self._connection, owner, run.id if run else 0, boot, packet, arrival.received
+            )
         except RefusedError:
             if run:
-                run.progress = boot.model_dump_json()
+                self._keep(run, device, boot, warnings)
                 self._appending.record(stream, run, len(header.channels), [], 0)
             raise
         if opening:
@@ -110,9 +113,26 @@ class PacketIntake:
         fresh = []
         if opening:
             ledger.fill(self._connection, stream.id, owner, run.id, opening, packet)
-            fresh.append(boot.admit(packet, device, arrival.received))
+            frame = boot.admit(packet, device, arrival.received, self._now)
+            fresh.append(frame)
             run.patience = boot.interval
             run.first_row = min(run.first_row, packet.row)
-            run.progress = boot.model_dump_json()
+            # A straggler may prove that what was taken for a pause had rows.
+            absent = max(run.next_row, frame.end) - run.first_row - run.row_count - frame.rows
+            run.paused_rows = min(boot.paused_rows, absent)
+            self._keep(run, device, boot, warnings)
         self._appending.record(stream, run, len(header.channels), fresh, len(arrival.packet))
         return packet.rows if opening else 0
+
+    def _keep(self, run: Run, device: Device, boot: Boot, stored_warnings: list[DeviceWarning]) -> None:
+        run.progress = boot.model_dump_json(exclude_defaults=True)
+        warnings = _warnings(device, boot)
+        if warnings != stored_warnings:
+            device_warnings.replace(self._connection, run.stream_id, run.id, warnings)
+
+
+def _warnings(device: Device, boot: Boot) -> list[DeviceWarning]:
+    warnings = [DeviceWarning(device.name, "times", *doubt) for doubt in boot.doubts]
+    if boot.reused:
+        warnings.append(DeviceWarning(device.name, "reused", *boot.reused))
+    return warnings

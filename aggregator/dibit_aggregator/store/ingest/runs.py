@@ -13,6 +13,7 @@ from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import batches
 from dibit_aggregator.store.db.schema import runs, sensors, streams
+from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header
 from dibit_protocol.messages import pack
 
@@ -80,6 +81,7 @@ _FIND = (
 _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("key"))
 _SENSOR = sensors.c.stream_id == sql.bindparam("stream"), sensors.c.name == sql.bindparam("sensor")
 _FIND_SENSOR = sql.select(sensors.c.id).where(*_SENSOR)
+_COUNT_SENSORS = sql.select(sql.func.count()).where(sensors.c.stream_id == sql.bindparam("stream"))
 _REACHED_ROW = sql.bindparam("reached_row", type_=sql.BigInteger)
 _IS_SETBACK = sql.bindparam("next_second", type_=sql.Double) <= sensors.c.reached
 _UPDATE_SENSOR = (
@@ -119,10 +121,18 @@ def find(connection: Connection, wanted: Sequence[tuple[str, bytes]]) -> list[tu
     return found
 
 
-def begin(connection: Connection, stream: int, key: bytes, header: Header, row: int) -> Run:
-    """A new run, which has to be saved."""
+def begin(
+    connection: Connection, stream: int, key: bytes, header: Header, row: int, most_sensors: int
+) -> Run:
+    """A new run, which has to be saved. If it is refused, nothing has been written."""
     named = {"stream": stream, "sensor": header.sensor}
     if connection.scalar(_FIND_SENSOR, named) is None:
+        if connection.execute(_COUNT_SENSORS, {"stream": stream}).scalar_one() >= most_sensors:
+            raise RefusedError(
+                f'Sensor "{header.sensor}" is new to a stream that has reached the limit of {most_sensors:,} '
+                "sensors. Give a sensor the same name at every start, or raise --max-sensors.",
+                409,
+            )
         zeros = dict.fromkeys([*_Share._fields, "next_row", "setbacks"], 0)
         connection.execute(sensors.insert(), zeros | {"stream_id": stream, "name": header.sensor})
     packed = pack(header)

@@ -11,6 +11,7 @@ def reshape(connection: Connection) -> None:
     connection.exec_driver_sql("ALTER TABLE frames RENAME COLUMN crc TO body_crc")
     connection.exec_driver_sql("DROP INDEX frames_by_stream")
     connection.exec_driver_sql("DROP INDEX runs_by_stream")
+    connection.exec_driver_sql("DROP INDEX IF EXISTS devices_by_key")
     if connection.dialect.name == "sqlite":
         # SQLite drops AUTOINCREMENT only with the table.
         columns = "id, stream_id, run_id, start_row, stop_row, cost, received, error, body_crc, body"

@@ -1,0 +1,201 @@
+"""When a boot's rows were taken, as far as their numbers and their packets' arrival tell. No SQL.
+
+Invariants:
+
+- Rows are timed from earlier ones by the sample rate, and no later than their arrival.
+- A packet that comes later than that has waited in a queue, or follows a pause that the device didn't tell
+  of. Its rows are timed at once, by the likelier cause, as a read may follow at any moment.
+- Whatever may have been timed wrongly by more than TOLERANCE lies within a doubt.
+"""
+
+from typing import NamedTuple
+
+from pydantic import BaseModel
+
+# Seconds. Minutes are the finest history that is promised for longer than a moment.
+TOLERANCE = 60.0
+
+# A packet is late if it comes this many seconds after its last row was due.
+_LATE = 2.0
+# More seconds than a link's jitter.
+_LONG = 10.0
+# A sample clock may run this much slower than its rate without making its packets late.
+_DRIFT = 0.001
+# The same for the oscillator that times a sleep.
+_SLEEP_DRIFT = 0.05
+# A queue is draining if its packets come in less than this share of the time that their rows took.
+_DRAINING = 0.98
+# A sample clock may run this much faster than its rate without seeming to be a queue that drains.
+_FAST = 0.1
+# Outages are short beside the time that a device has been running. A sleep is this many times longer.
+_SLEEP_RATIO = 20
+# Lateness beyond this share of a packet's own duration is more than a slow sample clock explains.
+_SLOW = 0.25
+_MOST_WAKINGS = 8
+_MOST_DOUBTS = 8
+
+
+class Doubt(NamedTuple):
+    """A period whose rows may be timed wrongly by up to that many `seconds`."""
+
+    earliest: float
+    latest: float
+    seconds: float
+
+    def joined(self, other: "Doubt") -> "Doubt":
+        return Doubt(
+            min(self.earliest, other.earliest),
+            max(self.latest, other.latest),
+            max(self.seconds, other.seconds),
+        )
+
+
+class Waking(NamedTuple):
+    """A pause that arrivals have shown. It follows the rows below `end`, whose last has the time `taken`."""
+
+    end: int
+    taken: float
+
+
+class Timing(BaseModel):
+    end: int = 0
+    """The number after the highest row so far, which has the times `taken` and `received`."""
+    taken: float = 0
+    received: float = 0
+    late: bool = False
+    """Its packet was late, and did not come from a draining queue."""
+    interval: float | None = None
+    """Seconds from one packet to the next."""
+    backwards: bool = False
+    """Its packet was said to have come before the rows ahead of it were taken."""
+    behind_since: float | None = None
+    """The time from which rows have been timed as if they came from a queue, until that has drained."""
+    ahead: float = 0
+    """Seconds by which rows have lately come faster than they can have been taken."""
+    most_ahead: float = 0
+    usual_ahead: float = 0
+    """The most of `ahead` since the last waking, and between that and the one before."""
+    sleeps: bool = False
+    guessed: bool = False
+    """The last waking may yet turn out to have been a queue."""
+    wakings: list[Waking] = []
+    waking_count: int = 0
+    settled_doubts: list[Doubt] = []
+
+    def doubts(self, tells_pauses: bool) -> list[Doubt]:
+        """Until a queue has drained, it may have been a pause, unless the device would have told of that."""
+        if self.behind_since is None or self._lag <= TOLERANCE or tells_pauses:
+            return self.settled_doubts
+        return [*self.settled_doubts, Doubt(self.behind_since, self.received, self._lag)]
+
+    def wakings_before(self, row: int) -> int:
+        return self.waking_count - sum(waking.end > row for waking in self.wakings)
+
+    def time_of_straggler(self, end: int, rate: float, received: float) -> float:
+        """The time of the last row of a packet that others have overtaken."""
+        anchors = [*self.wakings, Waking(self.end, self.taken)]
+        anchor = next(each for each in anchors if each.end >= end)
+        taken = min(anchor.taken - (anchor.end - end) / rate, received)
+        if anchor == anchors[0] and self.waking_count > len(self.wakings):
+            self._doubt(taken, taken, received - taken)
+        return taken
+
+    def advance(
+        self, start: int, end: int, rate: float, received: float, *, tells_pauses: bool, now: float
+    ) -> None:
+        """Time the packet of the rows from `start` to `end`, which are the highest so far."""
+        self.interval = (end - start) / rate
+        lasted = (end - self.end) / rate
+        due = self.taken + lasted * (1 + _DRIFT)
+        # One gateway's clock may be wrong. If the next packet agrees with it, ours was.
+        self.backwards = received < self.taken - TOLERANCE and not self.backwards
+        if not self.end:
+            taken = received
+        elif self.backwards:
+            taken = min(due, now)
+            self._doubt(self.taken, taken, self.taken - received)
+            received = max(taken, self.received)
+        elif received <= due + _LATE:
+            taken = self._time_of_prompt(end, rate, due, received)
+        else:
+            taken = self._time_of_late(start, end, rate, due, received, tells_pauses)
+
+        if received - taken <= _LATE:
+            self.behind_since = None
+        elif self.behind_since is None:
+            self.behind_since = taken
+        self.end = end
+        self.taken = taken
+        self.received = received
+
+    @property
+    def _lag(self) -> float:
+        return self.received - self.taken
+
+    def _time_of_prompt(self, end: int, rate: float, due: float, received: float) -> float:
+        self.late = False
+        waited = max(received - self.received, 0)
+        early = max(due - received, 0)
+        self.ahead = max(self.ahead + early - _FAST * waited, 0)
+        self.most_ahead = max(self.most_ahead, self.ahead)
+        if early > waited:
+            # Rows can't come faster than they are taken, so those before them had waited somewhere.
+            self._doubt(received - self.ahead, received, self.ahead)
+
+        unusual = self.ahead - 2 * self.usual_ahead
+        if self.guessed and early and unusual > _LATE:
+            before = self.wakings[-1]
+            queued = min(before.taken + (end - before.end) / rate * (1 + _DRIFT), received)
+            self._doubt(before.taken, received, received - queued)
+            if unusual > _LONG:
+                self.guessed = self.sleeps = False
+                return queued
+        return min(due, received)
+
+    def _time_of_late(
+        self, start: int, end: int, rate: float, due: float, received: float, tells_pauses: bool
+    ) -> float:
+        lasted = (end - self.end) / rate
+        waited = received - self.received
+        lateness = received - due
+        was_late = self.late
+        self.late = waited >= _DRAINING * lasted
+        if not self.late:
+            return due
+        if lateness <= _SLEEP_DRIFT * (start - self.end) / rate:
+            self.late = False
+            return received
+
+        # A queue would have drained by now, so the device has paused, or is slower than its rate.
+        no_queue = was_late or (self.behind_since is not None and waited - lasted > self._lag / 2 > _LATE)
+        awake = (start - (self.wakings[-1].end if self.wakings else 0)) / rate
+        likely_pause = self.sleeps or (not tells_pauses and lateness > _SLEEP_RATIO * awake)
+        woke = lateness > max(_LONG, _SLOW * lasted)
+        if not no_queue and not (likely_pause and woke):
+            return due
+
+        if self.behind_since is not None:
+            self._doubt(self.behind_since, self.received, self._lag)
+        self.interval = (end - start) / rate * max(waited / lasted, 1)
+        if woke:
+            self._wake()
+        return received
+
+    def _wake(self) -> None:
+        self.wakings = [*self.wakings, Waking(self.end, self.taken)][-_MOST_WAKINGS:]
+        self.waking_count += 1
+        self.sleeps = self.guessed = True
+        self.usual_ahead = self.most_ahead
+        self.ahead = self.most_ahead = 0
+
+    def _doubt(self, earliest: float, latest: float, seconds: float) -> None:
+        if seconds <= TOLERANCE:
+            return
+        doubt = Doubt(earliest, latest, seconds)
+        doubts = list(self.settled_doubts)
+        if doubts and doubts[-1].earliest - TOLERANCE <= latest and earliest <= doubts[-1].latest + TOLERANCE:
+            doubt = doubt.joined(doubts.pop())
+        doubts.append(doubt)
+        if len(doubts) > _MOST_DOUBTS:
+            doubts[:2] = [doubts[0].joined(doubts[1])]
+        self.settled_doubts = doubts
