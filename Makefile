@@ -26,7 +26,7 @@ test:
 test-all: test
 	@$(MAKE) --no-print-directory slow-tests
 
-quick-tests: .venv/installed-test
+quick-tests: .venv/collected
 	$(PYTEST) -m "not slow"
 
 slow-tests: .venv/installed-test-all
@@ -68,6 +68,11 @@ $(BIN)/python:
 # Most of the libraries' modules are never imported, and the others are compiled on first use.
 .venv/installed-test .venv/installed-test-all: .venv/installed-%: $(INPUTS) | $(BIN)/python
 	REQUIRE_C=1 STRICT_C=1 $(INSTALL) --no-compile --editable ".[$*]"
+	touch $@
+
+# Compiles what the tests import once, where each worker would do it for itself. The run reports any error.
+.venv/collected: .venv/installed-test
+	$(BIN)/pytest --collect-only -m "not slow" >/dev/null || true
 	touch $@
 
 $(CLANG)/installed: constraints.txt | $(BIN)/python

@@ -1,5 +1,6 @@
 """Here and not in tests/, so that the doctests of the packages get an aggregator too."""
 
+import gc
 import os
 import signal
 
@@ -9,5 +10,12 @@ for name in [name for name in os.environ if name.startswith("DIBIT_")]:
     del os.environ[name]
 # A shell starts a job in the background with Ctrl-C ignored, which the tested commands would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Collection makes many objects that stay, which the collector would look over again and again.
+gc.disable()
 
 pytest_plugins = ["support.fixtures", "support.slow"]
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()

@@ -5,6 +5,7 @@ fork, as they look at the terminal and the environment when they are imported.
 """
 
 import atexit
+import gc
 import multiprocessing
 import os
 import runpy
@@ -35,6 +36,8 @@ def fork(arguments, environment, output, errors, folder=None):
 
 
 def _command(arguments, environment, output, errors, folder):
+    # Looking over the inherited objects would copy every page that holds one.
+    gc.freeze()
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder or ".")
