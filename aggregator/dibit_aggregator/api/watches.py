@@ -97,10 +97,11 @@ def put_watch(request: Request, stream: PathName, name: PathName, wanted: WatchR
 
 @router.get("/streams/{stream}/watches/{name}", response_model=documented(WatchInfo))
 def get_watch(request: Request, stream: PathName, name: PathName) -> Response:
-    with enter(request, "read", stream).judged(stream) as (connection, found):
+    service = enter(request, "read", stream)
+    with service.judged(stream) as (connection, found):
         watches.require(connection, found, name)
-        [described] = (each for each in reports.describe(connection, stream) if each.name == name)
-    return reply(request, described)
+        described = reports.describe(connection, stream, service.watcher.behind)
+    return reply(request, next(each for each in described if each.name == name))
 
 
 @router.delete("/streams/{stream}/watches/{name}", response_model=documented(Deleted))
@@ -115,14 +116,18 @@ def get_scores(
     request: Request, stream: PathName, name: PathName, window: Chosen, sensor: OneSensor = None
 ) -> Response:
     """The intervals that the watch has judged."""
-    with enter(request, "read", stream).judged(stream) as (connection, found):
-        return reply(request, reports.history(connection, found, name, window, sensor))
+    service = enter(request, "read", stream)
+    with service.judged(stream) as (connection, found):
+        return reply(
+            request, reports.history(connection, found, name, window, sensor, service.watcher.behind)
+        )
 
 
 @router.get("/streams/{stream}/watches", response_model=documented(Watches))
 def list_watches(request: Request, stream: PathName) -> Response:
-    with enter(request, "read", stream).judged(stream) as (connection, _):
-        return reply(request, Watches(reports.describe(connection, stream)))
+    service = enter(request, "read", stream)
+    with service.judged(stream) as (connection, _):
+        return reply(request, Watches(reports.describe(connection, stream, service.watcher.behind)))
 
 
 @router.get("/streams/{stream}/alerts", response_model=documented(Alerts))
@@ -136,8 +141,9 @@ def list_alerts(request: Request, stream: PathName, window: Chosen, firing: Firi
 def list_all_watches(request: Request) -> Response:
     """Of the streams that the caller may read."""
     only = request.scope["grant"].stream
-    with enter(request, "read", only).db.read() as connection:
-        return reply(request, Watches(reports.describe(connection, only)))
+    service = enter(request, "read", only)
+    with service.db.read() as connection:
+        return reply(request, Watches(reports.describe(connection, only, service.watcher.behind)))
 
 
 @router.get("/alerts", response_model=documented(Alerts))

@@ -6,13 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from dibit_aggregator.answers import selection
-from dibit_aggregator.answers.changes import scoring
+from dibit_aggregator.answers.changes import bounds, scoring
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS
 from dibit_aggregator.answers.changes.partition import Partition
 from dibit_aggregator.answers.changes.results import Change, Changes
 from dibit_aggregator.answers.covariance.readout import read_all
 from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.display.table import counted
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold import moments
@@ -25,7 +26,6 @@ from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_zone, show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices
 
-_MOST_INTERVALS = 50_000
 # Entries of covariance that are judged at a time. Judging takes some twenty times their memory.
 _ENTRIES = 2**18
 _ROUND = np.union1d(WIDTHS, [2, 10, 30, 120, 600, 1800, 7200, DAY // 2]).tolist()
@@ -44,11 +44,39 @@ def _length(listed: Listed) -> float:
     return listed.span[1] - listed.span[0] + 1 if listed.span else 0
 
 
+def _count_buckets(connection: Connection, stream: Stream, of: buckets.Series | None, window: Window) -> int:
+    """It stops as soon as they are too many to read."""
+    return buckets.count(
+        connection, of, window.since, window.until, bounds.most_buckets(len(stream.channels)) + 1
+    )
+
+
+def _check_readable(
+    connection: Connection, stream: Stream, of: buckets.Series | None, window: Window, name: str
+) -> None:
+    most = bounds.most_buckets(len(stream.channels))
+    if _count_buckets(connection, stream, of, window) > most:
+        raise InputError(
+            f"The {name} holds over {most:,} pieces of history, which is the most that one request reads of "
+            f"{counted(len(stream.channels), 'channel')}. Shorten it."
+        )
+
+
+def work_to_fit(
+    connection: Connection, stream: Stream, of: buckets.Series | None, reference: Window, every: int
+) -> int:
+    """With an `every` of 0, the work of reading the reference."""
+    length = min(reference.until, of.latest) - max(reference.since, of.earliest) if of else 0
+    intervals = math.ceil(max(length, 0) / every) if every else 0
+    return bounds.to_fit(len(stream.channels), intervals, _count_buckets(connection, stream, of, reference))
+
+
 def choose_every(
     connection: Connection, stream: Stream, sensor: str | None, reference: Window, after: Listed | None = None
 ) -> int:
     """A round length of interval that the reference is kept finely enough for, and has enough of."""
     of = windows.find_series(connection, stream, sensor)
+    _check_readable(connection, stream, of, reference, "reference")
     inside = windows.choose(connection, of, reference).inside
     length = _length(inside)
     kept = math.lcm(*np.unique(inside.spans.width).tolist())
@@ -56,10 +84,12 @@ def choose_every(
     fitting = [each for each in possible if each * FEWEST_INTERVALS <= length] or possible[:1]
 
     most_in_reference = max(min(_GOOD_REFERENCE, _ENTRIES * 4 // len(stream.channels) ** 2), 1)
+    # Half, to leave room for intervals of several buckets.
+    most_in_window = max(min(_GOOD_WINDOW, bounds.most_judged(len(stream.channels)) // 2), 1)
     long_enough = max(
         _GOOD_ROWS * length / max(inside.total, 1),
         length / most_in_reference,
-        _length(after) / _GOOD_WINDOW if after else 0,
+        _length(after) / most_in_window if after else 0,
     )
     return int(next((each for each in fitting if each >= long_enough), fitting[-1]))
 
@@ -74,6 +104,7 @@ def fit(
 ) -> tuple[Baseline, list[str]]:
     """The baseline of a reference, and warnings about it."""
     of = windows.find_series(connection, stream, sensor)
+    _check_readable(connection, stream, of, reference, "reference")
     chosen, warnings = windows.select(connection, of, reference)
     if of and not chosen.inside.total + chosen.cut.total:
         warnings = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
@@ -103,7 +134,8 @@ def _series_of(
     width = len(stream.channels)
     merged = buckets.merged(connection, partition.buckets[chosen], partition.places[chosen], width)
     together = moments.stack(list(merged))
-    start, stop = partition.edges[places], partition.edges[places + 1]
+    start = partition.edges[places]
+    stop = partition.edges[places + 1]
     return Series(
         stream=stream.name,
         scheme=stream.scheme,
@@ -148,6 +180,19 @@ def _judge_all(
     ]
 
 
+def _check_work(stream: Stream, partition: Partition, every: int) -> None:
+    filled = np.flatnonzero(partition.rows)
+    work = np.cumsum(bounds.to_judge(len(stream.channels), partition.bucket_counts[filled]))
+    most = int(np.count_nonzero(work <= bounds.MOST_WORK))
+    if most < len(filled):
+        raise InputError(
+            f"The window has rows in {len(filled):,} intervals of {show_duration(every)}. Of "
+            f"{counted(len(stream.channels), 'channel')}, one request can judge the {most:,} before "
+            f"{show_time(partition.edges[filled[most]])}. Narrow it with since and until, lengthen every, or "
+            "start a watch."
+        )
+
+
 def _about_longer_intervals(wanted: Floats, edges: Floats, every: int) -> list[str]:
     dropped = np.setdiff1d(wanted, edges)
     if not len(dropped):
@@ -175,13 +220,17 @@ def changes(
     if window.since == MIN_TIME:
         window = window._replace(since=min(reference.until, window.until))
     of = windows.find_series(connection, stream, sensor)
+    _check_readable(connection, stream, of, window, "window")
     touching = buckets.listed(connection, of, window.since, window.until)
     every = every or choose_every(connection, stream, sensor, reference, touching)
     baseline, warnings = fit(connection, stream, sensor, reference, every, timezone)
     # A live window reaches a little into the future, for the sake of clocks that run ahead.
     covered = window._replace(until=MAX_TIME) if window.live and of and of.latest <= window.until else window
-    wanted = selection.interval_edges(covered, touching.span, every, parse_zone(timezone), _MOST_INTERVALS)
+    wanted = selection.interval_edges(
+        covered, touching.span, every, parse_zone(timezone), bounds.MOST_INTERVALS
+    )
     partition = Partition.of(wanted, touching, every)
+    _check_work(stream, partition, every)
     warnings += _about_longer_intervals(wanted, partition.edges, every)
     return Changes(
         stream=stream.name,

@@ -9,18 +9,36 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Sender, Subject, SubjectProgress, Watch, WatchSettings
-from dibit_aggregator.store import catalog, traffic
+from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import alerts, scores, streams, subjects, watches
+from dibit_aggregator.store.db.schema import alerts, scores, sensors, streams, subjects, watches
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.values import listing
 
 _SETTINGS = TypeAdapter(WatchSettings)
 _PROGRESS = TypeAdapter(SubjectProgress)
+_PADDED_BYTES = 512
 
 _WITH_STREAMS = watches.join(streams, streams.c.id == watches.c.stream_id)
 _BASELINE = sql.select(subjects.c.baseline).where(subjects.c.id == sql.bindparam("key"))
 _UPDATE_SUBJECT = subjects.update().where(subjects.c.id == sql.bindparam("key"))
+_REVISIONS = sql.select(watches.c.id, watches.c.stream_id, watches.c.revision)
+_STREAM_NAMES = (
+    sql.select(streams.c.name)
+    .select_from(_WITH_STREAMS)
+    .where(watches.c.id.in_(sql.bindparam("ids", expanding=True)))
+)
+_SENDERS = sql.select(
+    sensors.c.stream_id,
+    sensors.c.name,
+    sensors.c.last_contact,
+    sensors.c.patience,
+    sensors.c.row_count,
+    sensors.c.reached,
+    sensors.c.setbacks,
+)
+_WATCHED_SENDERS = _SENDERS.where(sensors.c.stream_id.in_(sql.select(watches.c.stream_id)))
+_CHOSEN_SENDERS = _SENDERS.where(sensors.c.stream_id.in_(sql.bindparam("streams", expanding=True)))
 
 
 def _chosen(stream: str | None, ids: Sequence[int] | None) -> list[sql.ColumnElement[bool]]:
@@ -45,6 +63,21 @@ def find(connection: Connection, stream: str | None = None, ids: Sequence[int] |
     ).select_from(_WITH_STREAMS)
     rows = connection.execute(query.where(*_chosen(stream, ids)).order_by(streams.c.name, watches.c.name))
     return [Watch._make([*fields, _SETTINGS.validate_json(settings)]) for *fields, settings in rows]
+
+
+class Revision(NamedTuple):
+    id: int
+    stream_id: int
+    revision: int
+
+
+def revisions(connection: Connection) -> list[Revision]:
+    """Of all watches."""
+    return list(map(Revision._make, connection.execute(_REVISIONS).all()))
+
+
+def stream_names(connection: Connection, ids: Sequence[int]) -> list[str]:
+    return sorted(set(connection.scalars(_STREAM_NAMES, {"ids": ids})))
 
 
 def require(connection: Connection, stream: Stream, name: str) -> Watch:
@@ -118,7 +151,7 @@ def save_subjects(connection: Connection, updates: Iterable[SubjectUpdate]) -> N
     fitted: list[dict[str, Any]] = []
     advanced: list[dict[str, Any]] = []
     for watch, subject, baseline in updates:
-        progress = _PROGRESS.dump_json(subject.progress).decode()
+        progress = _to_text(subject.progress)
         blob = baseline.to_blob() if baseline else None
         if not subject.id:
             owners = {"stream_id": watch.stream_id, "watch_id": watch.id, "sensor": subject.sensor}
@@ -136,6 +169,21 @@ def save_subjects(connection: Connection, updates: Iterable[SubjectUpdate]) -> N
             connection.execute(statement, rows)
 
 
-def senders_of(connection: Connection, stream: Stream) -> list[Sender]:
-    described = traffic.describe_sensors(connection, stream)
-    return [Sender(each.sensor, each.last_contact, each.interval or 0) for each in described]
+def _to_text(progress: SubjectProgress) -> str:
+    """Padded, as SQLite rewrites a whole row whose length changes, and this one holds the baseline."""
+    text = _PROGRESS.dump_json(progress)
+    return (text + b" " * (-len(text) % _PADDED_BYTES)).decode()
+
+
+def senders_of(
+    connection: Connection, stream_ids: Sequence[int] | None = None
+) -> dict[int, dict[str, Sender]]:
+    """By stream id and name, the sensors that have sent: to these streams, or to all that have watches."""
+    if stream_ids is None:
+        rows = connection.execute(_WATCHED_SENDERS)
+    else:
+        rows = connection.execute(_CHOSEN_SENDERS, {"streams": stream_ids})
+    found: dict[int, dict[str, Sender]] = {}
+    for stream, name, heard, pause, sent, reached, setbacks in rows.all():
+        found.setdefault(stream, {})[name] = Sender(name, heard, pause or 0, sent, reached, setbacks)
+    return found

@@ -5,8 +5,10 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
+from dibit_aggregator.answers.changes import bounds
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Subject, SubjectProgress, Watch, WatchSettings
+from dibit_aggregator.answers.display.table import counted
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY
 from dibit_aggregator.reads import changes, windows
@@ -27,17 +29,44 @@ ANY_LENGTH = 0
 _MOST_WATCHES = 16
 
 
+def unjudged(settings: WatchSettings, reason: str) -> SubjectProgress:
+    """Of a subject that has no baseline."""
+    return SubjectProgress(warnings=[reason], since=first_edge(settings), until=first_edge(settings))
+
+
 def freeze(
     connection: Connection, stream: Stream, sensor: str, settings: WatchSettings
 ) -> tuple[SubjectProgress, Baseline | None]:
     """A new subject's progress and baseline. Without a baseline, its warning says why."""
-    first = first_edge(settings)
     reference = Window(*settings.reference)
     try:
         baseline, warnings = changes.fit(connection, stream, sensor or None, reference, settings.every)
     except InputError as error:
-        return SubjectProgress(warnings=[str(error)], since=first, until=first), None
+        return unjudged(settings, str(error)), None
+    first = first_edge(settings)
     return SubjectProgress(warnings=warnings, rows=baseline.rows, since=first, until=first), baseline
+
+
+def too_many_sensors(stream: Stream) -> str:
+    channels = len(stream.channels)
+    return (
+        f"A watch judges at most {counted(bounds.most_subjects(channels), 'sensor')} of "
+        f"{counted(channels, 'channel')}. Spread the sensors over several streams, or watch them as a whole."
+    )
+
+
+def _check_work(connection: Connection, stream: Stream, sensors: list[str], settings: WatchSettings) -> None:
+    """One reference has bounds of its own. This is for those of many sensors together."""
+    reference = Window(*settings.reference)
+    room = bounds.MOST_STARTING_WORK
+    for done, sensor in enumerate(sensors if len(sensors) > 1 else []):
+        of = windows.find_series(connection, stream, sensor)
+        room -= changes.work_to_fit(connection, stream, of, reference, settings.every)
+        if room < 0:
+            raise InputError(
+                f"This reference is too long for {len(sensors):,} sensors: one request can learn it for "
+                f"{done:,} of them. Shorten it, or lengthen every."
+            )
 
 
 def _subjects_wanted(connection: Connection, stream: Stream, settings: WatchSettings) -> list[str]:
@@ -53,12 +82,15 @@ def _subjects_wanted(connection: Connection, stream: Stream, settings: WatchSett
     sensors = [each.sensor for each in traffic.describe_sensors(connection, stream)]
     if not sensors:
         raise InputError(f'The stream "{stream.name}" has no sensors yet, and so no reference.')
+    if len(sensors) > bounds.most_subjects(len(stream.channels)):
+        raise InputError(too_many_sensors(stream))
     return sensors
 
 
 def _every(connection: Connection, stream: Stream, sensors: list[str], wanted: WatchSettings) -> int:
     every = wanted.every
     if every == ANY_LENGTH:
+        _check_work(connection, stream, sensors, wanted)
         reference = Window(*wanted.reference)
         every = max(changes.choose_every(connection, stream, each or None, reference) for each in sensors)
         every = min(every, DAY)
@@ -94,6 +126,7 @@ def create(db: Database, stream: Stream, name: str, wanted: WatchSettings) -> No
             return
         sensors = _subjects_wanted(connection, stream, wanted)
         settings = replace(wanted, every=_every(connection, stream, sensors, wanted))
+        _check_work(connection, stream, sensors, settings)
         frozen = {sensor: freeze(connection, stream, sensor, settings) for sensor in sensors}
     if not any(baseline for _, baseline in frozen.values()):
         first_progress, _ = frozen[sensors[0]]

@@ -1,7 +1,10 @@
 """What watches have found, as users read it."""
 
+from collections.abc import Container
+from dataclasses import replace
+
 from dibit_aggregator.answers.changes.results import Changes
-from dibit_aggregator.answers.changes.watches import Standing, WatchInfo
+from dibit_aggregator.answers.changes.watches import Standing, Subject, WatchInfo
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store import alerts, scores, watches
 from dibit_aggregator.store.catalog import Stream
@@ -11,15 +14,28 @@ from dibit_aggregator.watching.decisions import states
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import listing
 
+_BEHIND = "The watch is behind: it has yet to judge some of the rows that have come."
 
-def describe(connection: Connection, stream: str | None = None) -> list[WatchInfo]:
-    """The watches of one stream or of all, each with its state and its subjects'."""
+
+def _warned(subject: Subject, is_behind: bool) -> Subject:
+    if not is_behind:
+        return subject
+    return subject._replace(
+        progress=replace(subject.progress, warnings=[*subject.progress.warnings, _BEHIND])
+    )
+
+
+def describe(
+    connection: Connection, stream: str | None = None, behind: Container[int] = ()
+) -> list[WatchInfo]:
+    """The watches of one stream or of all. `behind` has the ids of those that are."""
     subjects = watches.subjects_of(connection, stream)
     firing = alerts.by_watch(alerts.listed(connection, stream, Window(), firing=True))
-    return [
-        states.describe(watch, subjects[watch.id], firing.get((watch.stream, watch.name), []))
-        for watch in watches.find(connection, stream)
-    ]
+    described = []
+    for watch in watches.find(connection, stream):
+        own = [_warned(each, watch.id in behind) for each in subjects[watch.id]]
+        described.append(states.describe(watch, own, firing.get((watch.stream, watch.name), [])))
+    return described
 
 
 def standings(connection: Connection, stream: str | None = None) -> dict[str, Standing]:
@@ -30,7 +46,14 @@ def standings(connection: Connection, stream: str | None = None) -> dict[str, St
     return {name: states.gravest(own) for name, own in by_stream.items()}
 
 
-def history(connection: Connection, stream: Stream, name: str, window: Window, sensor: str | None) -> Changes:
+def history(
+    connection: Connection,
+    stream: Stream,
+    name: str,
+    window: Window,
+    sensor: str | None,
+    behind: Container[int] = (),
+) -> Changes:
     """The intervals that a watch has judged and still keeps. Those with no rows are not among them."""
     watch = watches.require(connection, stream, name)
     subjects = {each.sensor: each for each in watches.subjects_of(connection, ids=[watch.id])[watch.id]}
@@ -41,7 +64,7 @@ def history(connection: Connection, stream: Stream, name: str, window: Window, s
         if WHOLE in subjects:
             choice = "Leave out the sensor"
         raise InputError(f'The watch "{name}" keeps no such scores. {choice}.')
-    subject = subjects[sensor]
+    subject = _warned(subjects[sensor], watch.id in behind)
     return Changes(
         stream=stream.name,
         sensor=sensor or None,

@@ -96,11 +96,12 @@ def test_where_intervals_lie(buckets, since, edges, rows):
         pytest.param([(100, 10), (120, 4)], 140, 9, [2, 3], 140, True, id="late rows"),
         pytest.param([(100, 4), (105, 6), (130, 10)], 130, 9, [2], 130, True, id="scores that were finer"),
         pytest.param([], 140, 2, [0, 2], 130, False, id="too many for a step"),
+        pytest.param([], 140, 0, [0], 120, False, id="one at least"),
     ],
 )
 def test_what_is_judged(counted, complete, most, places, until, is_all):
     partition = intervals.divide(listed(*((at, at + 4, 5, 10) for at in (100, 120, 130))), 100, 10)
-    stale = intervals.stale(partition, counted, complete, most)
+    stale = intervals.stale(partition, counted, complete, np.ones(4, dtype=int), most)
     assert (stale.places.tolist(), stale.until, stale.is_all) == (places, until, is_all)
 
 

@@ -17,7 +17,8 @@ from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store import alerts, watches
 from dibit_aggregator.store.db import schema
-from dibit_aggregator.watching import judging, managing, reports
+from dibit_aggregator.store.history.folding import Folder
+from dibit_aggregator.watching import judging, managing, planning, reports
 from dibit_aggregator.watching.decisions.episodes import episodes
 from support.machines import REFERENCE, T0, faulty, replay, steady
 from support.store import Store
@@ -34,6 +35,12 @@ def start_watch(store, name):
         managing.create(store.db, stream, "w", WatchSettings(reference=REFERENCE, every=30, silence=0))
     with store.reading(name) as found:
         return watches.require(*found, "w")
+
+
+def step(store, ids, receivers):
+    """Whether the watch is up to date after it."""
+    [outcome] = judging.step(store.db, Folder(store.db, store.settings), ids, receivers, 2**20)
+    return outcome.schedule is not None
 
 
 def standing(client, stream):
@@ -180,8 +187,8 @@ def test_bad_settings_are_refused_and_the_old_watch_stays(url, client, stream, s
 
 def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db, monkeypatch):
     for module, name, value in (
-        (judging, "KEPT_SCORES", 20),
-        (judging, "FEWEST_KEPT_SCORES", 1),
+        (planning, "KEPT_SCORES", 20),
+        (planning, "FEWEST_KEPT_SCORES", 1),
         (alerts, "KEPT", 3),
     ):
         monkeypatch.setattr(module, name, value)
@@ -192,7 +199,7 @@ def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db,
     with ThreadPoolExecutor(3) as pool:
         for body in bodies[10:]:
             store.send("pump", [body])
-            assert [] in list(pool.map(lambda _: judging.step(store.db, ids, ["hook"], 0), range(3)))
+            assert any(list(pool.map(lambda _: step(store, ids, ["hook"]), range(3))))
             with store.db.read() as connection:
                 raised |= {(each.started - T0, each.id) for each in alerts.listed(connection, None, Window())}
     assert sorted(start for start, _ in raised) == list(range(660, 1700, 180))
@@ -212,7 +219,7 @@ def test_alerts_cover_every_episode_whatever_order_the_rows_come_in(tmp_path, se
     ids = [start_watch(store, "pump").id]
     for at in random.permutation(np.arange(600, 1200, 50)):
         store.send("pump", requests_for(rows[at : at + 50], 50, times=T0 + at + np.arange(50.0)))
-        assert not judging.step(store.db, ids, [], 0)
+        assert step(store, ids, [])
     with store.reading("pump") as (connection, stream):
         judged = reports.history(connection, stream, "w", Window(), None)
         raised = alerts.listed(connection, None, Window())

@@ -11,9 +11,7 @@ from dibit_protocol.values import Floats, Indices
 
 def indivisible(touching: Listed, every: int) -> Listed:
     """The buckets that no edge may cut. The others are frames of release 1.0, which are left out if cut."""
-    is_merged = touching.spans.width > every
-    is_in_one_cell = touching.spans.cells() % 2 == 0
-    return touching.take(is_merged | is_in_one_cell)
+    return touching.take(selection.is_too_coarse(touching.spans, every))
 
 
 def uncut(edges: Floats, touching: Listed, every: int) -> Floats:
@@ -43,3 +41,8 @@ class Partition(NamedTuple):
         chosen, places = selection.by_interval(touching, edges, every)
         rows = np.bincount(places, chosen.inside.rows, len(edges[1:])).astype(np.int64)
         return cls(edges, rows, chosen.inside.ids, places)
+
+    @property
+    def bucket_counts(self) -> Indices:
+        """(intervals,)"""
+        return np.bincount(self.places, minlength=len(self.rows))

@@ -74,6 +74,11 @@ class Sender(NamedTuple):
     """Its last contact, by the aggregator's clock."""
     pause: float = 0
     """The seconds between requests that it has announced."""
+    rows: int = 0
+    reached: float | None = None
+    """The time of the last row that it sent."""
+    setbacks: int = 0
+    """How often it has sent rows from before the second that it had reached."""
 
 
 @dataclass(frozen=True, kw_only=True)

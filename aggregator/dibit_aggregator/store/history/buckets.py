@@ -52,6 +52,9 @@ _REACHING_IN = sql.select(
     buckets.c.latest.between(sql.bindparam("since"), sql.bindparam("last")),
     buckets.c.earliest <= sql.bindparam("until"),
 )
+_COUNT = sql.select(sql.func.count()).select_from(
+    _REACHING_IN.with_only_columns(buckets.c.id).limit(sql.bindparam("most")).subquery()
+)
 _BLOBS = sql.select(buckets.c.id, buckets.c.moments).where(
     buckets.c.id.in_(sql.bindparam("ids", expanding=True))
 )
@@ -73,14 +76,27 @@ def sensors_after(connection: Connection, stream: int, moment: float) -> list[st
     return sorted(connection.scalars(query.where(series.c.sensor != WHOLE, series.c.content == MOMENTS)))
 
 
-def listed(connection: Connection, of: Series | None, since: float, until: float) -> Listed:
-    """The buckets whose spans reach into the time from `since` to `until`."""
-    found: list[tuple[float, ...]] = []
+def _each_width(of: Series | None, since: float, until: float) -> Iterator[dict[str, object]]:
+    """The parameters of `_REACHING_IN`."""
     if of:
         named = {"stream_id": of.stream, "sensor": of.filed_under, "content": of.content}
         for width in of.widths:
-            bounds = {"width": width, "since": since, "until": until, "last": until + 2 * width}
-            found += map(tuple, connection.execute(_REACHING_IN, named | bounds).all())
+            yield {**named, "width": width, "since": since, "until": until, "last": until + 2 * width}
+
+
+def count(connection: Connection, of: Series | None, since: float, until: float, most: int) -> int:
+    """How many would be `listed`. It stops counting at `most`."""
+    found = 0
+    for parameters in _each_width(of, since, until):
+        found += connection.execute(_COUNT, parameters | {"most": most - found}).scalar_one()
+    return found
+
+
+def listed(connection: Connection, of: Series | None, since: float, until: float) -> Listed:
+    """The buckets whose spans reach into the time from `since` to `until`."""
+    found: list[tuple[float, ...]] = []
+    for parameters in _each_width(of, since, until):
+        found += map(tuple, connection.execute(_REACHING_IN, parameters).all())
     table = np.array(found, dtype=np.float64).reshape(-1, 5).T
     ids, rows, width = table[:3].astype(np.int64)
     return Listed(ids, rows, Spans(table[3], table[4], width))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import sqlalchemy as sql
 from sqlalchemy import Connection, bindparam
 
-from dibit_aggregator.store.db.schema import buckets, series
+from dibit_aggregator.store.db.schema import buckets, frames, series
 from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_aggregator.store.history.contents import MOMENTS
 
@@ -24,6 +24,11 @@ _NEWER = sql.select(sql.func.max(buckets.c.id), sql.func.min(buckets.c.earliest)
 _SERIES = sql.select(
     series.c.stream_id, series.c.sensor, series.c.earliest, series.c.latest, series.c.widths, series.c.shared
 ).where(series.c.stream_id.in_(bindparam("streams", expanding=True)), series.c.content == MOMENTS)
+_OLDEST_FRAMES = (
+    sql.select(frames.c.stream_id, sql.func.min(frames.c.received))
+    .where(frames.c.stream_id.in_(bindparam("streams", expanding=True)), frames.c.error.is_(None))
+    .group_by(frames.c.stream_id)
+)
 
 
 class News(NamedTuple):
@@ -48,3 +53,8 @@ def series_of(connection: Connection, streams: Sequence[int]) -> dict[int, dict[
         filed_under = WHOLE if is_shared else sensor
         found[key][sensor] = Series(key, sensor, MOMENTS, earliest, latest, json.loads(widths), filed_under)
     return found
+
+
+def waiting_since(connection: Connection, streams: Sequence[int]) -> dict[int, float]:
+    """For each of these streams that has frames yet to be folded, when the first of them came."""
+    return dict(connection.execute(_OLDEST_FRAMES, {"streams": streams}).all()) if streams else {}

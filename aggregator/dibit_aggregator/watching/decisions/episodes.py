@@ -72,6 +72,14 @@ def replaced(stored: Iterable[Change], judged: Sequence[Change]) -> list[Change]
     return sorted((each for each in together if each.state != "unknown"), key=lambda each: each.start)
 
 
+def may_amend(
+    judged: Iterable[Change], is_appended: bool, firing: Iterable[Alert], sensor: str | None
+) -> bool:
+    """False for the usual step, in which healthy intervals follow all others while nothing fires."""
+    fires = any(each.kind == "changed" and each.sensor == sensor for each in firing)
+    return fires or not is_appended or any(each.alarm for each in judged)
+
+
 def reconcile(
     settings: WatchSettings,
     sensor: str | None,

@@ -105,14 +105,20 @@ class Stale(NamedTuple):
     """False if more are left for the next step."""
 
 
-def stale(partition: Partition, counted: Iterable[tuple[float, int]], complete: float, most: int) -> Stale:
-    """The complete intervals that have more rows than were `counted`: each score's start and rows."""
+def stale(
+    partition: Partition, counted: Iterable[tuple[float, int]], complete: float, work: Indices, room: int
+) -> Stale:
+    """The complete intervals that have more rows than were `counted`: each score's start and rows.
+
+    Each interval takes its `work`. It gives one at least, and no more than there is `room` for.
+    """
     edges = partition.edges
     ready = int(np.count_nonzero(edges[1:] <= complete))
     starts, rows = np.array(list(counted), dtype=np.float64).reshape(-1, 2).T
     inside = (starts >= edges[0]) & (starts < edges[ready])
     known = np.bincount(np.searchsorted(edges, starts[inside], side="right") - 1, rows[inside], ready)
     places = np.flatnonzero(partition.rows[:ready] > known)
+    most = max(int(np.count_nonzero(np.cumsum(work[places]) <= room)), 1)
     if len(places) > most:
         return Stale(places[:most], float(edges[places[most]]), False)
     return Stale(places, float(edges[ready]), True)
@@ -125,3 +131,9 @@ def latest_of(before: Latest | None, judged: Change, now: float) -> Latest:
         return before
     score = None if judged.state == "unknown" else judged.score
     return Latest(judged.start, judged.stop, score, judged.causes)
+
+
+def is_time_to_trim(before: Latest | None, judged: Change, every: int, kept: int) -> bool:
+    """Finding the oldest scores means counting them all, so they may grow by a hundredth first."""
+    stride = every * max(kept // 100, 1)
+    return before is None or before.start // stride != judged.start // stride

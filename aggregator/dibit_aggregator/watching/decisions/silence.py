@@ -1,6 +1,7 @@
 """When a sensor is silent. This goes by the aggregator's clock, whatever times the rows have."""
 
 from collections.abc import Iterable
+from itertools import chain
 
 from dibit_aggregator.answers.changes.alerts import Alert, Amendments, NewAlert
 from dibit_aggregator.answers.changes.watches import Sender, Watch
@@ -36,3 +37,10 @@ def silences(
                 NewAlert(sender.name, "silent", started, None, None, [f"{sender.name} {words}"])
             )
     return amendments
+
+
+def silent_sensors(firing: Iterable[Alert], amendments: Amendments) -> set[str | None]:
+    """Those whose silence has an alert that fires, once the amendments are made."""
+    still = (each for each in firing if each.id not in amendments.ended)
+    amended: Iterable[Alert | NewAlert] = chain(still, amendments.raised)
+    return {each.sensor for each in amended if each.kind == "silent"}
