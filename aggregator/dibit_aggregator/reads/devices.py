@@ -1,9 +1,8 @@
 """The warnings about devices that go with every read of the rows concerned."""
 
-from sqlalchemy import Connection
-
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store import device_warnings
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.device_warnings import DeviceWarning
 from dibit_protocol.time_text import show_rough_duration, show_time
 from dibit_protocol.values import listing
