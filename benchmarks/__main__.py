@@ -10,10 +10,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def main() -> None:
     from benchmarks import accuracy, budget, compute, footprint, reading, series, spectra, throughput, wire
-    from benchmarks.live import bill
+    from benchmarks.live import age, bill, bridge, watched
 
     known = {
         "live": bill.against_influx,
+        "watched": watched.thousand,
+        "capacity": bill.capacity,
+        "postgres": bill.on_postgres,
+        "age": age.against_new,
+        "mqtt": bridge.packets_a_second,
         "fold": compute.fold,
         "pieces": compute.fold_in_pieces,
         "array": compute.array,

@@ -1,9 +1,11 @@
 """Timing, reporting and the rows that the benchmarks share."""
 
 import os
+import shutil
 import statistics
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +17,14 @@ from dibit_sensor.framer import Framer, default_frame_rows
 
 WIDTHS = (10, 64, 512)
 SCHEMES: tuple[Scheme, ...] = ("adaptive", "online")
+
+
+def program(name: str, package: str, *folders: Path) -> str:
+    """Its path, on PATH or in one of the folders. `package` is Debian's."""
+    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], *map(str, folders)]))
+    if not found:
+        raise SystemExit(f"This benchmark needs {name}. On Debian: sudo .ci/install {package}")
+    return found
 
 
 def names(channels: int) -> list[str]:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import dibit
+from benchmarks.harness import program
 from benchmarks.live import influx, load
+from benchmarks.live.cluster import DEBIAN_FOLDERS, Cluster
 from benchmarks.live.load import FRAME_ROWS, PERIOD, PHASES, Recording, Request
 from benchmarks.live.usage import Usage, used_by
 from dibit._local.launch import temporary_aggregator
@@ -71,3 +73,42 @@ def against_influx() -> None:
             [theirs], _ = measure(server.url, [server.process], influx.as_lines, server.read, streams)
         _line(f"{streams} streams, CPU", 1000 * ours.cpu, 1000 * theirs.cpu, "ms", cpu)
         _line(f"{streams} streams, written", ours.written / 1000, theirs.written / 1000, "kB", writes)
+
+
+def _describe(what: str, streams: int, bill: Bill) -> None:
+    cpu = [each.cpu for each in bill.by_process]
+    print(
+        f"  {what:<28}{' + '.join(f'{1000 * each:.2f}' for each in cpu)} ms of CPU and "
+        f"{sum(each.written for each in bill.by_process) / 1000:.1f} kB a frame, which is "
+        f"{sum(cpu) * streams / PERIOD:.2f} cores; "
+        f"99% acknowledged in {1000 * bill.answers.percentile(99):,.0f} ms",
+        flush=True,
+    )
+
+
+def capacity() -> None:
+    """the same load on ever more streams, until one process takes a second over a hundredth of its frames"""
+    for streams in range(1000, 20_000, 1000):
+        bill = of_dibit(streams, "--max-streams", str(streams))
+        _describe(f"{streams:,} streams", streams, bill)
+        if bill.answers.percentile(99) > 1:
+            return
+
+
+def on_postgres() -> None:
+    """the same load on PostgreSQL on this machine, with the aggregator's CPU time and then the database's"""
+    for streams, workers in ((30, 1), (300, 1), (1000, 1), (1000, 2), (2000, 1), (2000, 2)):
+        cluster = Cluster(program("initdb", "postgresql", *DEBIAN_FOLDERS))
+        try:
+            arguments = (
+                "--db",
+                cluster.create_database(),
+                "--workers",
+                str(workers),
+                "--max-streams",
+                str(streams),
+            )
+            bill = of_dibit(streams, *arguments, database=[cluster.process])
+        finally:
+            cluster.remove()
+        _describe(f"{streams:,} streams, workers: {workers}", streams, bill)

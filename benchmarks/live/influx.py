@@ -1,6 +1,5 @@
 """The baseline: InfluxDB 1, as Debian packages it, storing the same rows in full."""
 
-import shutil
 import subprocess
 import tempfile
 import time
@@ -11,7 +10,7 @@ from typing import NamedTuple
 
 import httpx
 
-from benchmarks.harness import cut, names
+from benchmarks.harness import cut, names, program
 from benchmarks.live.load import CHANNELS, FRAME_ROWS, PHASES, Recording, Request, stream_of
 from benchmarks.network import free_port, head_of
 from dibit_protocol.values import Floats
@@ -50,14 +49,12 @@ class Influx(NamedTuple):
 
 @contextmanager
 def running() -> Iterator[Influx]:
-    if not shutil.which("influxd"):
-        raise SystemExit("This benchmark needs InfluxDB 1. On Debian: sudo .ci/install influxdb")
     port = free_port()
     url = f"http://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory(prefix="influx-") as folder:
         settings = Path(folder, "influxdb.conf")
         settings.write_text(_SETTINGS.format(folder=folder, port=port, backup_port=free_port()))
-        command = ["influxd", "run", "-config", str(settings)]
+        command = [program("influxd", "influxdb"), "run", "-config", str(settings)]
         with (
             subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server,
             httpx.Client(base_url=url, trust_env=False, timeout=120) as client,

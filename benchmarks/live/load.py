@@ -45,7 +45,7 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, phase: int, start: float, seconds: int) -> "Recording":
         rows = Signal(paper_covariance(CHANNELS), seed=phase).draw(seconds * RATE)
-        return cls(rows, start + PERIOD * phase / PHASES + np.arange(len(rows)) / RATE)
+        return cls(rows, start + PERIOD * (phase % PHASES) / PHASES + np.arange(len(rows)) / RATE)
 
     def bodies(self, run: bytes, frame_rows: int = FRAME_ROWS) -> list[bytes]:
         framer, bodies = Framer("sensor", names(CHANNELS), "adaptive", seed=run[0]), list[bytes]()
