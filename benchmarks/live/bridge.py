@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from paho.mqtt import publish
@@ -49,7 +50,7 @@ def packets_a_second() -> None:
             "allow_anonymous true\nmax_queued_messages 0\n"
         )
         devices = [client.add_device(f"s{at}", f"d{at}", names(3), sample_rate=1) for at in range(_DEVICES)]
-        messages = [
+        messages: list[Any] = [
             (f"dibit/{device.name}", packet, 1, False)
             for packets in zip(*map(_packets, devices), strict=True)
             for device, packet in zip(devices, packets, strict=True)

@@ -1,7 +1,7 @@
 """Which streams exist."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class Stream(NamedTuple):
         return [set(self.channels[:count]) for count in (*self.options.editions, len(self.channels))]
 
 
-def from_row(row: sql.Row[Any]) -> Stream:
+def from_row(row: Sequence[Any]) -> Stream:
     """From a row that begins with the columns of `streams`."""
     return _parsed(*row[: len(streams.c)])
 

@@ -30,7 +30,7 @@ streams = _table(
 
 runs = _table(
     "runs",
-    Index("runs_by_name", "run", "stream_id", unique=True),
+    Index("runs_by_stream", "stream_id", "run", unique=True),
     Index("runs_by_key", "stream_id", "dither_key"),
     stream_id=BigInteger,
     run=LargeBinary,

@@ -142,9 +142,9 @@ def plan(
 
     The stream and its sensors each have `budget`.
     """
-    new, spans, sensors = batch[0], batch[1], batch[2]
+    new, spans, sensors = batch
     place: _Values = {"stream_id": stream.id, "content": content.name}
-    distinct = sorted(set(sensors))
+    distinct: list[str] = sorted(set(sensors))
     states, share = _load_series(connection, place, [WHOLE, *distinct], budget)
     lone = None
     if len(distinct) == 1 and (states[WHOLE].id is None or states[distinct[0]].shared):
@@ -162,7 +162,7 @@ def plan(
     crowded: dict[str, Retention] = {}
     stored_width: dict[int, int] = {}
     for sensor, state in states.items():
-        arrivals = members[sensor]
+        arrivals: list[_Bucket] = members[sensor]
         if arrivals:
             state.bucket_size = max(state.bucket_size, content.size)
         room, fewest = (budget, _FEWEST) if sensor == WHOLE else (share, _FEWEST_PER_SENSOR)

@@ -20,6 +20,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import frames
 from dibit_aggregator.store.ingest import admission, runs
 from dibit_aggregator.store.ingest.backlogs import Backlogs
@@ -37,7 +38,7 @@ log = logging.getLogger("dibit.aggregator")
 # Folding any frame takes about as long as folding this many more bytes.
 _FRAME_COST = 512
 
-_INSERT_FRAME = frames.insert()
+_INSERT_FRAME = Prepared(frames.insert())
 
 
 class Submission(NamedTuple):
@@ -82,12 +83,14 @@ class Appender:
         return outcomes
 
     def _load(self, submissions: Sequence[Submission]) -> None:
-        """Their streams and runs. A run brings its stream along, so that one statement mostly does."""
-        found = runs.find(self._connection, list({(each.stream, each.message.run) for each in submissions}))
-        self._runs = {(stream.id, key): run for stream, key, run in found}
-        self._streams = {stream.name: stream for stream, _, _ in found}
-        if others := {each.stream for each in submissions} - self._streams.keys():
-            self._streams |= catalog.find(self._connection, list(others))
+        self._streams: dict[str, Stream] = {}
+        self._runs: dict[tuple[int, bytes], Run] = {}
+        for name, key in {(each.stream, each.message.run) for each in submissions}:
+            stream, run = runs.find(self._connection, name, key)
+            if stream:
+                self._streams[name] = stream
+            if run:
+                self._runs[run.stream_id, key] = run
 
     def _accept(self, submission: Submission) -> int:
         name, message = submission[:2]
@@ -189,8 +192,7 @@ class Appender:
         self.backlogs.add(stream, added)
 
     def _save(self) -> None:
-        if self._frames:
-            self._connection.execute(_INSERT_FRAME, self._frames)
+        _INSERT_FRAME.run(self._connection, self._frames)
         runs.save(self._connection, list(self._touched.values()), self._now)
         self._frames, self._touched = [], {}
 

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import runs, sensors, streams
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header
@@ -69,22 +69,20 @@ class Run:
 _STORED = Run.__slots__[: Run.__slots__.index("summed")]
 _CHANGING = _STORED[_STORED.index("first_row") :]
 
-_FIND = (
-    sql.select(streams, runs.c.run, *runs.c[_STORED])
-    .join_from(runs, streams, streams.c.id == runs.c.stream_id)
-    .where(
-        runs.c.run.in_(sql.bindparam("runs", expanding=True)),
-        # As an expression, or the database might try every stream with every run.
-        (streams.c.name + "").in_(sql.bindparam("names", expanding=True)),
-    )
+_THIS_RUN = sql.and_(runs.c.stream_id == streams.c.id, runs.c.run == sql.bindparam("run"))
+_FIND = Prepared(
+    sql.select(streams, *runs.c[_STORED])
+    .outerjoin_from(streams, runs, _THIS_RUN)
+    .where(streams.c.name == sql.bindparam("name"))
 )
 _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("key"))
+_SAVE_RUN = Prepared(_UPDATE_RUN)
 _SENSOR = sensors.c.stream_id == sql.bindparam("stream"), sensors.c.name == sql.bindparam("sensor")
 _FIND_SENSOR = sql.select(sensors.c.id).where(*_SENSOR)
 _COUNT_SENSORS = sql.select(sql.func.count()).where(sensors.c.stream_id == sql.bindparam("stream"))
 _REACHED_ROW = sql.bindparam("reached_row", type_=sql.BigInteger)
 _IS_SETBACK = sql.bindparam("next_second", type_=sql.Double) <= sensors.c.reached
-_UPDATE_SENSOR = (
+_UPDATE_SENSOR = Prepared(
     sensors.update()
     .where(*_SENSOR)
     .values(
@@ -108,17 +106,17 @@ _SAME_KEY = (
 _MARK_SHARED_KEY = sensors.update().where(*_SENSOR).values(shares_key=1)
 
 
-def find(connection: Connection, wanted: Sequence[tuple[str, bytes]]) -> list[tuple[Stream, bytes, Run]]:
-    """The runs that exist of those named by stream and id, and maybe others of the same streams."""
-    found = []
-    for some in batches(wanted, 450):
-        names, ids = zip(*some, strict=True)
-        for row in connection.execute(_FIND, {"names": names, "runs": ids}).all():
-            key, *stored = row[len(streams.c) :]
-            run = Run(*stored)
-            run.summed = run.share()
-            found.append((catalog.from_row(row), key, run))
-    return found
+def find(connection: Connection, name: str, key: bytes) -> tuple[Stream | None, Run | None]:
+    """The stream of that name and its run of that id, as far as they exist."""
+    rows = _FIND.rows(connection, {"name": name, "run": key})
+    if not rows:
+        return None, None
+    stream, stored = catalog.from_row(rows[0]), rows[0][len(streams.c) :]
+    if stored[0] is None:
+        return stream, None
+    run = Run(*stored)
+    run.summed = run.share()
+    return stream, run
 
 
 def begin(
@@ -170,16 +168,14 @@ def replace_header(connection: Connection, run: Run, header: Header) -> None:
 
 def save(connection: Connection, changed: Sequence[Run], now: float) -> None:
     """Write runs that were heard from just now, and bring their sensors' summaries up to date."""
-    if not changed:
-        return
-    connection.execute(
-        _UPDATE_RUN,
+    _SAVE_RUN.run(
+        connection,
         [
             {"key": run.id, "last_contact": now} | {name: getattr(run, name) for name in _CHANGING}
             for run in changed
         ],
     )
-    connection.execute(_UPDATE_SENSOR, [_news_of(run) | {"last_contact": now} for run in changed])
+    _UPDATE_SENSOR.run(connection, [_news_of(run) | {"last_contact": now} for run in changed])
     for run in changed:
         run.summed, run.periods = run.share(), []
 

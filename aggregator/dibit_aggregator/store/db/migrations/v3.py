@@ -10,7 +10,6 @@ def reshape(connection: Connection) -> None:
     # An aggregator of an earlier release that is still running can then neither append nor fold.
     connection.exec_driver_sql("ALTER TABLE frames RENAME COLUMN crc TO body_crc")
     connection.exec_driver_sql("DROP INDEX frames_by_stream")
-    connection.exec_driver_sql("DROP INDEX runs_by_stream")
     connection.exec_driver_sql("DROP INDEX IF EXISTS devices_by_key")
     if connection.dialect.name == "sqlite":
         # SQLite drops AUTOINCREMENT only with the table.
