@@ -120,6 +120,8 @@ series = _table(
 buckets = _table(
     "buckets",
     Index("buckets_by_width", "stream_id", "sensor", "width", "latest", "content"),
+    # For watches, which look for what is new in a series.
+    Index("buckets_by_id", "stream_id", "sensor", "id"),
     stream_id=BigInteger,
     sensor=Text,
     earliest=Double,
