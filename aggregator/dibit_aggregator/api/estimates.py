@@ -21,7 +21,7 @@ from dibit_aggregator.api.shared.routing import (
     reply,
     wants_msgpack,
 )
-from dibit_aggregator.reads import estimates, windows
+from dibit_aggregator.reads import estimates, limits, windows
 from dibit_protocol.time_text import parse_width, parse_zone
 from dibit_protocol.values import MAX_ROW
 
@@ -45,6 +45,8 @@ def get_estimate(
 ) -> Response:
     """The estimate from every row acknowledged so far, or from those in a window."""
     with enter(request, "read", stream).folded(stream) as (connection, found):
+        if not limits.is_total(window, sensor):
+            limits.check_moments(connection, found, window, sensor)
         estimate = estimates.estimate(connection, found, window, sensor, centred)
     if found.options.complex:
         estimate = ComplexEstimate.of(estimate)
@@ -67,13 +69,16 @@ def get_history(
     zone = parse_zone(request.query_params.get("timezone"))
     reference = Window.parse(None, reference_since, reference_until, zone)
     with enter(request, "read", stream).folded(stream) as (connection, found):
+        limits.check_moments(connection, found, window, sensor)
+        if reference != Window():
+            limits.check_moments(connection, found, reference, sensor)
         history = estimates.history(
             connection,
             found,
             window,
             sensor,
             centred,
-            points=points,
+            points=min(points, limits.history_points(found)),
             eigenvalues=eigenvalues,
             reference=reference,
         )
@@ -96,6 +101,7 @@ def get_series(
     width = parse_width(every)
     timezone = request.query_params.get("timezone")
     with enter(request, "read", stream).folded(stream) as (connection, found):
+        limits.check_moments(connection, found, window, sensor)
         series = estimates.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
     return reply(request, serialize.packed(series) if packed and wants_msgpack(request) else series)
 

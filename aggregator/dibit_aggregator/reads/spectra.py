@@ -14,19 +14,17 @@ from dibit_aggregator.answers.spectra.track import Track
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.rates import Timing
 from dibit_aggregator.fold.spectra import Shape, Spectra
-from dibit_aggregator.reads import estimates, windows
+from dibit_aggregator.reads import estimates, limits, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.schema import runs, totals
 from dibit_aggregator.store.history import buckets, contents
 from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_aggregator.store.ingest import admission
-from dibit_protocol.errors import RefusedError
+from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.parts import whole_names
 from dibit_protocol.time_text import parse_zone, show_duration
-from dibit_protocol.values import Indices, listing
+from dibit_protocol.values import Indices, ceil_div, listing
 
-# Each interval of a track takes a decomposition at every frequency.
-_TRACK_INTERVALS = 20_000
 # Without a length for its intervals, a track gives each this many segments, so that a mode stands clear.
 _TRACK_SEGMENTS = 8
 # The latest runs that are asked for their sample rate, where the stream has none.
@@ -128,7 +126,11 @@ def _about_gaps(found: Spectrum) -> list[str]:
 
 def spectrum(connection: Connection, stream: Stream, window: Window, sensor: str | None) -> Spectrum:
     reader = _Reader(connection, stream, sensor)
-    chosen = None if window == Window() and not sensor else windows.choose(connection, reader.series, window)
+    chosen = None
+    if not limits.is_total(window, sensor):
+        limits.check_spectra(connection, stream, window, sensor)
+        limits.check_moments(connection, stream, window, sensor)
+        chosen = windows.choose(connection, reader.series, window)
     found = reader.merged(chosen.inside) if chosen else reader.total()
     # Whatever casts doubt on the rows, such as clipping or clocks that differ, casts it on their spectra.
     about_rows = estimates.estimate(connection, stream, window, sensor, True).warnings
@@ -149,15 +151,24 @@ def follow(
 ) -> Track:
     """Without `every`, the intervals are as short as what is kept allows."""
     reader = _Reader(connection, stream, sensor)
+    limits.check_spectra(connection, stream, window, sensor)
+    most = limits.track_intervals(reader.shape.size)
     if every:
         touching = buckets.listed(connection, reader.series, window.since, window.until)
-        edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), _TRACK_INTERVALS)
+        zone = parse_zone(timezone)
+        edges = selection.interval_edges(window, touching.span, every, zone, limits.TRACK_INTERVALS)
         chosen, intervals = selection.by_interval(touching, edges, every)
         filled, labels = np.unique(intervals, return_inverse=True)
-        inside, start, stop = chosen.inside, edges[filled], edges[filled + 1]
+        if len(filled) > most:
+            raise InputError(
+                f"{len(filled):,} intervals of {show_duration(every)} have segments, and a track of this "
+                f"stream holds at most {most:,}. Narrow it with since and until, or lengthen every."
+            )
+        inside = chosen.inside
+        start, stop = edges[filled], edges[filled + 1]
     else:
         chosen = windows.choose(connection, reader.series, window)
-        inside, labels = _gathered(chosen.inside)
+        inside, labels = _gathered(chosen.inside, most)
         start, stop = inside.spans.grouped(labels)[:2] if len(labels) else np.empty((2, 0))
     whole = reader.merged(inside)
     spectra = (
@@ -184,11 +195,11 @@ def follow(
     )
 
 
-def _gathered(listed: Listed) -> tuple[Listed, Indices]:
+def _gathered(listed: Listed, most: int) -> tuple[Listed, Indices]:
     """The buckets in order of time, and labels that join neighbours until they have enough segments."""
     order = np.argsort(listed.spans.latest)
     listed = Listed(listed.ids[order], listed.rows[order], listed.spans.take(order))
-    least = max(_TRACK_SEGMENTS, listed.total // _TRACK_INTERVALS)
+    least = max(_TRACK_SEGMENTS, ceil_div(listed.total, most))
     labels: list[int] = []
     label = held = 0
     for segments in listed.rows.tolist():
