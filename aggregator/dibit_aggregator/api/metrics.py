@@ -18,6 +18,10 @@ _TRAFFIC = {
 }
 
 
+def _by_stream(name: str, text: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"dibit_{name}", text, labels=["stream"])
+
+
 class Metrics:
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -58,21 +62,20 @@ class Metrics:
             key: CounterMetricFamily(f"dibit_{key}", text, labels=["stream"])
             for key, text in _TRAFFIC.items()
         }
-        sensors, contact, backlog, aside = levels = [
-            GaugeMetricFamily(f"dibit_{name}", text, labels=["stream"])
-            for name, text in (
-                ("sensors", "Sensors that have sent, or that an array expects."),
-                ("last_contact_timestamp_seconds", "When a sensor was last heard."),
-                ("backlog_bytes", "Frames that await folding, as --max-backlog-bytes counts them."),
-                ("failed_frames", "Frames set aside because they can't be folded."),
-            )
-        ]
+        sensors = _by_stream("sensors", "Sensors that have sent, or that an array expects.")
+        contact = _by_stream("last_contact_timestamp_seconds", "When a sensor was last heard.")
+        backlog = _by_stream(
+            "backlog_bytes",
+            "Frames that await folding, as --max-backlog-bytes counts them.",
+        )
+        aside = _by_stream("failed_frames", "Frames set aside because they can't be folded.")
         for stream in streams:
-            label, key = [stream.stream], ids[stream.stream]
+            label = [stream.stream]
+            key = ids[stream.stream]
             for name, counter in counters.items():
                 counter.add_metric(label, getattr(stream, name))
             sensors.add_metric(label, stream.sensors)
             contact.add_metric(label, stream.last_contact or 0)
             backlog.add_metric(label, pending.get(key, 0))
             aside.add_metric(label, failed.get(key, traffic.Failures()).frames)
-        yield from (*counters.values(), *levels, *measured)
+        yield from (*counters.values(), sensors, contact, backlog, aside, *measured)

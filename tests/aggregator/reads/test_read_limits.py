@@ -9,7 +9,6 @@ from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.reads import limits
 from support.serving import in_this_process
 from support.tools import gaussian, names, send
-from support.wire import get
 
 START = 1_699_999_200
 SECONDS, RATE, SEGMENT = 120, 128, 32

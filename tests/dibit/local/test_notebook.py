@@ -1,5 +1,6 @@
 """An estimate with no server, an aggregator in the process, and how results show themselves."""
 
+import re
 import signal
 import threading
 from html.parser import HTMLParser
@@ -11,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import dibit
-from support.tools import gaussian, send, z_scores
+from support.tools import gaussian, run, send, z_scores
 
 matplotlib.use("agg")
 
@@ -118,6 +119,22 @@ def test_a_result_shows_its_numbers_with_names_as_plain_text(results, kind):
         "changes": lambda: result[-1].causes[0],
     }
     assert said[kind]() in page.text
+
+
+@pytest.mark.parametrize(
+    ("kind", "command"),
+    [
+        ("series", ["series", "--every", "1m"]),
+        ("spectrum", ["spectrum"]),
+        ("track", ["spectrum", "--track", "1.5"]),
+        ("changes", ["changes", "--reference-until", str(1.7e9 + 2980), "--every", "1m"]),
+    ],
+)
+def test_the_terminal_prints_each_line_of_the_notebooks_table(url, results, kind, command):
+    printed = run(*command, results[kind].stream, "--url", url, env={"COLUMNS": "900"}).stdout
+    lines = {"".join(line.split()) for line in printed.splitlines()}
+    shown = [Reading(row).text for row in re.findall("<tr>.*?</tr>", results[kind]._repr_html_())]
+    assert len(shown) > 1 and {"".join(row.split()) for row in shown} <= lines
 
 
 def test_plots_draw_the_results_own_numbers(results):

@@ -1,6 +1,6 @@
 """The estimate of complex channels, put together from that of their parts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -38,17 +38,16 @@ class ComplexEstimate(Estimate):
         # The errors of the four products are uncorrelated, and on the diagonal the imaginary two cancel.
         mixed = np.hypot(error[imag, real], error[real, imag])
         np.fill_diagonal(mixed, 0)
-        changes: dict[str, Any] = {
-            "channels": whole_names(parts.channels),
-            "mean": parts.mean[real] + 1j * parts.mean[imag],
-            "covariance": matrix[real, real]
-            + matrix[imag, imag]
-            + 1j * (matrix[imag, real] - matrix[real, imag]),
-            "standard_error": np.hypot(np.hypot(error[real, real], error[imag, imag]), mixed),
-            "counts": parts.counts[real, real],
-        }
-        kept: dict[str, Any] = {each.name: getattr(parts, each.name) for each in fields(Estimate)}
-        return cls(**kept | changes, parts=parts)
+        real_part = matrix[real, real] + matrix[imag, imag]
+        imaginary_part = matrix[imag, real] - matrix[real, imag]
+        return replace(
+            cls(**{each.name: getattr(parts, each.name) for each in fields(Estimate)}, parts=parts),
+            channels=whole_names(parts.channels),
+            mean=parts.mean[real] + 1j * parts.mean[imag],
+            covariance=real_part + 1j * imaginary_part,
+            standard_error=np.hypot(np.hypot(error[real, real], error[imag, imag]), mixed),
+            counts=parts.counts[real, real],
+        )
 
     @property
     def correlation(self) -> Any:

@@ -50,9 +50,10 @@ def find(
     weight = coherence / (1 - coherence)
     if np.count_nonzero(weight) < 3:
         return Delay(np.nan, np.nan, np.nan, ["There is no delay: the channels share nothing in this band."])
-    omega, terms = 2 * np.pi * bins / segment, weight * np.exp(1j * np.angle(coherency))
+    omega = 2 * np.pi * bins / segment
+    phasors = weight * np.exp(1j * np.angle(coherency))
     padded = np.zeros(_POINTS_PER_ROW * segment, dtype=np.complex128)
-    padded[bins] = terms
+    padded[bins] = phasors
     curve = np.abs(np.fft.ifft(padded)) if is_complex else np.fft.ifft(padded).real
     top = int(np.argmax(curve))
     rows = (top / _POINTS_PER_ROW + segment / 2) % segment - segment / 2
@@ -60,12 +61,13 @@ def find(
         omega = omega - np.average(omega, weights=weight)
 
     def turned(rows: float) -> Complexes:
-        found: Complexes = terms * np.exp(1j * omega * rows)
+        found: Complexes = phasors * np.exp(1j * omega * rows)
         return found * np.exp(-1j * np.angle(found.sum())) if is_complex else found
 
     for _ in range(4):
         aligned = turned(rows)
-        if (curvature := float(omega**2 @ aligned.real)) > 0:
+        curvature = float(omega**2 @ aligned.real)
+        if curvature > 0:
             rows -= float(np.clip(omega @ aligned.imag / curvature, -0.5, 0.5))
     aligned = turned(rows)
     # The phases' own scatter about the line takes in echoes. A few bins may fit by luck, so what their
@@ -97,5 +99,6 @@ def find(
 def _rival(curve: Floats, top: int) -> float:
     """The height of the second highest peak, or of the far side of the circle, relative to the highest."""
     others = (curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1))
-    others[top], others[top - len(curve) // 2] = False, True
+    others[top] = False
+    others[top - len(curve) // 2] = True
     return float(curve[others].max() / curve[top])

@@ -26,7 +26,8 @@ class Densities(NamedTuple):
 def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densities:
     """Number `index` of the stack as `scipy.signal.csd` scales it, less the known noise."""
     pairs, noise, cross, power, _ = (field[index] for field in spectra)
-    bins, power, alone = np.arange(shape.bins), power[:-1], power[-1]
+    bins = np.arange(shape.bins)
+    power, alone = power[:-1], power[-1]
     if shape.complex:
         bins -= shape.segment // 2
         cross, power = cross[bins], power[bins]
@@ -45,7 +46,8 @@ def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densiti
     # taken as none, or an error bar would grow and shrink with the very error that it describes.
     own = alone * ratio(noise[row], noise[0]).mT
     # The scatter goes by V/Q, the segments that count: a few loud ones may hold most of the noise.
-    signal, doubt = power - own, own * np.minimum(3 * np.sqrt(ratio(alone, noise[0].T)), 2)
+    signal = power - own
+    doubt = own * np.minimum(3 * np.sqrt(ratio(alone, noise[0].T)), 2)
     signal = np.where(signal > doubt, signal - doubt * ratio(doubt, np.maximum(signal, doubt)), 0)
     # Roots first, as the product of two powers could overflow.
     half = np.sqrt(noise[row]) * np.sqrt(signal + own / 2)

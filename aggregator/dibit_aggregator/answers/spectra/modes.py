@@ -92,7 +92,8 @@ def find(
     curve = decibels(np.maximum(first, first.max() * _DEPTH))
     # Bin 0 loses each segment's mean, and half the rate has no mirror image. Neither dip parts two peaks.
     zero = int(np.argmin(np.abs(frequencies)))
-    curve[zero], curve[-1] = curve[zero : zero + 2].max(), curve[-2:].max()
+    curve[zero] = curve[zero : zero + 2].max()
+    curve[-1] = curve[-2:].max()
     tops = np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])) + 1
     # Whatever drifts makes a peak beside bin 0.
     tops = tops[inside[tops] & (np.abs(tops - zero) > 1)]

@@ -43,9 +43,11 @@ class Doorkeeper:
         hashed = tokens.digest(token.strip())
         if hmac.compare_digest(hashed, self._admin):
             return ADMIN
-        grants, now = self._grants, time.monotonic()
-        if (known := grants.get(hashed)) and now < known[1]:
-            return known[0]
+        grants = self._grants
+        now = time.monotonic()
+        known, expiry = grants.get(hashed, (None, now))
+        if known and now < expiry:
+            return known
         if grant := await asyncio.to_thread(tokens.look_up, self._db, hashed):
             grants[hashed] = grant, now + _GRANT_LIFE
             return grant
