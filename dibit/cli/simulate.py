@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import caution, progress_bar, say
+from dibit.cli._shared.terminal import progress_bar, say, warn
 from dibit_aggregator.answers.display.table import cell
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.kinds import online
@@ -117,11 +117,11 @@ def simulate(
     except RefusedError as error:
         if error.status != 403:
             raise
-        caution(f"The error can't be shown: {error}")
+        warn(f"The error can't be shown: {error}")
         return
     order = [estimate.channels.index(channel) for channel in simulation.channel_names]
     found = operator_error(estimate.covariance[order][:, order], truth)
     say(f"Operator-norm error against the truth: {cell(found)}, from the stream's {estimate.n:,} rows.")
     say(f"Full precision on the {exact.n:,} rows sent here: {cell(operator_error(exact.covariance, truth))}.")
     for warning in estimate.warnings:
-        caution(warning)
+        warn(warning)

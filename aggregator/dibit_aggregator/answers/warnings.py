@@ -8,7 +8,7 @@ from dibit_aggregator.answers.covariance.readout import Readout, Readouts
 from dibit_aggregator.answers.selection import Selection, is_rough
 from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.fold.arrays.layout import Layout
-from dibit_aggregator.fold.arrays.record import Trouble
+from dibit_aggregator.fold.arrays.record import Incident
 from dibit_aggregator.fold.moments import Moments
 from dibit_aggregator.fold.retention import DAY, HOUR, MINUTE, UNSET_CLOCK
 from dibit_protocol.coding import assumptions
@@ -65,30 +65,31 @@ def about_array(layout: Layout, channels: list[str], result: Readout) -> list[st
     return found
 
 
-def about_troubles(troubles: Sequence[Trouble], period: Period | None) -> list[str]:
-    """Those of an array's troubles that reach into `period`."""
-    joined: dict[tuple[str, str], Trouble] = {}
-    for each in troubles:
+def about_incidents(incidents: Sequence[Incident], period: Period | None) -> list[str]:
+    """Those of an array's incidents that reach into `period`."""
+    joined: dict[tuple[str, str], Incident] = {}
+    for each in incidents:
         if period and each.latest >= period[0] and each.earliest <= period[1]:
-            joined[each.sort] = joined.get(each.sort, each.model_copy(update={"rows": 0})).joined(each)
-    return [_about_trouble(trouble) for trouble in joined.values()]
+            so_far = joined.get(each.sort, each.model_copy(update={"rows": 0}))
+            joined[each.sort] = so_far.joined(each)
+    return [_about_incident(incident) for incident in joined.values()]
 
 
-def _about_trouble(trouble: Trouble) -> str:
-    when = f"from {show_time(trouble.earliest)} to {show_time(trouble.latest)}"
-    if not trouble.against:
-        remedy = _SET_CLOCK if trouble.latest < UNSET_CLOCK else ""
+def _about_incident(incident: Incident) -> str:
+    when = f"from {show_time(incident.earliest)} to {show_time(incident.latest)}"
+    if not incident.against:
+        remedy = _SET_CLOCK if incident.latest < UNSET_CLOCK else ""
         return (
-            f'Sensor "{trouble.sensor}" sent {trouble.rows:,} rows after their partners had been folded, '
+            f'Sensor "{incident.sensor}" sent {incident.rows:,} rows after their partners had been folded, '
             f"{when}. They count for its own channels but not with those partners. Declare the array with a "
             f"longer wait. {remedy}"
         ).strip()
-    seconds = abs(trouble.seconds)
+    seconds = abs(incident.seconds)
     size, unit = next((each for each in _TIME_UNITS if seconds >= 2 * each[0]), _TIME_UNITS[-1])
     return (
-        f'Sensor "{trouble.sensor}" times {trouble.rows:,} rows up to {seconds / size:.3g} {unit} '
-        f'{"later" if trouble.seconds > 0 else "earlier"} than "{trouble.against}" does, {when}. Rows are '
-        f'paired by their numbers, and placed by the times of "{trouble.against}". If the sensors have '
+        f'Sensor "{incident.sensor}" times {incident.rows:,} rows up to {seconds / size:.3g} {unit} '
+        f'{"later" if incident.seconds > 0 else "earlier"} than "{incident.against}" does, {when}. Rows are '
+        f'paired by their numbers, and placed by the times of "{incident.against}". If the sensors have '
         "sample clocks of their own, these covariances are wrong: give each a sample_rate and "
         "resample=True (--resample). If they share one, set the clock that is off."
     )

@@ -1,7 +1,5 @@
 """Estimates, series and history, each read from one snapshot of folded moments."""
 
-from typing import Any
-
 import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
@@ -9,25 +7,34 @@ from sqlalchemy import Connection
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.covariance import linalg
 from dibit_aggregator.answers.covariance.estimate import Estimate
-from dibit_aggregator.answers.covariance.readout import Readout, empty, read_all, read_out, undefined
+from dibit_aggregator.answers.covariance.readout import (
+    Readout,
+    empty,
+    is_centred,
+    read_all,
+    read_out,
+    undefined,
+)
 from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.covariance.views import History, Point
 from dibit_aggregator.answers.selection import Listed
+from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.answers.warnings import (
     LEFT_OUT,
     about_array,
     about_delivery,
+    about_incidents,
     about_intervals,
     about_noise,
     about_online,
-    about_troubles,
     about_unset_clock,
     is_drowned,
 )
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold import retention
-from dibit_aggregator.fold.arrays.record import Record, Trouble
+from dibit_aggregator.fold.arrays.record import Incident, Record
 from dibit_aggregator.fold.moments import Moments, from_blobs
-from dibit_aggregator.reads import windows
+from dibit_aggregator.reads import limits, windows
 from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
@@ -36,19 +43,20 @@ from dibit_aggregator.store.history import backlog, buckets
 from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import Floats
 
-# The most entries of covariance, and the most intervals, in a series. A full one takes some 300 MB to serve.
-_SERIES_ENTRIES, _SERIES_INTERVALS = 2**22, 200_000
-
 
 def _merged(connection: Connection, stream: Stream, listed: Listed) -> Moments | None:
     return next(buckets.merged(connection, listed.ids, np.zeros_like(listed.ids), len(stream.channels)), None)
 
 
-def _is_centred(stream: Stream, centred: bool | None) -> bool:
-    return stream.scheme == "adaptive" if centred is None else centred
+def _total(connection: Connection, stream: Stream) -> tuple[Moments | None, Period | None]:
+    query = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments)
+    earliest, latest, blob = connection.execute(query.where(totals.c.stream_id == stream.id)).one()
+    if blob is None:
+        return None, None
+    return from_blobs([blob], len(stream.channels)), (earliest, latest)
 
 
-def _troubles(connection: Connection, stream: Stream) -> list[Trouble]:
+def _incidents(connection: Connection, stream: Stream) -> list[Incident]:
     text = stream.layout and connection.scalar(
         sql.select(totals.c.pairing).where(totals.c.stream_id == stream.id)
     )
@@ -60,15 +68,15 @@ def _about_rows(
     moments: Moments,
     result: Readout,
     centred: bool,
-    span: tuple[float, float] | None,
-    troubles: list[Trouble],
+    period: Period | None,
+    incidents: list[Incident],
 ) -> list[str]:
     warnings = about_online(stream.channels, moments, centred) if stream.scheme == "online" else []
     warnings += about_noise(stream.channels, result)
     if stream.layout:
         warnings += about_array(stream.layout, stream.channels, result)
-        warnings += about_troubles(troubles, span)
-        warnings += about_unset_clock(span if stream.sample_rate else None)
+        warnings += about_incidents(incidents, period)
+        warnings += about_unset_clock(period if stream.sample_rate else None)
     return warnings
 
 
@@ -79,34 +87,34 @@ def _about_delivery(connection: Connection, stream: Stream, sensors: list[traffi
     return about_delivery(skipped, failed.frames, failed.rows, shared_dither)
 
 
-def _about_stream(connection: Connection, stream: Stream, span: tuple[float, float] | None) -> list[str]:
-    """What has gone wrong with the stream's rows, as far as it bears on those of `span`."""
-    troubles = about_troubles(_troubles(connection, stream), span)
-    return troubles + _about_delivery(connection, stream, [])
+def _about_stream(connection: Connection, stream: Stream, period: Period | None) -> list[str]:
+    """What has gone wrong with the stream's rows, as far as it bears on those of `period`."""
+    incidents = about_incidents(_incidents(connection, stream), period)
+    return incidents + _about_delivery(connection, stream, [])
 
 
 def estimate(
     connection: Connection, stream: Stream, window: Window, sensor: str | None, centred: bool | None
 ) -> Estimate:
-    centred, width = _is_centred(stream, centred), len(stream.channels)
+    centred = is_centred(stream.scheme, centred)
+    width = len(stream.channels)
     sensors = windows.chosen_sensors(connection, stream, sensor)
-    warnings, left_out = list[str](), 0
-    if window == Window() and sensor is None:
-        total = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments)
-        earliest, latest, blob = connection.execute(total.where(totals.c.stream_id == stream.id)).one()
-        moments, span = (None, None) if blob is None else (from_blobs([blob], width), (earliest, latest))
+    if limits.is_total(window, sensor):
+        moments, period = _total(connection, stream)
         warnings = about_devices(connection, stream.id, window, None)
+        left_out = 0
     else:
-        (inside, cut), warnings = windows.select(
-            connection, windows.find_series(connection, stream, sensor), window
-        )
-        moments, span, left_out = _merged(connection, stream, inside), inside.span, cut.total
+        of = windows.find_series(connection, stream, sensor)
+        (inside, cut), warnings = windows.select(connection, of, window)
+        moments = _merged(connection, stream, inside)
+        period = inside.span
+        left_out = cut.total
     result = read_out(moments, centred) if moments else empty(width)
     if moments:
-        warnings += _about_rows(stream, moments, result, centred, span, _troubles(connection, stream))
-    warnings += _about_delivery(
-        connection, stream, sensors if window == Window() and not stream.layout else []
-    )
+        warnings += _about_rows(stream, moments, result, centred, period, _incidents(connection, stream))
+    # Skipped rows have no times to set against a window, and an array's warnings count what it lacks.
+    skips_matter = window == Window() and not stream.layout
+    warnings += _about_delivery(connection, stream, sensors if skips_matter else [])
     waiting_rows, waiting_for = (
         backlog.waiting_rows(connection, stream, stream.layout) if stream.layout else (0, {})
     )
@@ -118,7 +126,7 @@ def estimate(
         centred=centred,
         bits_per_entry=traffic.bits_per_value(sum(each.bytes for each in sensors), entries),
         warnings=warnings,
-        span=span,
+        span=period,
         waiting_rows=waiting_rows,
         waiting_for=waiting_for,
         left_out=left_out,
@@ -138,40 +146,50 @@ def series(
     edges: Floats | None = None,
 ) -> Series:
     """`edges` stand in for those of `every`, and run from one end of the window to the other."""
-    centred, width = _is_centred(stream, centred), len(stream.channels)
+    centred = is_centred(stream.scheme, centred)
+    width = len(stream.channels)
     of = windows.find_series(connection, stream, sensor)
     touching = buckets.listed(connection, of, window.since, window.until)
     if edges is None:
-        most = min(max(_SERIES_ENTRIES // width**2, 2), _SERIES_INTERVALS)
+        most = limits.series_intervals(stream)
         edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), most)
     chosen, intervals = selection.by_interval(touching, edges, every)
-    results, spans = undefined(len(edges[1:]), width), np.full((len(edges[1:]), 2), np.nan)
+    count = len(edges[1:])
+    results = undefined(count, width)
+    periods = np.full((count, 2), np.nan)
     noise = np.full_like(results.mean, np.nan)
-    notes: list[list[str]] = [[] for _ in spans]
+    own_warnings: list[list[str]] = [[] for _ in periods]
     filled, labels = np.unique(intervals, return_inverse=True)
     if len(filled):
-        spans[filled] = np.column_stack(chosen.inside.spans.grouped(labels)[:2])
+        periods[filled] = np.column_stack(chosen.inside.spans.grouped(labels)[:2])
 
-    troubles, done = _troubles(connection, stream), 0
+    incidents = _incidents(connection, stream)
+    done = 0
     for moments in buckets.merged(connection, chosen.inside.ids, labels, width):
-        found, places = read_all(moments, centred), filled[done : done + len(moments.rows)]
+        found = read_all(moments, centred)
+        places = filled[done : done + len(moments.rows)]
         done += len(places)
         for whole, part in zip(results, found, strict=True):
             whole[places] = part
         full = moments.with_gaps()
         noise[places] = np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1)
         # Most intervals need no word, and are spared being looked at one by one.
-        suspect = is_drowned(found).any(axis=1) | bool(troubles) | (stream.scheme == "online")
-        suspect |= (found.counts.min(axis=(1, 2)) < found.n) & bool(stream.layout)
+        suspect = is_drowned(found).any(axis=1)
+        if incidents or stream.scheme == "online":
+            suspect = np.ones(len(places), dtype=bool)
+        elif stream.layout:
+            suspect |= found.counts.min(axis=(1, 2)) < found.n
         for index, place in zip(np.flatnonzero(suspect).tolist(), places[suspect].tolist(), strict=True):
             one = moments.take(slice(index, index + 1))
-            notes[place] = _about_rows(stream, one, found.at(index), centred, tuple(spans[place]), troubles)
+            own_warnings[place] = _about_rows(
+                stream, one, found.at(index), centred, tuple(periods[place]), incidents
+            )
 
     warnings = windows.about_selection(connection, of, window, chosen)
-    warnings += _about_stream(connection, stream, chosen.inside.span) + about_intervals(edges, notes)
+    warnings += _about_stream(connection, stream, chosen.inside.span) + about_intervals(edges, own_warnings)
     left_out = selection.left_out(chosen.cut, edges)
     for place in np.flatnonzero(left_out).tolist():
-        notes[place].append(f"{LEFT_OUT.format(left_out[place])}.")
+        own_warnings[place].append(f"{LEFT_OUT.format(left_out[place])}.")
     return Series(
         stream=stream.name,
         scheme=stream.scheme,
@@ -181,11 +199,11 @@ def series(
         timezone=timezone,
         start=edges[:-1],
         stop=edges[1:],
-        span=spans,
+        span=periods,
         noise=noise,
         complex=stream.options.complex,
         left_out=left_out,
-        interval_warnings=notes,
+        interval_warnings=own_warnings,
         warnings=warnings,
         **results._asdict(),
     )
@@ -201,40 +219,32 @@ def history(
     points: int,
     eigenvalues: int,
     reference: Window,
-) -> dict[str, Any]:
+) -> History:
     """Estimates over time, in brief. Without a reference window, the first point is the reference."""
-    centred, width = _is_centred(stream, centred), len(stream.channels)
+    centred = is_centred(stream.scheme, centred)
+    width = len(stream.channels)
     of = windows.find_series(connection, stream, sensor)
     (inside, _), warnings = windows.select(connection, of, window)
     labels = retention.even_cells(inside.spans, points)
     basis = inside.take(labels == 0)
     if reference != Window():
-        (basis, _), notes = windows.select(connection, of, reference)
-        warnings += [f"Reference: {note}" for note in notes]
+        (basis, _), about_reference = windows.select(connection, of, reference)
+        warnings += [f"Reference: {warning}" for warning in about_reference]
     baseline = _merged(connection, stream, basis)
     normal = (read_out(baseline, centred) if baseline else empty(width)).covariance
-    results = (
-        found.at(index)
-        for found in (
-            read_all(moments, centred) for moments in buckets.merged(connection, inside.ids, labels, width)
-        )
-        for index in range(len(found.n))
-    )
+    stacks = (read_all(moments, centred) for moments in buckets.merged(connection, inside.ids, labels, width))
+    results = (stack.at(index) for stack in stacks for index in range(len(stack.n)))
+    covered = inside.spans.grouped(labels) if len(labels) else inside.spans
     described = [
-        {
-            "span": inside.take(labels == label).span,
-            "n": result.n,
-            "mean": result.mean,
-            "variance": np.diag(result.covariance).copy(),
-            "eigenvalues": linalg.eigenvalues(result.covariance)[:eigenvalues],
-            "distance": linalg.distance(result.covariance, normal),
-        }
+        Point(
+            span=(float(covered.earliest[label]), float(covered.latest[label])),
+            n=result.n,
+            mean=result.mean,
+            variance=np.diag(result.covariance).copy(),
+            eigenvalues=linalg.eigenvalues(result.covariance)[:eigenvalues],
+            distance=linalg.distance(result.covariance, normal),
+        )
         for label, result in enumerate(results)
     ]
-    return {
-        "stream": stream.name,
-        "channels": stream.channels,
-        "reference": basis.span,
-        "points": described,
-        "warnings": warnings + about_troubles(_troubles(connection, stream), inside.span),
-    }
+    warnings += about_incidents(_incidents(connection, stream), inside.span)
+    return History(stream.name, stream.channels, basis.span, described, warnings)

@@ -7,6 +7,7 @@ holds is counted before it is read. The totals of all time are kept ready, and n
 from sqlalchemy import Connection
 
 from dibit_aggregator.answers.window import Window
+from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.history import buckets, contents, counting
 from dibit_aggregator.store.history.buckets import WHOLE
@@ -30,13 +31,16 @@ def is_total(window: Window, sensor: str | None) -> bool:
     return window == Window() and sensor is None
 
 
-def check_moments(
-    connection: Connection, stream: Stream, window: Window, sensor: str | None, most_bytes: int | None = None
-) -> None:
-    """Refuse a window that holds too many buckets. `most_bytes` is for a read that has only a share."""
-    content = contents.of_moments(len(stream.channels))
-    most = _most_buckets(content.size) if most_bytes is None else most_bytes // content.size
-    _check(connection, stream, window, sensor, content.name, most)
+def check_moments(connection: Connection, stream: Stream, window: Window, sensor: str | None) -> None:
+    """Refuse a window that holds too many buckets."""
+    most = _most_buckets(size_in_bytes(len(stream.channels)))
+    _check(connection, stream, window, sensor, contents.MOMENTS, most)
+
+
+def check_metrics(connection: Connection, stream: Stream, window: Window, streams: int) -> None:
+    """A scrape is one read, which that many streams share evenly."""
+    most = MOST_BYTES // streams // size_in_bytes(len(stream.channels))
+    _check(connection, stream, window, None, contents.MOMENTS, most, "Declare a shorter one for metrics.")
 
 
 def check_spectra(connection: Connection, stream: Stream, window: Window, sensor: str | None) -> None:
@@ -49,7 +53,13 @@ def _most_buckets(size: int) -> int:
 
 
 def _check(
-    connection: Connection, stream: Stream, window: Window, sensor: str | None, content: str, most: int
+    connection: Connection,
+    stream: Stream,
+    window: Window,
+    sensor: str | None,
+    content: str,
+    most: int,
+    remedy: str = "Narrow it with since and until, and read it in parts.",
 ) -> None:
     most = min(most, _MOST_BUCKETS)
     # No bucket is narrower than a second, so a short window needs no counting.
@@ -59,7 +69,7 @@ def _check(
     if of and counting.has_more_than(connection, of, window.since, window.until, most):
         raise InputError(
             f'The window holds over {most:,} buckets of the {content} of "{stream.name}", which is more than '
-            "one read may merge. Narrow it with since and until, and read it in parts."
+            f"this read may merge. {remedy}"
         )
 
 

@@ -1,5 +1,6 @@
 """Finding the buckets of a window. Every read names its rows in this one way."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.history import buckets
+from dibit_aggregator.store.history import buckets, counting
 from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import show_time
@@ -79,6 +80,9 @@ def _is_followed(connection: Connection, of: Series | None, window: Window) -> b
     end = 2 * window.until - window.since
     if of.latest <= end or end == window.until:
         return of.latest <= end
+    if counting.has_more_than(connection, of, math.nextafter(window.until, math.inf), end, 0):
+        return True
+    # All that is left to find is a bucket that reaches past the next window's end.
     return bool((buckets.listed(connection, of, window.until, end).spans.latest > window.until).any())
 
 
@@ -92,7 +96,7 @@ def about_selection(
             "ask for a window there."
         )
     if of and window.live and of.latest > window.until:
-        rows = buckets.listed(connection, of, window.until, MAX_TIME).total
+        rows = counting.rows_from(connection, of, window.until)
         sensors = [of.sensor] if of.sensor else buckets.sensors_after(connection, of.stream, window.until)
         warnings += about_future(rows, of.latest, sensors)
     if of:
@@ -102,7 +106,8 @@ def about_selection(
 
 def resolutions(connection: Connection, stream: Stream, sensor: str | None) -> Resolution:
     """The width of the coarsest buckets for each stretch of time, oldest first."""
-    of, now = find_series(connection, stream, sensor), time.time()
+    of = find_series(connection, stream, sensor)
+    now = time.time()
     steps: list[Kept] = []
     if of:
         present = now + CLOCK_TOLERANCE if of.earliest <= now else MAX_TIME

@@ -16,7 +16,7 @@ from dibit_aggregator.fold import accumulate
 from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.arrays import consensus
 from dibit_aggregator.fold.arrays.consensus import Placed
-from dibit_aggregator.fold.arrays.record import Record, Trouble, union
+from dibit_aggregator.fold.arrays.record import Incident, Record, union
 from dibit_aggregator.fold.arrays.side_by_side import side_by_side
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.from_rows import of_runs
@@ -34,7 +34,7 @@ def pair(
     keep_scratch_memory()
     frames = _without_repeats(frames)
     stretches, numbers, placed = _line_up(frames, limit)
-    starts, spans, troubles = consensus.settle(placed, numbers)
+    starts, spans, incidents = consensus.settle(placed, numbers)
     spans = within_allowance(retention.coarsen(spans), None, frames, size_in_bytes(len(channels)))
     labels = label_alike(spans.width, spans.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
@@ -42,17 +42,17 @@ def pair(
         # anew would give them more buckets again.
         stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
         starts, spans, labels = starts[:beyond], spans.take(slice(beyond)), labels[:beyond]
-        troubles = consensus.settle(placed, numbers)[2]
+        incidents = consensus.settle(placed, numbers)[2]
 
     found = _moments(placed, channels, starts, labels, len(numbers))
     if (is_late := record.holds(numbers)).any():
         stretch = np.searchsorted(starts, np.arange(len(numbers)), side="right") - 1
         found.moments.rows[:, 0, 0] -= np.bincount(labels[stretch], is_late)
-        troubles += _late(placed, is_late, stretch, spans)
+        incidents += _late(placed, is_late, stretch, spans)
     progress = {stored.id: stored.start + rows for stored, _, rows in placed}
     timing = Stretches(numbers[starts], spans.earliest, spans.latest)
     batch = Batch(found.moments, spans.grouped(labels), [], progress, timing)
-    return batch, record.extended(stretches, troubles)
+    return batch, record.extended(stretches, incidents)
 
 
 def _line_up(frames: Sequence[Stored], limit: int) -> tuple[list[tuple[int, int]], Indices, list[Placed]]:
@@ -92,8 +92,8 @@ def _moments(
     return found
 
 
-def _late(placed: list[Placed], is_late: Indices, stretch: Indices, spans: Spans) -> Iterator[Trouble]:
+def _late(placed: list[Placed], is_late: Indices, stretch: Indices, spans: Spans) -> Iterator[Incident]:
     for stored, at, rows in placed:
         if len(late := stretch[at : at + rows][is_late[at : at + rows] > 0]):
             earliest, latest = float(spans.earliest[late].min()), float(spans.latest[late].max())
-            yield Trouble(sensor=stored.header.sensor, rows=len(late), earliest=earliest, latest=latest)
+            yield Incident(sensor=stored.header.sensor, rows=len(late), earliest=earliest, latest=latest)

@@ -41,9 +41,6 @@ class Incident(BaseModel):
         return self.model_copy(update=changes)
 
 
-Trouble = Incident
-
-
 class Record(BaseModel):
     folded: list[tuple[int, int]] = []
     troubles: list[Incident] = []
