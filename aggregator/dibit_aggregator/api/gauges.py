@@ -9,7 +9,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from dibit_aggregator.answers.changes.watches import STATES
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.reads import estimates
+from dibit_aggregator.reads import estimates, limits
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import alerts, catalog, notifications
 from dibit_aggregator.watching import reports
@@ -71,19 +71,20 @@ def of_channels(service: Service) -> list[Metric]:
         share = min(room // (len(chosen) - index), _wanted(stream))
         room -= share
         omitted.add_metric([stream.name], _wanted(stream) - share)
-        for kind, channels, value in itertools.islice(_values(service, stream), share):
+        values = _values(service, stream, len(chosen))
+        for kind, channels, value in itertools.islice(values, share):
             if np.isfinite(value):
                 gauges[kind].add_metric([stream.name, *channels], value)
     return [*gauges.values(), omitted]
 
 
-def _values(service: Service, stream: catalog.Stream) -> Iterator[tuple[str, list[str], float]]:
+def _values(service: Service, stream: catalog.Stream, streams: int) -> Iterator[tuple[str, list[str], float]]:
     """Always in one order, with the correlations last, so that a bound leaves out the same ones each time."""
     try:
         with service.folded(stream.name) as (connection, found):
-            recent = estimates.estimate(
-                connection, found, Window.parse(str(stream.options.metrics)), None, True
-            )
+            window = Window.parse(str(stream.options.metrics))
+            limits.check_metrics(connection, found, window, streams)
+            recent = estimates.estimate(connection, found, window, None, True)
     except DibitError as error:
         service.complain(logging.ERROR, f'The metrics of "{stream.name}" are left out: {error}')
         return

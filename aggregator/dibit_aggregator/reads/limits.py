@@ -4,11 +4,10 @@ A declared resolution lets a history grow without end, and a window may ask for 
 holds is counted before it is read. The totals of all time are kept ready, and need no limit.
 """
 
-from sqlalchemy import Connection
-
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets, contents, counting
 from dibit_aggregator.store.history.buckets import WHOLE
 from dibit_protocol.errors import InputError

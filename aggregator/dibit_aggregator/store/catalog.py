@@ -59,8 +59,10 @@ class Stream(NamedTuple):
     @property
     def spectral(self) -> Shape | None:
         """The shape of its spectra, if it keeps any."""
-        segment, is_complex = self.options.segment, self.options.complex
-        return Shape(segment, len(self.channels) // (1 + is_complex), is_complex) if segment else None
+        if not self.options.segment:
+            return None
+        channels = len(self.channels) // 2 if self.options.complex else len(self.channels)
+        return Shape(self.options.segment, channels, self.options.complex)
 
     def editions(self) -> list[set[str]]:
         """The channels that it has had, the present ones last."""
@@ -144,10 +146,8 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
             connection.execute(totals.update().where(mine).values(revision=totals.c.revision + 1))
         return stream
     db.lock(connection, Lock.CATALOG)
-    if (
-        connection.execute(sql.select(sql.func.count()).select_from(streams)).scalar_one()
-        >= settings.max_streams
-    ):
+    existing = connection.execute(sql.select(sql.func.count()).select_from(streams)).scalar_one()
+    if existing >= settings.max_streams:
         raise RefusedError(
             f"The limit of {settings.max_streams} streams is reached. Delete one, or raise --max-streams.",
             409,

@@ -9,6 +9,7 @@ from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.reads import limits
 from support.serving import in_this_process
 from support.tools import gaussian, names, send
+from support.wire import get
 
 START = 1_699_999_200
 SECONDS, RATE, SEGMENT = 120, 128, 32
@@ -59,3 +60,13 @@ def test_a_history_and_a_track_take_only_so_many_decompositions(kept, monkeypatc
     assert len(kept.track("x", 20, "3s").n) == 40
     track = kept.track("x", 20)
     assert 20 <= len(track.n) <= 40 and track.n.sum() == kept.spectrum("x").n
+
+
+def test_the_streams_of_a_scrape_share_what_one_read_may_merge(kept, monkeypatch, caplog):
+    monkeypatch.setattr(limits, "MOST_BYTES", 200 * size_in_bytes(2))
+    mean = 'dibit_channel_mean{channel="c0",stream="x"}'
+    kept.create_stream("x", names(2), metrics="36500d")
+    assert mean in get(f"{kept.url}/metrics").text
+    kept.create_stream("other", names(2), metrics="5m")
+    assert mean not in get(f"{kept.url}/metrics").text
+    assert 'The metrics of "x" are left out: The window holds over 100 buckets' in caplog.text
