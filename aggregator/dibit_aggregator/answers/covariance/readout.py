@@ -8,6 +8,11 @@ from dibit_aggregator.fold.moments import Moments
 from dibit_protocol.header import Scheme
 from dibit_protocol.values import Floats, Indices
 
+# Error bars are read as ±1.96 of them, for 95%.
+_Z = 1.96
+# That of uniform noise. No kind of frame has less.
+_LEAST_KURTOSIS = 1.8
+
 
 class Readout(NamedTuple):
     """`mean` is shaped (channels,), and the other arrays (channels, channels).
@@ -78,10 +83,28 @@ def read_all(moments: Moments, centred: bool) -> Readouts:
     half = np.sqrt(noise) * np.sqrt(np.maximum(square, 0))
     error = np.hypot(half, half.mT)
     error[diagonal] = 2 * half[diagonal]
-    # From a few rows B can come out at zero or below, yet the noise alone makes an error.
-    if not error.all():
-        alone = np.sqrt(noise) * np.sqrt(noise.mT / np.maximum(pairs, 1))
-        error = np.where(error > 0, error, alone)
+    error = np.maximum(error, _least_error(noise, pairs))
     n = np.maximum(rows.ravel(), pairs.max(axis=(1, 2))).astype(np.int64)
     means = np.where(np.isnan(own), np.nan, mean[diagonal])
     return Readouts(n, pairs.astype(np.int64), means, covariance, error / divisor)
+
+
+def _least_error(noise: Floats, pairs: Floats) -> Floats:
+    """The error of the largest sum of products that the noise could hide, shaped (k, channels, channels).
+
+    The bars of moments.py take the signal's energy S from the noisy values. Where the noise has happened to
+    cancel the signal, an entry is too small and so is its bar. With n rows of noise variance v, a variance's
+    sum has the error s with s² = 4·v·S + (κ − 1)·n·v². An S of up to z·s can't be told from none, so s is
+    taken to be no less than where the two meet:
+
+        s = v·(2z + √(4z² + (κ − 1)·n))
+
+    For a covariance s² = 2·v·S + n·v², with v = √(v_i·v_j), which gives s = v·(z + √(z² + n)). A variance
+    that stands over z bars clear of zero keeps the bar that it had.
+    """
+    deviation = np.sqrt(noise / np.maximum(pairs, 1))
+    own = np.eye(noise.shape[1], dtype=bool)
+    reach = np.where(own, 2 * _Z, _Z)
+    alone = np.where(own, _LEAST_KURTOSIS - 1, 1) * pairs
+    least: Floats = deviation * deviation.mT * (reach + np.sqrt(reach**2 + alone))
+    return least
