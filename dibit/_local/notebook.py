@@ -61,6 +61,8 @@ def estimate(
     result = pipeline.result(centred)
     if scheme == "online":
         warnings += about_online(parts, pipeline.moments, centred)
+    if overspending := pipeline.framer.overspending():
+        warnings.append(overspending)
     found = Estimate(
         stream="rows",
         scheme=scheme,

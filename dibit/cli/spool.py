@@ -9,7 +9,7 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared.released import in_both_orders
-from dibit.cli._shared.terminal import out, say, table
+from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,11 +22,11 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.
 
 def _open(folder: Path) -> "Outbox":
     from dibit_sensor.delivery.drafts import open_outbox
-    from dibit_sensor.delivery.outbox import FILE_NAME
+    from dibit_sensor.delivery.spool import FILE_NAME
 
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
-    return open_outbox(folder)
+    return open_outbox(folder, warn)
 
 
 @spool.command()

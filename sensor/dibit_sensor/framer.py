@@ -21,8 +21,10 @@ from dibit_protocol.values import BLOCK, Floats, ceil_div
 # 64 KiB of codes: a frame's fixed costs vanish, and a retry on a thin link is still short.
 _FRAME_ENTRIES = 2**18
 _MOST_FRAME_ROWS = 65536
-# An aggregator of release 1.0 places rows by pairs of times alone. These then cost 1/32 bit per entry.
+# An aggregator of release 1.0 places rows by pairs of times alone. These then cost 1/32 bit per value.
 _PIECE_ENTRIES = 4096
+# A run that takes this many times its budget is worth a warning.
+_OVERSPENT = 1.1
 
 
 def default_frame_rows(channels: int) -> int:
@@ -36,6 +38,10 @@ def check_bits(bits: float, scheme: str) -> float:
     if scheme != "adaptive":
         raise InputError(f"The {scheme} scheme always takes two bits. Leave bits out, or use adaptive.")
     return float(bits)
+
+
+def _request_size(frame: Frame, header: bytes | None) -> int:
+    return len(pack_message(bytes(RUN_ID_BYTES), header, [pack(frame)]))
 
 
 class Framer:
@@ -80,22 +86,24 @@ class Framer:
         self.warmup = (warmup or online.warmup_rows(horizon)) if scheme == "online" else 0
         self.warmup_left = self.warmup
         self.scale: Floats | None = None
-        self._horizon, self._c = horizon, c
+        self._horizon = horizon
+        self._c = c
         self._seed: int | None = secrets.randbits(128) if seed is None else int(seed)
         self._warmup_rows: list[Floats] = []
         self._totals = np.zeros((4, len(channels)))
 
     def resume(self, sent: int, key: int) -> None:
         """Carry on a run whose rows below `sent` have arrived. They must be fed again, for the warm-up."""
-        self.sent, self._seed = sent, None
+        self.sent = sent
+        self._seed = None
         self.header = self.header.model_copy(update={"key": key})
 
     def begin(self, first: Floats) -> None:
         """Fix the dither key, unless it is fixed already. `first` is the run's first row."""
         if self._seed is not None:
             # The row goes in too, so that a restart with the same seed gets a new dither.
-            header, digits = self.header, first.astype("<f8").tobytes().hex()
-            self.resume(0, derive_key(self._seed, header.sensor, header.channels, digits))
+            digits = first.astype("<f8").tobytes().hex()
+            self.resume(0, derive_key(self._seed, self.header.sensor, self.header.channels, digits))
 
     def encode(self, values: Floats, times: Floats | None = None, *, detailed: bool = False) -> list[Frame]:
         """Frames for the next rows, shaped (rows, channels). `detailed` says that they came with times."""
@@ -103,23 +111,30 @@ class Framer:
         self.begin(values[0])
         if times is None:
             times = np.zeros(len(values))
-        row, warm = self.row, min(self.warmup_left, len(values))
+        row = self.row
+        warm = min(self.warmup_left, len(values))
         start = max(self.sent - row, 0)
         frames: list[Frame] = []
         if warm:
             self._warm_up(values[:warm])
             if start < warm:
                 frames.append(exact.encode(values[start:warm], row=row + start))
-        start, self.row = max(start, warm), row + len(values)
+        start = max(start, warm)
+        self.row = row + len(values)
         if self._budget and len(values) - start > adaptive.MOST_EXACT_ROWS:
-            return [self._spend(self._budget, values[start:], row + start, describe(times[start:], detailed))]
+            timing = describe(times[start:], detailed)
+            return [self._spend(self._budget, values[start:], row + start, timing)]
         if start < len(values):
             frames += self._code(values[start:], row + start)
         piece = ceil_div(_PIECE_ENTRIES, BLOCK * values.shape[1]) * BLOCK if detailed else 0
-        return [
+        frames = [
             frame.model_copy(update=describe(times[frame.row - row : frame.end - row], detailed, piece))
             for frame in frames
         ]
+        if self._budget:
+            for frame in frames:
+                self._budget.note_exact(frame.rows * values.shape[1], _request_size(frame, None))
+        return frames
 
     def _warm_up(self, values: Floats) -> None:
         self._warmup_rows.append(values.copy())
@@ -146,15 +161,30 @@ class Framer:
         self._header_charged = True
 
         def request_size(frame: Frame) -> int:
-            return len(pack_message(bytes(RUN_ID_BYTES), header, [pack(frame.model_copy(update=timing))]))
+            return _request_size(frame.model_copy(update=timing), header)
 
         return encoder.encode(values, self.header.key, row, request_size).model_copy(update=timing)
 
     def _watch(self, values: Floats, lost: Floats) -> None:
-        count, total = np.full(values.shape[1], len(values)), np.einsum("ij->j", values)
+        count = np.full(values.shape[1], len(values))
+        total = np.einsum("ij->j", values)
         if np.isnan(total).any():
-            count, total = np.count_nonzero(~np.isnan(values), axis=0), np.nansum(values, axis=0)
+            count = np.count_nonzero(~np.isnan(values), axis=0)
+            total = np.nansum(values, axis=0)
         self._totals += [count, total, online.energy(values), lost]
+
+    def overspending(self, least_frames: int = 1) -> str | None:
+        """A warning if the run is well over its budget, once `least_frames` were too short for it."""
+        encoder = self._budget
+        if not encoder or encoder.overspent_frames < least_frames:
+            return None
+        if encoder.spent <= _OVERSPENT * encoder.allowed:
+            return None
+        spent = encoder.bits * encoder.spent / encoder.allowed
+        return (
+            f"The rows took {spent:,.2f} bits per value where the budget is {encoder.bits:g}, since "
+            "frames this short, or with this many gaps, can't be both accurate and within it."
+        )
 
     def failures(self, least_rows: int = 0) -> list[str]:
         """What is wrong with the online scheme on the rows so far, once there are `least_rows` of them."""

@@ -55,19 +55,29 @@ class Recorder:
         capacity: int,
         drops: bool,
     ) -> None:
-        self._connection, self._stream, self._framers = connection, stream, framers
-        self.timekeeper, self.pace, self._capacity, self._drops = timekeeper, pace, capacity, drops
-        self.framer, self.runs = framers(0), [secrets.token_bytes(RUN_ID_BYTES)]
+        self.timekeeper = timekeeper
+        self.pace = pace
+        self.runs = [secrets.token_bytes(RUN_ID_BYTES)]
+        self.framer = framers(0)
         self.framer.row = self.least_row = check_row_number(first_row, 0)
         self.buffer = Buffer(frame_rows, len(self.framer.header.channels))
         self.buffer.clear(self.framer.warmup or None)
         self.causes: Counter[str] = Counter()
-        self.lock, self.closed, self.attention = threading.Lock(), threading.Event(), False
+        self.spool_warnings: list[str] = []
+        self.lock = threading.Lock()
+        self.closed = threading.Event()
+        self.attention = False
+        self._connection = connection
+        self._stream = stream
+        self._framers = framers
+        self._capacity = capacity
+        self._drops = drops
         self._unstored: list[tuple[Run, list[Frame]]] = []
-        self._used, self._timed = UsedRows(), False
+        self._used = UsedRows()
+        self._timed = False
         self._resumed: dict[bytes, tuple[int, int]] | None = None
         self._drafted_at = 0.0
-        self.delivery = Delivery(connection, open_outbox(spool), self._alert)
+        self.delivery = Delivery(connection, open_outbox(spool, self._note_damage), self._alert)
         if spool is not None or timekeeper or math.isfinite(pace.longest):
             threading.Thread(target=self._keep_time, name="dibit-timer", daemon=True).start()
 
@@ -98,7 +108,8 @@ class Recorder:
         if self.closed.is_set():
             self.make_way()
         assert self.timekeeper
-        count, self._timed = min(len(values), self.buffer.limit), timed
+        count = min(len(values), self.buffer.limit)
+        self._timed = timed
         self._place(self.timekeeper.feed(values[:count], times[:count]))
         return count
 
@@ -108,7 +119,8 @@ class Recorder:
         known = len(self.timekeeper.incidents)
         for row, values, times in pieces:
             free = self._used.free(max(row, self.least_row), row + len(values))
-            if repeated := len(values) - sum(stop - start for start, stop in free):
+            repeated = len(values) - sum(stop - start for start, stop in free)
+            if repeated:
                 self.timekeeper.note(
                     "repeated",
                     f"Rows from {show_time(times[0])} on have row numbers that it has passed already. "
@@ -124,7 +136,8 @@ class Recorder:
                 while start < stop:
                     rest = slice(start - row, stop - row)
                     start += self.take(values[rest], times[rest], self._timed)
-        self.attention |= len(self.timekeeper.incidents) > known
+        if len(self.timekeeper.incidents) > known:
+            self.attention = True
 
     def skip_to(self, row: int) -> None:
         self.release("flush")
@@ -146,11 +159,14 @@ class Recorder:
 
     def resume(self, run: bytes, patience: float | None) -> int:
         """Become `run` and the runs that followed it. Returns their rows that are counted already."""
-        self.runs[:], self._resumed, rows = [run], {}, 0
+        self.runs[:] = [run]
+        self._resumed = {}
+        rows = 0
         self.delivery.drain(patience, self.runs)
         while state := self.delivery.ask(stream_path(self._stream, f"/runs/{run.hex()}"), "key", patience):
             self._resumed[run] = state["next_row"], int(state["key"], 16)
-            rows, run = rows + int(state["rows"]), _following(run)
+            rows += int(state["rows"])
+            run = _following(run)
             if not self.timekeeper:
                 break
         if self._resumed:
@@ -173,7 +189,9 @@ class Recorder:
     def _encode(self, values: Floats, times: Floats, timed: bool, cause: str) -> None:
         self.pace.note_frame(monotonic())
         self.causes[cause] += 1
-        framer, row, frames = self.framer, self.framer.row, None
+        framer = self.framer
+        row = framer.row
+        frames = None
         try:
             frames = framer.encode(values, times, detailed=timed)
         finally:
@@ -182,7 +200,8 @@ class Recorder:
                 framer.row = row
             else:
                 self.buffer.clear(framer.warmup_left or None)
-                self._unstored += [(self._run(), frames)] if frames else []
+                if frames:
+                    self._unstored.append((self._run(), frames))
         self.attention = True
         try:
             self.store()
@@ -213,7 +232,8 @@ class Recorder:
                 finally:
                     self.closed.set()
                     self.seal("close")
-                    self.buffer.limit, self.attention = 0, True
+                    self.buffer.limit = 0
+                    self.attention = True
             try:
                 self.store()
             except StorageError:
@@ -228,6 +248,10 @@ class Recorder:
                 log.error("%d more rows are lost, as neither the spool nor the aggregator took them.", lost)
 
     def _alert(self) -> None:
+        self.attention = True
+
+    def _note_damage(self, warning: str) -> None:
+        self.spool_warnings.append(warning)
         self.attention = True
 
     def _keep_time(self) -> None:
@@ -245,7 +269,8 @@ class Recorder:
         return 0.5 if self.timekeeper else math.inf
 
     def _seal_when_due(self) -> float:
-        if (wait := self.pace.wait(self.buffer.count, self.buffer.age(), self._connection.overhead)) > 0:
+        wait = self.pace.wait(self.buffer.count, self.buffer.age(), self._connection.overhead)
+        if wait > 0:
             return wait
         if self._drops or self.delivery.outbox.size < self._capacity:
             self.seal("delay")
@@ -255,11 +280,14 @@ class Recorder:
         buffer, framer = self.buffer, self.framer
         if not self.delivery.outbox.spool:
             return math.inf
-        if (wait := _DRAFT_SECONDS - min(buffer.age(), monotonic() - self._drafted_at)) > 0:
+        wait = _DRAFT_SECONDS - min(buffer.age(), monotonic() - self._drafted_at)
+        if wait > 0:
             return wait
         self._drafted_at = monotonic()
-        if (start := max(buffer.drafted, framer.sent - framer.row)) < buffer.count:
-            framer.begin(buffer.contents()[0][0])
+        start = max(buffer.drafted, framer.sent - framer.row)
+        if start < buffer.count:
+            values, _, _ = buffer.contents()
+            framer.begin(values[0])
             try:
                 self.store()
                 draft = Draft(framer.row + start, buffer.timed, self.pace.bits, buffer.packed(start))

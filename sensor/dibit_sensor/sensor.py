@@ -28,7 +28,7 @@ from dibit_sensor.lifetime import Tie
 from dibit_sensor.pace import DEFAULT_DELAY, MaxDelay, Pace
 from dibit_sensor.recorder import Recorder
 from dibit_sensor.rows import check_rows, check_times, row_checker
-from dibit_sensor.warnings import Cautions
+from dibit_sensor.warnings import Warner
 
 
 @public
@@ -104,13 +104,15 @@ class Sensor:
             raise InputError(
                 'resample needs the grid to resample onto: pass sample_rate=, a number or "stream".'
             )
-        path, self.channels = stream_path(stream), list(channels)
+        path = stream_path(stream)
+        self.channels = list(channels)
         parts = self._parts = part_names(self.channels) if complex else list(self.channels)
         self._connection = Connection(
             url, token, ca=ca, timeout=request_timeout, transport=transport, keep=True
         )
         rate = self._stream_rate(path) if sample_rate == "stream" else sample_rate
-        self.stream, self.name = stream, socket.gethostname() if name is None else name
+        self.stream = stream
+        self.name = socket.gethostname() if name is None else name
 
         def framer(run: int) -> Framer:
             own = derive_key(seed, run) if run and seed is not None else seed
@@ -133,12 +135,14 @@ class Sensor:
         self._check_row = check = row_checker(parts)
         if complex:
             self._check_row = lambda row: check(split_row(row, self.channels))
-        self._close_timeout, self._inherited = close_timeout, False
+        self._close_timeout = close_timeout
+        self._inherited = False
+        keeper = Resampler if resample else Numbering
         self._recorder = Recorder(
             self._connection,
             stream,
             framer,
-            (Resampler if resample else Numbering)(rate) if rate else None,
+            keeper(rate) if rate else None,
             pace,
             first_row=first_row,
             frame_rows=int(frame_rows or default_frame_rows(len(parts))),
@@ -146,13 +150,16 @@ class Sensor:
             capacity=outbox_bytes,
             drops=when_full == "drop",
         )
-        self._delivery, self._cautions = self._recorder.delivery, Cautions(self._recorder)
+        self._delivery = self._recorder.delivery
+        self._warner = Warner(self._recorder)
         self._tie = Tie(self.close, self._disown)
+        self._warner.report_damage()
 
     @property
     def scale(self) -> Floats | None:
         """λ̃ per channel once an online warm-up has ended, else None."""
-        return None if (scale := self._recorder.framer.scale) is None else scale.copy()
+        scale = self._recorder.framer.scale
+        return None if scale is None else scale.copy()
 
     @property
     def warmup(self) -> int:
@@ -162,7 +169,8 @@ class Sensor:
     @property
     def next_row(self) -> int:
         """The number that the next row gets."""
-        keeper, row = self._recorder.timekeeper, self._recorder.next_row
+        keeper = self._recorder.timekeeper
+        row = self._recorder.next_row
         return keeper.next_row(row) if keeper else row
 
     @property
@@ -180,7 +188,8 @@ class Sensor:
     @property
     def mistimed_rows(self) -> int:
         """Rows left out because their time was wild, or had been passed already."""
-        return keeper.left_out if (keeper := self._recorder.timekeeper) else 0
+        keeper = self._recorder.timekeeper
+        return keeper.left_out if keeper else 0
 
     @property
     def bytes_sent(self) -> int:
@@ -197,7 +206,8 @@ class Sensor:
 
         `time` is when it was measured; the default is now. If this raises, the row was not taken.
         """
-        row, recorder = self._check_row(row), self._recorder
+        row = self._check_row(row)
+        recorder = self._recorder
         moment = clock() if time is None else check_times([time], 1)[0]
         if recorder.timekeeper:
             self._take(np.array([row], dtype=np.float64), np.array([moment]), time is not None)
@@ -218,7 +228,8 @@ class Sensor:
         `times` says when each was measured; the default is a DataFrame's DatetimeIndex, or else now.
         """
         real = split_rows(rows, self.channels) if self._recorder.framer.header.complex else rows
-        values, keeper = check_rows(real, self._parts), self._recorder.timekeeper
+        values = check_rows(real, self._parts)
+        keeper = self._recorder.timekeeper
         if times is None and type(getattr(rows, "index", None)).__name__ == "DatetimeIndex":
             times = rows.index if rows.index.tz is None else rows.index.tz_convert(None)
         if times is None and isinstance(keeper, Numbering):
@@ -226,7 +237,7 @@ class Sensor:
         moments = np.broadcast_to(clock(), len(values)) if times is None else check_times(times, len(values))
         self._take(values, moments, times is not None)
         if keeper and keeper.incidents:
-            self._cautions.report()
+            self._warner.report()
 
     def skip_to(self, row: int) -> None:
         """Give the next row this number, after a gap in an array stream's sample clock."""
@@ -239,11 +250,8 @@ class Sensor:
         For a source that can be read again: call this first, then add every row from the beginning.
         """
         recorder = self._own()
-        begun = (
-            recorder.buffer.count
-            or recorder.framer.header.key
-            or (recorder.timekeeper and recorder.timekeeper.held)
-        )
+        held = recorder.timekeeper.held if recorder.timekeeper else 0
+        begun = held or recorder.buffer.count or recorder.framer.header.key
         if len(run) != RUN_ID_BYTES or begun:
             raise InputError(f"resume takes an id of {RUN_ID_BYTES} bytes, before any row is added.")
         return recorder.resume(run, self._close_timeout)
@@ -260,15 +268,18 @@ class Sensor:
             recorder.seal("flush")
             recorder.store()
         self._delivery.drain(timeout, recorder.runs)
-        self._cautions.report()
+        self._warner.report()
 
     def close(self, timeout: float | None = None) -> None:
         """Flush and stop. Gives up after `timeout`, or `close_timeout`, seconds without progress."""
         if self._inherited or self._recorder.closed.is_set():
             return
         self._tie.cut()
-        self._recorder.close(self._close_timeout if timeout is None else timeout)
-        self._cautions.report(closing=True)
+        try:
+            self._recorder.close(self._close_timeout if timeout is None else timeout)
+        finally:
+            self._warner.report_damage()
+        self._warner.report(closing=True)
 
     def save(self, spool: str | Path) -> int:
         """After a failed close, move the undelivered rows from memory into a spool. Returns their number."""
@@ -292,12 +303,14 @@ class Sensor:
                 log.error("%s", error)
 
     def _stream_rate(self, path: str) -> float:
-        if not (rate := self._connection.request("GET", path, expect="channels").get("sample_rate")):
+        rate = self._connection.request("GET", path, expect="channels").get("sample_rate")
+        if not rate:
             raise InputError("The stream has no sample rate, so times can't number its rows. Use first_row.")
         return float(rate)
 
     def _take(self, values: Floats, moments: Floats, timed: bool) -> None:
-        recorder, start = self._recorder, 0
+        recorder = self._recorder
+        start = 0
         take = recorder.take_by_time if recorder.timekeeper else recorder.take
         while start < len(values):
             if recorder.attention:
@@ -328,7 +341,7 @@ class Sensor:
                 if recorder.closed.is_set():
                     recorder.make_way()
                 recorder.store()
-            self._cautions.report()
+            self._warner.report()
             recorder.wait_for_room()
         except BaseException:
             recorder.attention = True

@@ -21,7 +21,8 @@ from dibit_sensor.delivery.retrying import persistently
 log = logging.getLogger("dibit.sensor")
 
 # A request starts at one full frame, grows to _REQUEST_BYTES while the link holds, and halves when it fails.
-_FIRST_BYTES, _REQUEST_BYTES = 2**16, 2**20
+_FIRST_BYTES = 2**16
+_REQUEST_BYTES = 2**20
 # On a thin link it grows only as far as fits in this time, well inside every timeout.
 _REQUEST_SECONDS = 5.0
 _REQUEST_FRAMES = 256
@@ -59,12 +60,15 @@ class Delivery:
         self.dropped_rows = 0
         self.costs: dict[bytes, Cost] = {}
         self.refused: dict[bytes, DibitError] = {}
-        self._connection, self._alert, self._stream = connection, alert, stream
+        self._connection = connection
+        self._alert = alert
+        self._stream = stream
         self._changed = threading.Condition()
         self._stopped = False
         self._known: dict[bytes, bytes] = {}
-        self._size, self._ceiling = _FIRST_BYTES, _REQUEST_BYTES
-        self._trouble: DibitError | None = None
+        self._size = _FIRST_BYTES
+        self._ceiling = _REQUEST_BYTES
+        self._failure: DibitError | None = None
         self._progress = 0.0
         self._not_before = self._asked_until = 0.0
         threading.Thread(target=self._work, name="dibit-delivery", daemon=True).start()
@@ -114,11 +118,11 @@ class Delivery:
             while not self._idle():
                 left = None if patience is None else self._progress + patience - time.monotonic()
                 over = self._stopped or (left is not None and left <= 0)
-                suspect = isinstance(self._trouble, _UntrustedError) and not self._known
+                suspect = isinstance(self._failure, _UntrustedError) and not self._known
                 if suspect and (over or time.monotonic() > self._progress + _UNTRUSTED_PATIENCE):
-                    raise self._refusal(RefusedError(str(self._trouble), UNTRUSTED))
+                    raise self._refusal(RefusedError(str(self._failure), UNTRUSTED))
                 if over:
-                    cause = self._trouble or f"{self._connection.url} has not answered."
+                    cause = self._failure or f"{self._connection.url} has not answered."
                     raise UndeliveredError(f"{self.whereabouts()} {cause}", self.pending())
                 if left is not None and self._not_before > self._asked_until:
                     # A long back-off must not use up the caller's patience without a try.
@@ -153,8 +157,8 @@ class Delivery:
         return all(run in self.refused for run in self.outbox.rows)
 
     def whereabouts(self) -> str:
-        rows, spool = self.pending(), self.outbox.spool
-        count = f"{rows:,} rows are undelivered"
+        spool = self.outbox.spool
+        count = f"{self.pending():,} rows are undelivered"
         if spool:
             return (
                 f"{count}, kept in the spool {spool}. The next sensor to use it sends them, "
@@ -164,13 +168,14 @@ class Delivery:
 
     def _refusal(self, error: DibitError) -> DibitError:
         message = f"{error} {self.whereabouts()}"
-        return (
-            RefusedError(message, error.status) if isinstance(error, RefusedError) else type(error)(message)
-        )
+        if isinstance(error, RefusedError):
+            return RefusedError(message, error.status)
+        return type(error)(message)
 
     def save(self, spool: str | Path) -> int:
         """Move all frames into a spool, and return their rows."""
-        moved, target = 0, Outbox(spool)
+        target = Outbox(spool)
+        moved = 0
         try:
             with self._changed:
                 while found := self.outbox.oldest(_REQUEST_BYTES, _REQUEST_FRAMES):
@@ -201,13 +206,7 @@ class Delivery:
         while self._wait_for_turn():
             run = None
             try:
-                with self._changed:
-                    found = (
-                        None
-                        if self._stopped
-                        else self.outbox.oldest(self._size, _REQUEST_FRAMES, self.refused)
-                    )
-                if found:
+                if found := self._next_request():
                     run = found[0]
                     self._send(*found)
                 failures = 0
@@ -225,6 +224,17 @@ class Delivery:
                     self._changed.notify_all()
         self._connection.close()
 
+    def _next_request(self) -> tuple[Run, list[Entry]] | None:
+        with self._changed:
+            if self._stopped:
+                return None
+            held = self.outbox.size
+            found = self.outbox.oldest(self._size, _REQUEST_FRAMES, self.refused)
+            if self.outbox.size < held:
+                # Damage has made room, for which the caller may be waiting.
+                self._changed.notify_all()
+            return found
+
     def _wait_for_turn(self) -> bool:
         with self._changed:
             while not self._stopped:
@@ -236,10 +246,10 @@ class Delivery:
 
     def _back_off(self, error: UnreachableError, failures: int) -> None:
         # Said again when something else answers, but not for each try.
-        if _nature(error) != _nature(self._trouble):
+        if _nature(error) != _nature(self._failure):
             log.warning("%s Trying again.", error)
         with self._changed:
-            self._trouble = error
+            self._failure = error
             self._size = max(self._size // 2, 1024)
             now = time.monotonic()
             self._not_before = now + pause_after(failures, error.retry_after, longest=_LONGEST_PAUSE)
@@ -260,16 +270,19 @@ class Delivery:
             if error.status != 413 or not self._shrink(run, entries):
                 raise
             return
-        if not isinstance(reached := answer["next_row"], int) or reached < entries[-1].row + entries[-1].rows:
+        reached = answer["next_row"]
+        if not isinstance(reached, int) or reached < entries[-1].row + entries[-1].rows:
             raise UnreachableError(f"{self._connection.url} answered, but did not acknowledge the frames.")
         with self._changed:
-            if self._trouble:
+            if self._failure:
                 log.info("%s answers again.", self._connection.url)
-            self._known[run.id], self._trouble = run.header, None
+            self._known[run.id] = run.header
+            self._failure = None
             self._progress = time.monotonic()
             fitting = int(len(body) * _REQUEST_SECONDS / max(self._progress - began, 1e-6))
             self._size = min(4 * self._size, self._ceiling, max(fitting, _FIRST_BYTES))
-            rows, cost = sum(entry.rows for entry in entries), self.costs.get(run.id, Cost(began))
+            rows = sum(entry.rows for entry in entries)
+            cost = self.costs.get(run.id, Cost(began))
             size = len(body) + self._connection.overhead
             self.costs[run.id] = Cost(cost.since, cost.requests + 1, cost.size + size, cost.rows + rows)
             if not self._stopped:

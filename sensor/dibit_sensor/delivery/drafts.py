@@ -4,6 +4,7 @@ They keep their run, their numbers and their dither. No frame with these numbers
 dither is still unused, and if this is ever done twice the aggregator counts the rows once.
 """
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,13 @@ from dibit_sensor.delivery.outbox import Draft, Outbox
 from dibit_sensor.framer import Framer
 
 
-def open_outbox(spool: str | Path | None) -> Outbox:
+def open_outbox(spool: str | Path | None, warn: Callable[[str], None]) -> Outbox:
     """An outbox in which every row is in a frame."""
-    outbox = Outbox(spool)
+    outbox = Outbox(spool, warn)
     try:
         for run, drafts in outbox.drafts():
-            frames = _encode(unpack_header(run.header), drafts)
+            header = unpack_header(run.header)
+            frames = [frame for some in _consecutive(header, drafts) for frame in _encode(header, some)]
             outbox.put(run, [(frame.row, frame.rows, pack(frame)) for frame in frames])
     except BaseException:
         outbox.close()
@@ -28,14 +30,26 @@ def open_outbox(spool: str | Path | None) -> Outbox:
     return outbox
 
 
+def _consecutive(header: Header, drafts: list[Draft]) -> Iterator[list[Draft]]:
+    """Drafts whose rows follow each other, which is all of them unless damage has taken some."""
+    row_bytes = 8 * (len(header.channels) + 1)
+    start = 0
+    for index, draft in enumerate(drafts[:-1]):
+        if draft.row + len(draft.body) // row_bytes != drafts[index + 1].row:
+            yield drafts[start : index + 1]
+            start = index + 1
+    yield drafts[start:]
+
+
 def _encode(header: Header, drafts: list[Draft]) -> list[Frame]:
-    rows = np.frombuffer(b"".join(draft.body for draft in drafts), "<f8").reshape(
-        -1, len(header.channels) + 1
-    )
+    packed = b"".join(draft.body for draft in drafts)
+    rows = np.frombuffer(packed, "<f8").reshape(-1, len(header.channels) + 1)
     # An online run that has no scale yet is in its warm-up, and stays there.
     framer = Framer(header.sensor, header.channels, header.scheme, warmup=len(rows) + 1, bits=drafts[0].bits)
     framer.resume(0, header.key)
-    framer.header, framer.row = header, drafts[0].row
+    framer.header = header
+    framer.row = drafts[0].row
     if header.scale:
-        framer.scale, framer.warmup_left = np.frombuffer(header.scale, "<f8"), 0
+        framer.scale = np.frombuffer(header.scale, "<f8")
+        framer.warmup_left = 0
     return framer.encode(rows[:, :-1], rows[:, -1], detailed=any(draft.timed for draft in drafts))

@@ -2,8 +2,8 @@
 
 Invariants:
 
-- A frame leaves only when it is acknowledged, or dropped and counted. Its bytes never change, so sending
-  it again is always safe.
+- A frame leaves only when it is acknowledged, or dropped and counted, or lost to damage and reported. Its
+  bytes never change, so sending it again is always safe.
 - Frames come out in the order in which they went in.
 - In a spool, `put` returns once the frames and their run's header are synced, in one transaction.
 - A spool also keeps drafts: the rows of a frame in the making. They go in the transaction that puts their
@@ -13,39 +13,20 @@ Invariants:
 The outbox has no lock of its own: `Delivery` holds one around every call.
 """
 
+import logging
 import sqlite3
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import wraps
 from pathlib import Path
-from typing import NamedTuple
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from dibit_protocol.errors import StorageError
+from dibit_sensor.delivery import salvage
+from dibit_sensor.delivery.spool import FILE_NAME, DamageError, checked, connect, insert, is_damage, prepare
 
-VERSION = 2
-FILE_NAME = "spool.db"
-_APPLICATION_ID = int.from_bytes(b"dibS")
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE runs (run BLOB PRIMARY KEY, stream TEXT NOT NULL, header BLOB NOT NULL);
-CREATE TABLE frames (
-    place INTEGER NOT NULL, row INTEGER NOT NULL, rows INTEGER NOT NULL,
-    run BLOB NOT NULL, body BLOB NOT NULL,
-    PRIMARY KEY (place, row)
-);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
-COMMIT;
-"""
-_TO_VERSION_2 = """
-BEGIN;
-CREATE TABLE drafts (
-    run BLOB NOT NULL, row INTEGER NOT NULL, timed INTEGER NOT NULL, bits REAL, body BLOB NOT NULL,
-    PRIMARY KEY (run, row)
-);
-PRAGMA user_version = 2;
-COMMIT;
-"""
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class Run(NamedTuple):
@@ -72,19 +53,43 @@ class Draft(NamedTuple):
     body: bytes
 
 
-class Outbox:
-    """`size` is the bytes of all frames held, and `rows` their rows by run."""
+def _despite_damage(
+    method: Callable[Concatenate["Outbox", _Arguments], _Result],
+) -> Callable[Concatenate["Outbox", _Arguments], _Result]:
+    """A method that meets damage has changed nothing, so it runs again on what can be saved."""
 
-    def __init__(self, spool: str | Path | None = None) -> None:
+    @wraps(method)
+    def guarded(outbox: "Outbox", /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with outbox._errors():
+            try:
+                return method(outbox, *args, **kwargs)
+            except (sqlite3.Error, UnicodeDecodeError) as error:
+                outbox._recover(error, outbox.rows)
+            return method(outbox, *args, **kwargs)
+
+    return guarded
+
+
+class Outbox:
+    """`size` is the bytes of all frames held, and `rows` their rows by run.
+
+    `warn` is told what a damaged spool has lost, in whichever thread finds the damage.
+    """
+
+    def __init__(self, spool: str | Path | None = None, warn: Callable[[str], None] | None = None) -> None:
         self.spool = None if spool is None else Path(spool)
         self.size = 0
         self.rows: dict[bytes, int] = {}
+        self._warn = warn or logging.getLogger("dibit.sensor").warning
         self._hidden: list[bytes] = []
+        self._place = 0
+        # The runs that are in the database, so that a frame need not write its run again.
+        self._runs: dict[bytes, Run] = {}
         with self._errors():
             if self.spool:
                 self.spool.mkdir(parents=True, exist_ok=True)
-            path = self.spool / FILE_NAME if self.spool else ":memory:"
-            self._db = sqlite3.connect(path, timeout=0, check_same_thread=False)
+                salvage.finish(self.spool)
+            self._db = connect(self.spool / FILE_NAME if self.spool else None)
             try:
                 self._open()
             except BaseException:
@@ -92,53 +97,64 @@ class Outbox:
                 raise
 
     def _open(self) -> None:
-        db = self._db
-        db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        owner, version, tables = db.execute(
-            "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
-        ).fetchone()
-        if tables and owner != _APPLICATION_ID:
-            raise StorageError(f"{self.spool}/{FILE_NAME} is not a dibit spool. Choose another folder.")
-        if version > VERSION:
-            raise StorageError(
-                f"The spool {self.spool} has version {version}, from a newer dibit. Upgrade dibit."
-            )
-        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise sqlite3.DatabaseError(verdict)
-        db.executescript(
-            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = TRUNCATE;"
-            + ("" if tables else "PRAGMA auto_vacuum = FULL;" + _SCHEMA)
-            + (_TO_VERSION_2 if version < 2 else "")
-            + "BEGIN EXCLUSIVE; COMMIT;"
-        )
+        try:
+            self._load()
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            self._recover(error, None)
+
+    def _load(self) -> None:
+        prepare(self._db, self.spool)
         self._recount()
 
     def _recount(self) -> None:
         db = self._db
-        self.rows = dict(db.execute("SELECT run, sum(rows) FROM frames GROUP BY run"))
-        self.size, self._place = db.execute(
-            "SELECT total(length(body)), ifnull(max(place), 0) FROM frames"
-        ).fetchone()
+        runs = [Run(*checked("runs", record)) for record in db.execute("SELECT * FROM runs")]
+        rows = db.execute("SELECT run, sum(rows) FROM frames GROUP BY run").fetchall()
+        totals = "SELECT total(length(body)), ifnull(max(place), 0) FROM frames"
+        self.size, last_place = db.execute(totals).fetchone()
+        self._runs = {run.id: run for run in runs}
+        self.rows = {run: count for run, count in rows if run not in self._hidden}
+        # A frame that is in flight keeps its place to itself, even if it has been lost here.
+        self._place = max(self._place, last_place)
+        if any(run not in self._runs for run in self.rows):
+            raise DamageError("one of its runs is missing")
+
+    def _recover(self, error: Exception, held: dict[bytes, int] | None) -> None:
+        """Carry on with what can be read, if `error` is damage. `held` is the rows by run, where known."""
+        if not self.spool or not is_damage(error):
+            raise error
+        aside = salvage.replace(self._db, self.spool, self._runs.values())
+        self._db = connect(self.spool / FILE_NAME)
+        self._load()
+        saved = sum(self.rows.values())
+        if held is None:
+            outcome = f"Frames of {saved:,} rows were saved. Any other rows that it held are lost."
+        else:
+            outcome = f"Frames of {saved:,} rows were saved, and of {sum(held.values()) - saved:,} rows lost."
+        self._warn(
+            f"The spool {self.spool} was damaged ({error}). {outcome} The damaged file is kept as "
+            f"{aside.name}, and a new one takes its place. Check the disk."
+        )
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, OSError) as error:
+        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
             if "locked" in str(error):
                 raise StorageError(
                     f"The spool {self.spool} is in use. Give each sensor a folder of its own."
                 ) from None
             raise StorageError(f"The spool {self.spool} can't be used: {error}.") from None
 
+    @_despite_damage
     def put(self, run: Run, frames: Sequence[tuple[int, int, bytes]]) -> None:
         """Add frames given as (row, rows, body), and note the run's latest header."""
         entries = [Entry(self._place + 1 + index, *frame) for index, frame in enumerate(frames)]
+        end = entries[-1].row + entries[-1].rows
         try:
-            with self._errors(), self._db:
-                self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
+            with self._writing(run):
                 self._insert(run.id, entries)
-                end = entries[-1].row + entries[-1].rows
                 self._db.execute("DELETE FROM drafts WHERE run = ? AND row < ?", [run.id, end])
             self._place += len(entries)
             self._count(run.id, entries, +1)
@@ -147,25 +163,47 @@ class Outbox:
             self._recount()
             raise
 
+    @_despite_damage
     def put_draft(self, run: Run, draft: Draft) -> None:
-        with self._errors(), self._db:
-            self._db.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", run)
-            self._db.execute("INSERT INTO drafts VALUES (?, ?, ?, ?, ?)", (run.id, *draft))
+        # The checksum is of the values as SQLite gives them back.
+        bits = None if draft.bits is None else float(draft.bits)
+        with self._writing(run):
+            insert(self._db, "drafts", (run.id, draft.row, int(draft.timed), bits, draft.body))
 
+    @contextmanager
+    def _writing(self, run: Run) -> Iterator[None]:
+        """A transaction that also stores the run, if it is new or has changed, and clears away spent ones."""
+        with self._db:
+            if self._runs.get(run.id) != run:
+                insert(self._db, "runs", run)
+            if run.id not in self._runs:
+                self._forget_spent_runs(run.id)
+            yield
+        self._runs[run.id] = run
+
+    def _forget_spent_runs(self, current: bytes) -> None:
+        drafted = {run for [run] in self._db.execute("SELECT DISTINCT run FROM drafts")}
+        for run in self._runs.keys() - {current, *self.rows, *self._hidden, *drafted}:
+            del self._runs[run]
+            self._db.execute("DELETE FROM runs WHERE run = ?", [run])
+
+    @_despite_damage
     def drafts(self) -> list[tuple[Run, list[Draft]]]:
         """Each run that has drafts, with them in order."""
-        query = "SELECT row, timed, bits, body FROM drafts WHERE run = ? ORDER BY row"
-        with self._errors():
-            runs = self._db.execute("SELECT * FROM runs WHERE run IN (SELECT run FROM drafts)").fetchall()
-            return [
-                (Run(*run), [Draft(*draft) for draft in self._db.execute(query, run[:1])]) for run in runs
-            ]
+        found: dict[bytes, list[Draft]] = {}
+        for record in self._db.execute("SELECT * FROM drafts ORDER BY run, row").fetchall():
+            run, *fields = checked("drafts", record)
+            found.setdefault(run, []).append(Draft(*fields))
+        return [(self._run(run), drafts) for run, drafts in found.items()]
+
+    def _run(self, run: bytes) -> Run:
+        if run not in self._runs:
+            raise DamageError("one of its runs is missing")
+        return self._runs[run]
 
     def _insert(self, run: bytes, entries: Sequence[Entry]) -> None:
-        self._db.executemany(
-            "INSERT INTO frames (run, place, row, rows, body) VALUES (?, ?, ?, ?, ?)",
-            [(run, *entry) for entry in entries],
-        )
+        for place, row, rows, body in entries:
+            insert(self._db, "frames", (place, row, rows, run, body))
 
     def _count(self, run: bytes, entries: Sequence[Entry], sign: int) -> None:
         self.size += sign * sum(len(entry.body) for entry in entries)
@@ -174,50 +212,45 @@ class Outbox:
             del self.rows[run]
 
     def runs(self) -> list[Run]:
-        with self._errors():
-            return [Run(*run) for run in self._db.execute("SELECT * FROM runs") if run[0] in self.rows]
+        return [run for run in self._runs.values() if run.id in self.rows]
 
+    @_despite_damage
     def oldest(
         self, size: float, count: int, without: Collection[bytes] = ()
     ) -> tuple[Run, list[Entry]] | None:
         """The oldest frames that are of one run: at least one, and beyond that within `size` and `count`."""
         if all(run in without for run in self.rows):
             return None
-        entries: list[Entry] = []
         without = [*without, *self._hidden]
-        marks = ",".join("?" * len(without))
-        query = (
-            f"SELECT run, place, row, rows, body FROM frames WHERE run NOT IN ({marks}) ORDER BY place, row"
-        )
-        with self._errors():
-            cursor, first = self._db.execute(query, list(without)), b""
-            for run, *fields in cursor:
-                entry = Entry(*fields)
-                size -= len(entry.body)
-                if entries and (
-                    run != first or size < 0 or len(entries) == count or entry.row <= entries[-1].row
-                ):
-                    break
-                first = run
-                entries.append(entry)
-            cursor.close()
-            return Run(*self._db.execute("SELECT * FROM runs WHERE run = ?", [first]).fetchone()), entries
+        marks = ",".join("?" for _ in without)
+        query = f"SELECT * FROM frames WHERE run NOT IN ({marks}) ORDER BY place, row"
+        entries: list[Entry] = []
+        first_run = b""
+        with closing(self._db.execute(query, without)) as records:
+            for record in records:
+                place, row, rows, run, body = checked("frames", record)
+                size -= len(body)
+                if entries:
+                    is_full = size < 0 or len(entries) == count
+                    if is_full or run != first_run or row <= entries[-1].row:
+                        break
+                first_run = run
+                entries.append(Entry(place, row, rows, body))
+        if not entries:
+            raise DamageError("some of its frames are missing")
+        return self._run(first_run), entries
 
+    @_despite_damage
     def remove(self, run: bytes, entries: Sequence[Entry], instead: Sequence[Entry] = ()) -> int:
         """Take frames out, putting their halves `instead` if given. Returns the rows that were still held."""
         delete = "DELETE FROM frames WHERE place = ? AND row = ?"
-        with self._errors(), self._db:
+        with self._db:
             held = [entry for entry in entries if self._db.execute(delete, entry[:2]).rowcount]
             instead = instead if held else ()
             self._insert(run, instead)
-            rows = sum(entry.rows for entry in held)
-            if not instead and rows == self.rows.get(run):
-                self._db.execute(
-                    "DELETE FROM runs WHERE run = ? AND run NOT IN (SELECT run FROM drafts)", [run]
-                )
         self._count(run, held, -1)
         self._count(run, instead, +1)
-        return rows
+        return sum(entry.rows for entry in held)
 
     def keep_to(self, stream: str) -> None:
         """From here on, behave as if only this stream's frames were held. The others stay on disk."""

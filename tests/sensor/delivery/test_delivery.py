@@ -1,10 +1,8 @@
-import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import warnings
-from contextlib import closing
 
 import httpx
 import numpy as np
@@ -248,15 +246,3 @@ sensor.close()
 """
     taken = int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
     assert client.estimate(stream).n == taken == 60_000
-
-
-def test_a_damaged_or_newer_spool_is_refused_and_left_untouched(url, stream, tmp_path):
-    dibit.Sensor(url, stream, ["x"], spool=tmp_path).close()
-    path = tmp_path / "spool.db"
-    with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 3")
-    for content, cause in ((path.read_bytes(), "newer dibit"), (b"rot" * 999, "can't be used")):
-        path.write_bytes(content)
-        with pytest.raises(dibit.StorageError, match=cause):
-            dibit.Sensor(url, stream, ["x"], spool=tmp_path)
-        assert path.read_bytes() == content

@@ -56,7 +56,7 @@ def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Periods
     unset = said.latest < UNSET_CLOCK
     ruler = _most_credible(said, future, unset)
     each = np.arange(len(ruler))
-    ruling = _Opinions(*(field[ruler, each] for field in said))
+    ruling = _Opinions._make(field[ruler, each] for field in said)
     periods = Periods.finest(ruling.earliest, ruling.latest)
 
     rows = np.diff(edges)
