@@ -16,7 +16,7 @@ from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
 from dibit_sensor.recordings import Chunk, Recording
 
-# Every eighth row in 16-bit values costs the same two bits per entry.
+# Every eighth row in 16-bit values costs the same two bits per value.
 STRIDE = 8
 # Medians of nine seeds scatter by about this factor.
 _WORTHWHILE = 1.3
@@ -104,15 +104,11 @@ def advice(default: Outcome, two_bits: Outcome, one_bit: Outcome) -> str:
 
 def _worst(results: list[Readout], truth: Floats) -> float:
     # An entry that a method leaves undefined is as wrong as it can be.
-    lacks = [(np.isnan(result.covariance) & ~np.isnan(truth)).any() for result in results]
-    return float(
-        np.median(
-            [
-                np.inf if lack else distance(result.covariance, truth)
-                for result, lack in zip(results, lacks, strict=True)
-            ]
-        )
-    )
+    errors = []
+    for result in results:
+        lacks = (np.isnan(result.covariance) & ~np.isnan(truth)).any()
+        errors.append(np.inf if lacks else distance(result.covariance, truth))
+    return float(np.median(errors))
 
 
 def _coverage(results: list[Readout], truth: Floats) -> float | None:
@@ -137,9 +133,11 @@ def _frames(chunks: Iterable[Chunk], length: int) -> Iterator[Chunk]:
         while start < len(values):
             stop = min(start + room, len(values))
             held.append(Chunk(values[start:stop], None if times is None else times[start:stop]))
-            room, start = room - (stop - start), stop
+            room -= stop - start
+            start = stop
             if not room:
                 yield joined()
-                held, room = [], length
+                held = []
+                room = length
     if held:
         yield joined()

@@ -42,7 +42,8 @@ class Destination:
         others = {name: getattr(options, name) for name in ("sheet", "every", "name_column", "sensor_column")}
         if (options.name_column or "").lower() == "none":
             del others["name_column"]
-        given = [item for item in (others | {"resample": self.settings.get("resample")}).items() if item[1]]
+        others["resample"] = self.settings.get("resample")
+        given = [(name, value) for name, value in others.items() if value]
         return sorted(channels), self.name, self.settings.get("first_row", 0), scheme, *given
 
     def declare(self, recording: Recording) -> None:
@@ -74,7 +75,7 @@ class Destination:
 
     def check_rate(self, recording: Recording) -> None:
         """Refuse a recording whose rows the stream's spectra would take for those of another rate."""
-        own = recording.rate or recording.span.rate()
+        own = recording.rate or recording.period.rate()
         if not own or self.settings.get("resample"):
             return
         # Rows without times are given those of --sample-rate, whatever the file says.
@@ -90,7 +91,7 @@ class Destination:
 
     def _rate(self, recording: Recording) -> float | None:
         given = self.settings.get("sample_rate")
-        rate = given if isinstance(given, int | float) else recording.rate or recording.span.rate()
+        rate = given if isinstance(given, int | float) else recording.rate or recording.period.rate()
         self.tell(
             f"Spectra take the rate to be {rate:g} rows per second."
             if rate
@@ -124,7 +125,9 @@ class Sensors(ExitStack):
         self, to: Destination, recording: Recording, name: str | None, run: bytes | None, **settings: Any
     ) -> None:
         super().__init__()
-        self._to, self._recording, self._name, self._run = to, recording, name, run
+        self._to = to
+        self._recording = recording
+        self._name, self._run = name, run
         self._settings = to.settings | settings
         self._open: dict[str | None, Sensor] = {}
         # The rows of each that the aggregator had counted before.

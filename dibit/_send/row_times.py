@@ -27,14 +27,15 @@ class Timeline:
 
     def __init__(self, to: Destination, recording: Recording, rows: int | None) -> None:
         self.settings: dict[str, Any] = {}
-        self._to, self._start = to, to.start
+        self._to = to
+        self._start = to.start
         self._rows = recording.surveyed if rows is None else rows
         self._rate: float | None = None
         self._shift: float | None = None
         self._taken: Counter[str | None] = Counter()
         self._state: State | None = None
         if recording.time_column:
-            self._first = None if rows is None else recording.span.first
+            self._first = None if rows is None else recording.period.first
             return
         asked, resample = to.settings.get("sample_rate"), to.settings.get("resample")
         if not (asked or recording.rate):
@@ -54,8 +55,9 @@ class Timeline:
             return
         # A live source may start with no link to ask, and numbers by time do a pooled stream no harm.
         numbered = stream["kind"] == "array" if stream else rows is None
-        if to.start is None and (numbered if rows is not None else not asked):
-            self._rate, self.settings["sample_rate"] = None, None
+        stays_untimed = not asked if rows is None else numbered
+        if to.start is None and stays_untimed:
+            self._rate = self.settings["sample_rate"] = None
             if rows is not None:
                 to.tell(
                     f"Rows are numbered from {to.settings.get('first_row', 0)}, as --start gives no time."
@@ -63,7 +65,8 @@ class Timeline:
         elif numbered:
             # Half-way between two numbers, rounding would give some rows the same one.
             begins = time.time() - self._rows / rate if to.start is None else to.start
-            self._start, self.settings["sample_rate"] = round(begins * rate) / rate, rate
+            self._start = round(begins * rate) / rate
+            self.settings["sample_rate"] = rate
         else:
             self.settings["sample_rate"] = None
 
@@ -91,7 +94,8 @@ class Timeline:
             self._start = round(time.time() - self._rows / self._rate, 3)
             if run:
                 self._state = State(self._to.settings.get("spool"), self._to.stream, run)
-                if resumed and isinstance(kept := self._state.load(), float):
+                kept = self._state.load()
+                if resumed and isinstance(kept, float):
                     self._start = kept
                 elif resumed:
                     self._to.tell(

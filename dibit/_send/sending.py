@@ -100,7 +100,8 @@ def _send_file(
 
 
 def _send_once(to: Destination, recording: Recording, progress: Progress) -> Sent:
-    timeline, rows = Timeline(to, recording, None), 0
+    timeline = Timeline(to, recording, None)
+    rows = 0
     timeline.begin(None, resumed=False)
     with Sensors(to, recording, to.name, None, **timeline.settings) as sensors:
         for label, chunk in _watched(recording, "Sending", progress):

@@ -109,7 +109,7 @@ class Teller:
     def catch_up(self, least: int = 2) -> None:
         """Tell the new notes, and the period of the times as soon as it has `least` rows."""
         if recording := self._recording:
-            if not self._rows_told and recording.span.rows >= least:
+            if not self._rows_told and recording.period.rows >= least:
                 self._tell_period(recording)
             for note in recording.notes[self._notes_told :]:
                 say(f"Note: {note}")
@@ -118,11 +118,11 @@ class Teller:
     def finish(self) -> None:
         """Tell what a live source came to in the end."""
         if recording := self._recording:
-            if recording.span.rows > self._rows_told:
+            if recording.period.rows > self._rows_told:
                 self._tell_period(recording)
             if count := recording.skipped:
                 say(f"Skipped {count:,} bad {'line' if count == 1 else 'lines'} of {recording.name}.")
 
     def _tell_period(self, recording: "Recording") -> None:
-        self._rows_told = recording.span.rows
-        say(f"Times: {recording.span}")
+        self._rows_told = recording.period.rows
+        say(f"Times: {recording.period}")

@@ -36,14 +36,19 @@ def watch_repeats(source: Source, batches: Iterable[Batch], columns: Sequence[Co
         yield batch
         if batch.times is not None:
             marks = np.vstack([last, np.column_stack([batch.times, batch.rows[:, numbered]])])
-            steps, last = np.diff(marks, axis=0), marks[-1:]
-            stalled, changed = steps[:, 0] <= 0, steps[:, 1:] != 0
-            rows, stalls = rows + len(steps), stalls + int(stalled.sum())
-            changes, both = changes + changed.sum(axis=0), both + changed[stalled].sum(axis=0)
+            steps = np.diff(marks, axis=0)
+            last = marks[-1:]
+            stalled = steps[:, 0] <= 0
+            changed = steps[:, 1:] != 0
+            rows += len(steps)
+            stalls += int(stalled.sum())
+            changes += changed.sum(axis=0)
+            both += changed[stalled].sum(axis=0)
     # Time goes back in every step of a file that has its newest row first.
     if 0 < stalls < rows:
-        for place in np.flatnonzero((both >= 0.99 * stalls) & (changes <= 2.5 * stalls))[:1].tolist():
-            source.note(devices_note(columns[numbered[place]]), topic="devices")
+        in_step = (both >= 0.99 * stalls) & (changes <= 2.5 * stalls)
+        if in_step.any():
+            source.note(devices_note(columns[numbered[in_step.argmax()]]), topic="devices")
         if len(columns) == 1 and names.names_values(columns[0].written) and 2 * stalls >= rows:
             source.note(
                 "Most times repeat, as in a long table, but no column was found that names its series. If "

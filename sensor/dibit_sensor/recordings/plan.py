@@ -11,7 +11,7 @@ from dibit_sensor.recordings.columns.survey import Column, Survey, survey
 from dibit_sensor.recordings.columns.values import Batch, Values
 from dibit_sensor.recordings.formats import influx
 from dibit_sensor.recordings.long import series
-from dibit_sensor.recordings.long.pivot import Pivot, Series
+from dibit_sensor.recordings.long.pivot import ChannelMap, Pivot
 from dibit_sensor.recordings.notes import devices_note
 from dibit_sensor.recordings.options import ReadOptions, interval
 from dibit_sensor.recordings.replay import Replay
@@ -94,7 +94,9 @@ class Plan:
 
     def _choose(self) -> RecordingError | None:
         """Settle the columns. If --columns doesn't fit them but may name series, returns that error."""
-        source, table, found, wanted = self._source, self._table, self.survey, self._options.columns
+        source, table = self._source, self._table
+        found = self.survey
+        wanted = self._options.columns
         unknown = None
         try:
             taken, left = choose(source, table, found, wanted, self.timing.columns)
@@ -129,7 +131,8 @@ class Plan:
 
     def _find_series(self, labels: list[Column], chosen: bool) -> None:
         """Set `named` and `taken` for a long table, or note the devices in another."""
-        source, asked = self._source, self.named or self._table.long
+        source = self._source
+        asked = self.named or self._table.long
         others = [column for column in labels if column not in self.sensor]
         # A live table may have shown only one of its names so far.
         varied = any(len(column.labels) > 1 or not self.survey.whole for column in others)
@@ -139,9 +142,11 @@ class Plan:
         values = [column for column in self.taken if column not in labels] or self.taken
         # A position or a quality code that is the same in every row measures nothing.
         moving = [column for column in values if column.low < column.high]
-        values = moving if len(moving) == 1 and self.survey.whole and not chosen else values
+        if len(moving) == 1 and self.survey.whole and not chosen:
+            values = moving
         plain = [column for column in values if names.names_values(column.written)]
-        values = plain if len(plain) == 1 and not chosen else values
+        if len(plain) == 1 and not chosen:
+            values = plain
         if asked:
             self.named = self.named or others
         elif len(values) == 1 and (self.timing.columns or self.timing.complaint or plain):
@@ -165,7 +170,7 @@ class Plan:
         if not self.timing.columns:
             way = self.timing.complaint or "Give them with --time-column."
             raise self._source.error(f"--every needs times, and none were found. {way}")
-        found = Series(self._source, self.named, self.taken, self._keys())
+        found = ChannelMap(self._source, self.named, self.taken, self._keys())
         if not found.channels:
             raise self._source.error(
                 "none of its first lines is a good row. Check --missing and --date-order."

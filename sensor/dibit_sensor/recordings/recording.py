@@ -15,31 +15,43 @@ from dibit_sensor.recordings.plan import Plan
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import Chunk, Heading, Table
-from dibit_sensor.recordings.time.summary import Span
+from dibit_sensor.recordings.time.summary import Period
 
 
 class Recording:
     """A file or stream that `open_recording` has understood.
 
     `left` pairs each column that is not in `channels` with the reason. `notes` says what was assumed or
-    skipped, and grows while the rows are read, as `span` does. `rate` is a WAV's rows per second, and
+    skipped, and grows while the rows are read, as `period` does. `rate` is a WAV's rows per second, and
     `surveyed` counts the rows that were at hand when a table of text was opened.
     """
 
     def __init__(self, source: Source, table: Table, options: ReadOptions) -> None:
-        self._source, self._table, self._averages = source, table, bool(options.every)
+        self._source, self._table = source, table
+        self._averages = bool(options.every)
         self._plan = plan = Plan(source, table, options)
         self._parts = Replay(self._read)
         source.closing(self._parts.close)
         self._started = False
 
         self.name, self.notes, self.live = source.name, source.notes, source.live
-        self.format = table.format + ", gzip" * source.gzipped + ", a long table" * bool(plan.named)
+        self.format = table.format
+        if source.gzipped:
+            self.format += ", gzip"
+        if plan.named:
+            self.format += ", a long table"
         self.heading = Heading.of(table.names, table.units)
         self.pivoted = plan.pivot is not None
         self.channels, self.left = plan.channels, plan.left
-        self.time_column, self.rate, self.span = plan.timing.name, table.rate, Span()
+        self.time_column = plan.timing.name
+        self.rate = table.rate
+        self.period = Period()
         self.surveyed = plan.survey.rows
+
+    @property
+    def span(self) -> Period:
+        """The name under which the released `dibit.sending.send` showed `period` to its `opened`."""
+        return self.period
 
     @property
     def skipped(self) -> int:
@@ -70,12 +82,16 @@ class Recording:
         """As `chunks`, each with its label in the column of `sensor_column`, or with None."""
         if self._started and self.live:
             raise self._source.error("the rows have been read already. Open the recording again.")
-        self._started, plan = True, self._plan
-        for key, chunk in self._parts if plan.replays or (plan.pivot and not self.live) else self._read():
+        self._started = True
+        plan = self._plan
+        is_costly = plan.replays or (plan.pivot and not self.live)
+        parts = self._parts if is_costly else self._read()
+        for key, chunk in parts:
             yield ".".join(key) if plan.sensor else None, chunk
 
     def _read(self) -> Iterator[tuple[Key, Chunk]]:
-        plan, self.span = self._plan, Span()
+        plan = self._plan
+        self.period = Period()
         watch = Watch(self._source, self._table, plan.notation, plan.doubted)
         batches = watch.columns(plan.batches(preview=False))
         if not (plan.named or plan.sensor or plan.pooled):
@@ -84,12 +100,13 @@ class Recording:
             # An average would hide a marker.
             batches = watch.values(batches, [column.name for column in plan.taken])
         empty = True
-        for key, chunk in (plan.pivot.rows if plan.pivot else _split)(batches, plan.sensor):
+        to_rows = plan.pivot.rows if plan.pivot else _split
+        for key, chunk in to_rows(batches, plan.sensor):
             empty = False
             if not self._averages:
                 watch.markers(chunk.rows, self.channels)
             if chunk.times is not None:
-                self.span.add(chunk.times, key)
+                self.period.add(chunk.times, key)
             yield key, chunk
         if empty:
             raise self._source.no_rows()

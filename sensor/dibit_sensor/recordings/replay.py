@@ -41,7 +41,9 @@ class Replay(Generic[T]):
 
     def _record(self) -> Iterator[T]:
         self.close()
-        self._copy, room, count = tempfile.SpooledTemporaryFile(SMALL), float(SMALL), 0  # noqa: SIM115
+        self._copy = tempfile.SpooledTemporaryFile(SMALL)  # noqa: SIM115
+        room = float(SMALL)
+        count = 0
         with suppress(OSError):
             room = SHARE * shutil.disk_usage(tempfile.gettempdir()).free
         for item in self._produce():

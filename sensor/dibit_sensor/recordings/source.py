@@ -21,7 +21,9 @@ from dibit_protocol.values import printable
 BLOCK = 1 << 20
 # The preview of a pipe ends at a pause, after a second or at this size, whichever is first. A file that is
 # piped in mostly fits, and a live sensor's first row is not held up for long.
-PAUSE, PATIENCE, MAX_PREVIEW = 0.25, 1.0, 64 << 20
+PAUSE = 0.25
+PATIENCE = 1.0
+MAX_PREVIEW = 64 << 20
 # A stream that is silent for so long is slow, and so was hardly opened in the middle of a line.
 QUIET = 2.0
 # So many bad lines of a live source are each reported.
@@ -115,7 +117,8 @@ class Source:
             raise error
         if preview:
             return
-        before, self.skipped = self.skipped, self.skipped + count
+        before = self.skipped
+        self.skipped += count
         # The first few are told, then the 10th, the 100th and so on, so that a long fault can't flood a log.
         if before < TOLD or len(str(before)) < len(str(self.skipped)):
             self.note(f"Skipped a bad line ({self.skipped:,} so far). {error}")
@@ -143,7 +146,9 @@ class Source:
             size = sum(map(copy.write, content))
         except OSError as error:
             raise self._unreadable(error) from None
-        self._kept, self._start, self._size, self.whole = copy, 0, size, True
+        self._kept = copy
+        self._start, self._size = 0, size
+        self.whole = True
 
     def progress(self) -> float | None:
         return None if self.piped else min(1.0, self._position / max(1, self._size))
@@ -229,8 +234,8 @@ class Source:
                     raise ValueError("it became shorter while it was read")
                 self._position = position = position + len(data)
                 yield data
-            while not preview and not self.whole and (data := self._receive()):
-                yield data
+            if not preview and not self.whole:
+                yield from iter(self._receive, b"")
         except (OSError, ValueError) as error:
             raise self._unreadable(error) from None
 

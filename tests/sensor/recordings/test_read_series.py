@@ -244,5 +244,5 @@ def test_damage_raises_only_recording_error(tmp_path, live):
         opened = Tail(path, finished=True) if live else source.Source(path)
         with suppress(RecordingError), read_source(opened, options) as recording:
             assert not any(np.isinf(chunk.rows).any() for chunk in recording.chunks())
-            read_whole += bool(not recording.span.rows or str(recording.span))
+            read_whole += bool(not recording.period.rows or str(recording.period))
     assert read_whole > 10

@@ -56,20 +56,18 @@ def calendar_parts(columns: Sequence[Column]) -> dict[str, Column]:
     """Columns named year, month, day and so on, if they are plainly part of a date."""
     short = names.SHORT_CALENDAR if {"MM", "DD"} <= {column.written for column in columns} else {}
     limits = dict(zip(names.CALENDAR, (9999, 12, 366, 24, 59, 61), strict=True)) | {"day of year": 367}
-    parts = {
-        part: column
-        for column in columns
-        if (
-            part := short.get(column.written)
-            or names.CALENDAR_WORDS.get("".join(names.words(column.written)))
-        )
-        and column.numeric
-        and 0 <= column.low <= column.high <= limits[part]
-        and (column.integral or part in ("second", "day of year"))
-    }
+    parts: dict[str, Column] = {}
+    for column in columns:
+        part = short.get(column.written) or names.CALENDAR_WORDS.get("".join(names.words(column.written)))
+        if not part or not column.numeric:
+            continue
+        in_range = 0 <= column.low <= column.high <= limits[part]
+        if in_range and (column.integral or part in ("second", "day of year")):
+            parts[part] = column
     # Alone, these are a minimum and a duration.
     for part, word, after in (("minute", "min", "hour"), ("second", "sec", "minute")):
-        for column in columns[parts[after].index + 1 :][:1] if after in parts else ():
+        if after in parts and parts[after].index + 1 < len(columns):
+            column = columns[parts[after].index + 1]
             if column.written.lower() == word and column.numeric and 0 <= column.low <= column.high < 61:
                 parts.setdefault(part, column)
     years = "year" in parts and parts["year"].low >= 1000

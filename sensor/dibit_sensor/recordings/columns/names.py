@@ -90,11 +90,9 @@ def zone_of(name: str) -> str | None:
     ('+02:00', 'Europe/Rome', None)
     """
     match = ZONE.search(name)
-    return (
-        (match["offset"] or match["bare"] or match["place"]).replace(" ", "").replace("−", "-")
-        if match
-        else None
-    )
+    if not match:
+        return None
+    return (match["offset"] or match["bare"] or match["place"]).replace(" ", "").replace("−", "-")
 
 
 def names_time(name: str) -> bool:
@@ -166,7 +164,8 @@ def channel_names(names: Sequence[str]) -> list[str]:
     ['a', 'ch2', 'a_2', 'b c']
     """
     cleaned = [clean(name)[:MAX_NAME].strip() for name in names]
-    written, unique = set(cleaned), dict[str, None]()
+    written = set(cleaned)
+    unique: dict[str, None] = {}
     for number, given in enumerate(cleaned, 1):
         name = base = given or f"ch{number}"
         copy = 1

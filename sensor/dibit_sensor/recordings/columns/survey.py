@@ -108,7 +108,8 @@ class Column:
         if not above and len(cells) > 2 * MANY:
             # The first cells may show that the rest are dates.
             self.add(cells[: 2 * MANY], notation, 0)
-            cells, above = cells[2 * MANY :], 2 * MANY
+            above = 2 * MANY
+            cells = cells[above:]
         if self.texts > MANY and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
             # Trying each date as a number would take longer than all the rest.
             self._add_dates(cells)
@@ -150,8 +151,10 @@ class Column:
         self.rises += int(np.count_nonzero(steps > 0))
         self.falls += int(np.count_nonzero(steps < 0))
         self.ones += int(np.count_nonzero(steps == 1))
-        if math.isnan(self.step) and len(moves := np.sort(steps[np.abs(steps) > 0])):
-            self.step = float(moves[len(moves) // 2])
+        if math.isnan(self.step):
+            moves = np.sort(steps[np.abs(steps) > 0])
+            if len(moves):
+                self.step = float(moves[len(moves) // 2])
         least, most = sorted((0.75 * self.step, 1.25 * self.step))
         self.even += int(np.count_nonzero((steps >= least) & (steps <= most)))
         self.integral = self.integral and bool((values == np.floor(values)).all())
@@ -164,7 +167,8 @@ class Column:
         self.last = float(values[-1])
 
     def _add_dates(self, texts: Sequence[str]) -> None:
-        if not (ends := [match.end() for match in map(dates.YEAR_LAST.match, self.examples) if match]):
+        ends = [match.end() for match in map(dates.YEAR_LAST.match, self.examples) if match]
+        if not ends:
             return
         # Cut short, most dates repeat. The margin is for fields that are longer than the examples'.
         end = max(ends) + (8 if self.examples[0][:1].isalpha() else 4)
@@ -188,7 +192,8 @@ class Survey:
 
 def survey(source: Source, table: Table, blocks: Iterable[Block], notation: Notation) -> Survey:
     columns: list[Column] = []
-    rows, fault = 0, None
+    rows = 0
+    fault = None
     try:
         for block in blocks:
             if len(columns) < len(block.columns):

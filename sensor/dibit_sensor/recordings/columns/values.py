@@ -62,7 +62,9 @@ class Values:
             self._table.points = self._notation.decimal != ","
             times = self._timing.read(block) if self._timing.columns else None
             refused = unread | (by_column > MAX_VALUE) | (by_column < -MAX_VALUE)
-            faulty = refused.any(axis=0) if times is None else refused.any(axis=0) | np.isnan(times)
+            faulty = refused.any(axis=0)
+            if times is not None:
+                faulty |= np.isnan(times)
             batch = Batch(block, by_column.T, times)
             if not faulty.any():
                 yield batch
@@ -83,7 +85,9 @@ class Values:
     def _error(
         self, batch: Batch, columns: Sequence[Column], row: int, place: int, unread: list[bool]
     ) -> RecordingError:
-        column, line, value = columns[place], batch.block.lines[row], float(batch.rows[row, place])
+        column = columns[place]
+        line = batch.block.lines[row]
+        value = float(batch.rows[row, place])
         cell = shown(batch.block.columns[column.index], row)
         if not unread[place]:
             size = "infinite" if np.isinf(value) else f"beyond ±{MAX_VALUE:g}"

@@ -67,7 +67,9 @@ def _strptime_form(pattern: str) -> str:
     def code(match: re.Match[str]) -> str:
         if match[2]:
             return CODES.get(match[2]) or CODES[match[3]]
-        return (match[0] if match[1] is None else match[1] or "'").replace("%", "%%")
+        # Two quotes with nothing between them stand for one.
+        literal = match[0] if match[1] is None else match[1] or "'"
+        return literal.replace("%", "%%")
 
     return LETTERS.sub(code, pattern)
 
@@ -86,7 +88,8 @@ def is_arff(head: Sequence[tuple[int, str]]) -> bool:
 
 def open_arff(source: Source, head: Sequence[tuple[int, str]], options: ReadOptions) -> Table | None:
     names: list[str] = []
-    types, dates = [], {}
+    types: list[str] = []
+    dates: dict[int, str] = {}
     for number, text in head:
         line = text.strip().lower()
         if line.startswith("@data"):
@@ -118,7 +121,7 @@ def open_arff(source: Source, head: Sequence[tuple[int, str]], options: ReadOpti
     if any(text.lstrip().startswith("{") for text in rows):
         raise source.error("sparse ARFF can't be read. Save it with Weka's SparseToNonSparse filter.")
     sample = "\n".join(WEIGHT.sub("", row) for row in rows)
-    delimiter = "," if "," in sample or len(names) == 1 else "\t" if "\t" in sample else " "
+    delimiter = "," if len(names) == 1 else next((mark for mark in ",\t" if mark in sample), " ")
     quote = '"' if re.search(r'(?m)(?:^|[,\t])\s*"', sample) else "'"
     kinds = "".join("t" if kind in REASONS else "n" for kind in types)
     layout = Layout(Dialect(delimiter, quote, "\\"), names, number + 1, kinds, len(names))

@@ -21,7 +21,9 @@ from dibit_sensor.recordings.text.lines import find_encoding, is_binary, join_qu
 from dibit_sensor.recordings.text.splitting import BLANK, COMMENT
 
 # The sample for the layout ends after so many lines with a number, or at either limit.
-SAMPLE_ROWS, SAMPLE_LINES, SAMPLE_SIZE = 500, 20_000, 1 << 20
+SAMPLE_ROWS = 500
+SAMPLE_LINES = 20_000
+SAMPLE_SIZE = 1 << 20
 ROW = re.compile(r"""(?![@%#])(?:.*?[,;|\s:\[])??["']?[-+]?\.?\d""")
 # Less of a stream than this may be the noise of a board that is starting up.
 NOISE_SIZE = 4096
@@ -134,7 +136,8 @@ def _sample(source: Source, options: ReadOptions) -> tuple[list[tuple[int, str]]
                 if BLANK.match(text) or 1 < number < (options.header or 0) - SAMPLE_ROWS:
                     continue
                 lines.append((number, text))
-                rows += number > (options.header or 0) and bool(ROW.match(text))
+                if number > (options.header or 0) and ROW.match(text):
+                    rows += 1
                 size += len(text)
                 if (
                     rows >= SAMPLE_ROWS

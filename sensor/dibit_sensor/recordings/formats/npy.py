@@ -41,7 +41,8 @@ class Npy(Table):
         if not 1 <= len(shape) <= (1 if dtype.names else 2) or min(shape) < 0:
             raise source.error(f"the array has the shape {shape}. Save it with the shape (rows, channels).")
         self._source = source
-        rows, self._width = shape[0], shape[1] if len(shape) == 2 else 1
+        rows = shape[0]
+        self._width = shape[1] if len(shape) == 2 else 1
         fields = [(name, dtype[name]) for name in dtype.names] if dtype.names else [("", dtype)]
         if not rows or not self._width or not dtype.itemsize:
             raise source.error(f"the array has the shape {shape}, with no rows of data.")
@@ -73,7 +74,8 @@ class Npy(Table):
             )
 
     def blocks(self, preview: bool) -> Iterator[Block]:
-        source, done = self._source, 0
+        source = self._source
+        done = 0
         reader = Reader(source, preview)
         while header := _read_header(source, reader, more=preview and not source.whole):
             if done:
@@ -93,7 +95,8 @@ class Npy(Table):
                 return
 
     def _check_next(self, header: Header, done: int) -> None:
-        (shape, _, dtype), first = header, self._first
+        shape, _, dtype = header
+        first = self._first
         alike = dtype == first.dtype or {dtype.kind, first.dtype.kind} <= set("biuf")
         if not alike or not shape or shape[0] < 0 or shape[1:] != first.shape[1:]:
             raise self._source.error(
@@ -112,7 +115,8 @@ class Npy(Table):
             yield np.frombuffer(data, header.dtype).reshape(-1, self._width)
 
     def _by_column(self, reader: Reader, header: Header) -> Iterator[NDArray[Any]]:
-        (total, width), size = header.shape, header.dtype.itemsize
+        total, width = header.shape
+        size = header.dtype.itemsize
         step = max(64, PIECE // (size * width))
         with tempfile.SpooledTemporaryFile(PIECE) as copy:
             length = sum(map(copy.write, reader.records(size, total * width))) // size

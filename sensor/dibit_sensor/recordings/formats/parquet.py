@@ -41,7 +41,8 @@ class Parquet(Table):
                 self.narrow.add(f"f{kind.bit_width // 8}")
 
     def blocks(self, preview: bool) -> Iterator[Block]:
-        done, size = 0, max(256, BLOCK // 8 // max(1, len(self.names)))
+        done = 0
+        size = max(256, BLOCK // 8 // max(1, len(self.names)))
         try:
             for batch in self._file.iter_batches(size, use_threads=False):
                 columns = _flat(self._arrow.Table.from_batches([batch])).columns
@@ -75,7 +76,9 @@ class Parquet(Table):
 
 
 def _text(value: object) -> str:
-    return "" if value is None else value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
 
 
 def _flat(table: Any) -> Any:

@@ -55,9 +55,11 @@ def parse_pairs(text: str) -> Record | None:
     record: Record = {}
     position = 0
     while position < len(text):
-        if not (match := PAIR.match(text, position)) or match[1] in record:
+        match = PAIR.match(text, position)
+        if not match or match[1] in record:
             return None
-        record[match[1]], position = match[2], match.end()
+        record[match[1]] = match[2]
+        position = match.end()
     return record
 
 

@@ -48,7 +48,10 @@ class Wav(Table):
         self.rate = rate or None
         self._source = source
         self._order = order
-        self._kind = "f" if tag == FLOAT else "u" if size == 1 else "i"
+        if tag == FLOAT:
+            self._kind = "f"
+        else:
+            self._kind = "u" if size == 1 else "i"
         self._size = size
         self._start = start
         self._rows = None if length is None else length // frame
@@ -89,11 +92,11 @@ def open_wav(source: Source) -> Table | None:
         name, size = struct.unpack(order + "4sI", header)
         if name == b"data":
             length = size
-            if len(sizes := chunks.get(b"ds64", b"")) >= 16:
+            sizes = chunks.get(b"ds64", b"")
+            never_filled_in = not size and not reader.position < total < 1 << 30
+            if len(sizes) >= 16:
                 length = int.from_bytes(sizes[8:16], "little") or None
-            elif any(size in claims for claims in ENDLESS) or (
-                not size and not reader.position < total < 1 << 30
-            ):
+            elif never_filled_in or any(size in claims for claims in ENDLESS):
                 length = None
             return Wav(source, order, chunks.get(b"fmt ", b""), reader.position, length)
         content = reader.read(min(size, 64))

@@ -46,10 +46,12 @@ def _named(source: Source, sheets: list[str], wanted: str) -> str:
 
 def _with_numbers(source: Source, book: Any) -> str:
     """The first sheet that has about as many rows of numbers as any, which a cover or a summary has not."""
-    counts: dict[str, int] = {
-        name: sum(any(map(_is_number, row)) for row in islice(_rows(book, name), SAMPLE))
-        for name in book.sheet_names[: None if len(book.sheet_names) > 1 else 0]
-    } or dict.fromkeys(book.sheet_names, 0)
+    sheets: list[str] = book.sheet_names
+    if len(sheets) == 1:
+        return sheets[0]
+    counts = {
+        name: sum(any(map(_is_number, row)) for row in islice(_rows(book, name), SAMPLE)) for name in sheets
+    }
     name = next(name for name in counts if 2 * counts[name] >= max(counts.values()))
     if others := [other for other in counts if counts[other] and other != name]:
         source.note(f"Only the sheet {quoted(name)} was read. To read {listing(others)}, pass --sheet.")

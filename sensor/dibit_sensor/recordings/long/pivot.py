@@ -31,7 +31,7 @@ def numbered(keys: Sequence[Key]) -> tuple[list[Key], Indices]:
     return list(places), np.fromiter(map(places.__getitem__, keys), np.int64, len(keys))
 
 
-class Series:
+class ChannelMap:
     """Which channel each value goes to, by its row's labels in `columns` and its place in `values`."""
 
     def __init__(
@@ -93,15 +93,22 @@ class Series:
 def _aptness(column: Column) -> tuple[bool, int, int]:
     """How well a column's labels do as the names of channels."""
     said = names.words(column.written)
-    rank = 3 if "field" in said else 0 if "measurement" in said else 1 + bool(names.SERIES_WORDS & set(said))
-    return not column.numeric, rank if names.hints_label(column.written) else 0, -column.index
+    if "field" in said:
+        rank = 3
+    elif "measurement" in said or not names.hints_label(column.written):
+        rank = 0
+    elif names.SERIES_WORDS & set(said):
+        rank = 2
+    else:
+        rank = 1
+    return not column.numeric, rank, -column.index
 
 
 class Pivot:
     """`markers` has, for each channel, the numbers that stand for a missing value."""
 
     def __init__(
-        self, source: Source, series: Series, every: float | None, markers: Sequence[Sequence[float]]
+        self, source: Source, series: ChannelMap, every: float | None, markers: Sequence[Sequence[float]]
     ) -> None:
         self._source, self._series, self._every, self._markers = source, series, every, markers
         self._sorts = source.whole and not source.followed
@@ -116,7 +123,8 @@ class Pivot:
         try:
             for some in by_time(entries, ENTRY) if self._sorts else entries:
                 for start in range(0, len(some), step):
-                    piece, keys = some[start : start + step], list(sensors)
+                    piece = some[start : start + step]
+                    keys = list(sensors)
                     for code in np.unique(piece["sensor"]).tolist():
                         if code not in rows:
                             rows[code] = _Rows(self._source, self._series.channels, self._every, self._sorts)
@@ -161,7 +169,8 @@ class _Rows:
         self._given = True
 
     def add(self, entries: NDArray[Any]) -> Chunk | None:
-        width, values = len(self._channels), entries["value"]
+        width = len(self._channels)
+        values = entries["value"]
         steps = np.diff(entries["time"], prepend=self._time)
         if (steps < 0).any():
             self._source.note(
@@ -187,7 +196,7 @@ class _Rows:
         self._time, self._sums, self._counts = times[-1], sums[-width:], counts[-width:]
         # A row that has all its values need not wait for the next one.
         whole = not self._every and bool(self._counts.all())
-        done = slice(int(self._given), len(times) - (not whole))
+        done = slice(1 if self._given else 0, len(times) if whole else len(times) - 1)
         self._given = whole
         return _chunk(sums.reshape(-1, width)[done], counts.reshape(-1, width)[done], times[done])
 

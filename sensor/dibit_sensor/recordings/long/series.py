@@ -50,7 +50,8 @@ def is_unfinished(blocks: Iterable[Block], columns: Sequence[Column], long: bool
     hinted = [c for c in columns if not c.dated and (names.hints_label(c.written) or (long and c.texts))]
     if not hinted or not any(column.numeric and names.names_values(column.written) for column in columns):
         return False
-    rows, seen = 0, set[tuple[str, ...]]()
+    rows = 0
+    seen: set[tuple[str, ...]] = set()
     for block in blocks:
         rows += len(block.lines)
         seen.update(zip(*(labels(block.columns[column.index]) for column in hinted), strict=True))
@@ -101,7 +102,8 @@ class Sample:
         kept = [*kept, rows[_hash(times) < self._threshold]]
         while sum(map(len, kept)) > SAMPLE_ROWS:
             self._threshold //= 2
-            kept = [part[_hash(part[:, 0]) < self._threshold] for part in [np.concatenate(kept)]]
+            joined = np.concatenate(kept)
+            kept = [joined[_hash(joined[:, 0]) < self._threshold]]
         return kept
 
     def _groups(self, columns: Sequence[Column], timed: bool = False) -> Indices:
@@ -109,9 +111,8 @@ class Sample:
         marks = [self._labels[:, self.columns.index(column)] for column in columns]
         groups = np.zeros(len(self._times), dtype=np.int64)
         for each in [*marks, self._times] if timed else marks:
-            groups = np.unique(
-                groups * len(each) + np.unique(each, return_inverse=True)[1], return_inverse=True
-            )[1]
+            codes = np.unique(each, return_inverse=True)[1]
+            groups = np.unique(groups * len(each) + codes, return_inverse=True)[1]
         return groups
 
     def _places(self, columns: Sequence[Column]) -> int:
@@ -136,7 +137,7 @@ class Sample:
         changes = self._changes[self.columns.index(column)]
         against = 0 if self._steps[2] >= self._steps[0] else 2
         restarts = changes[against] >= max(1, changes.sum() / 2, self._steps[against] / 2)
-        needed = (max(0.95 * (self._rows - 1), 10), max(0.3 * self._rows, 3), 1)[hints]
+        needed = {0: max(0.95 * (self._rows - 1), 10), 1: max(0.3 * self._rows, 3), 2: 1}[hints]
         return bool(restarts or changes.sum() >= needed)
 
     def sets_levels(self, column: Column) -> bool:
@@ -157,8 +158,8 @@ class Sample:
         """A value for --every within which most series have a value."""
         series = self._groups(columns)
         counts = np.bincount(series) * self._rows / len(series)
-        spans = [np.ptp(self._times[series == each]) for each in range(len(counts))]
-        step = float(np.median(spans / np.maximum(counts - 1, 1)))
+        periods = [np.ptp(self._times[series == each]) for each in range(len(counts))]
+        step = float(np.median(periods / np.maximum(counts - 1, 1)))
         return next((text for text in GRIDS if (interval(text) or 0) >= 0.9 * step), GRIDS[-1])
 
     def apart(self, columns: Sequence[Column], sensor: Sequence[Column]) -> list[str]:
@@ -191,12 +192,16 @@ def find_names(sample: Sample, values: Column, sensor: Sequence[Column], whole: 
     hinted = [column for column in others if names.hints_label(column.written)]
     plain = names.names_values(values.written)
     found = [column for column in sample.separating(sensor) if column in others]
-    # A state or a quality may flip often beside a column named "value", so that name alone is no hint.
-    found = found or [
-        column
-        for column in others
-        if sample.takes_turns(column, (1 + plain) * (column in hinted) * (not column.numeric or plain))
-    ]
+
+    def hints(column: Column) -> int:
+        # A state or a quality may flip often beside a column named "value", so that name alone is no hint.
+        if column not in hinted:
+            return 0
+        if plain:
+            return 2
+        return 0 if column.numeric else 1
+
+    found = found or [column for column in others if sample.takes_turns(column, hints(column))]
     if plain and not whole:
         # The other names of a live table may be yet to come, and must not be pooled with the first.
         found += [c for c in hinted if not c.numeric and names.SERIES_WORDS & set(names.words(c.written))]

@@ -29,7 +29,8 @@ def by_time(batches: Iterable[NDArray[Any]], dtype: np.dtype[Any]) -> Iterator[N
                 if rest and 2 * heads[index].nbytes <= size:
                     file.seek(rest.start)
                     more = np.frombuffer(file.read(min(size, len(rest))), dtype)
-                    heads[index], unread[index] = np.concatenate([heads[index], more]), rest[size:]
+                    heads[index] = np.concatenate([heads[index], more])
+                    unread[index] = rest[size:]
             # No unread record comes before the end of its own run's head.
             ends = [head["time"][-1] for head, rest in zip(heads, unread, strict=True) if rest]
             cuts = [np.searchsorted(head["time"], min(ends, default=np.inf), "right") for head in heads]

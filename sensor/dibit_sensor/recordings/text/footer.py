@@ -32,7 +32,9 @@ class Footer:
         self._blanks: list[int] = []
 
     def blank(self, number: int) -> None:
-        self._gaps += number - 1 not in self._blanks[-1:] and number > self._layout.start
+        follows_blank = number - 1 in self._blanks[-1:]
+        if not follows_blank and number > self._layout.start:
+            self._gaps += 1
         self._blanks = [*self._blanks[-MAX_FOOTER:], number]
 
     def rows(self, batch: Lines) -> Lines:
@@ -50,9 +52,8 @@ class Footer:
             below = self._is_remark(texts[index], cells) or (self._rows + index > 0 and self._is_loose(cells))
             if not below and not self._is_sparse(texts[index]):
                 break
-            if (below and cut == index + 1) or (
-                parted and self._rows + index and numbers[index] - 1 in self._blanks
-            ):
+            set_apart = parted and self._rows + index > 0 and numbers[index] - 1 in self._blanks
+            if (below and cut == index + 1) or set_apart:
                 cut = index
         self._held = Lines(numbers[cut:], texts[cut:])
         self._rows += cut

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dibit_protocol.values import listing
 from dibit_sensor.recordings.columns import names as naming
@@ -87,37 +88,61 @@ def _fit(row: Row, data: Sequence[Row], layout: Layout) -> list[str] | None:
     return None
 
 
+class _Merit(NamedTuple):
+    """What speaks for a line as the header, the weightiest first."""
+
+    is_full: bool
+    has_no_units: bool
+    has_no_values: bool
+    part: int
+    distinct_names: int
+    names_time: bool
+    order: int
+
+
 def _fitting_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
     kinds, data = layout.kinds, rows[first:]
-    candidates: list[tuple[tuple[int, ...], Row]] = []
+    candidates: list[tuple[_Merit, Row]] = []
     # Empty lines and lines with values part the text above the rows, and the last part is the likeliest.
     part = 0
     for index, row in enumerate(rows[:first]):
-        part += index > 0 and (rows[index - 1].has_values or rows[index - 1].line < row.line - 1)
+        if index > 0 and (rows[index - 1].has_values or rows[index - 1].line < row.line - 1):
+            part += 1
         values, texts = against(row, kinds)
         if candidates and all(map(FAULT.fullmatch, row.cells)):
             break
-        if "t" in row.kinds and (texts > values or not values) and (cells := _fit(row, data, layout)):
+        is_words = "t" in row.kinds and (texts > values or not values)
+        cells = _fit(row, data, layout) if is_words else None
+        if cells:
             filled = [cell for cell in cells if cell]
             if len(filled) == 1 and cells[0] and len(kinds.rstrip("m")) > 1:
                 # A title, which a spreadsheet pads to the width of the table.
                 continue
             units = _are_units(filled)
-            full = len(filled) > 0.6 * len(kinds.rstrip("m"))
-            timed = any(map(naming.names_time, filled))
             # Of lines that are as good as each other, the first has the names and the rest describe them;
             # but above one column, where every line fits, the others are titles.
             order = row.line if len(kinds) == 1 and not units else -row.line
-            candidates.append(((full, not units, not values, part, len(set(filled)), timed, order), row))
+            merit = _Merit(
+                is_full=len(filled) > 0.6 * len(kinds.rstrip("m")),
+                has_no_units=not units,
+                has_no_values=not values,
+                part=part,
+                distinct_names=len(set(filled)),
+                names_time=any(map(naming.names_time, filled)),
+                order=order,
+            )
+            candidates.append((merit, row))
     if candidates:
         return max(candidates, key=lambda candidate: candidate[0])[1]
     # Names can be numbers: wavelengths after "time", or the 0, 1, 2 of a data frame.
-    if first and (row := rows[first - 1]).width == len(kinds) and row.kinds[0] == "t":
+    row = rows[first - 1]
+    if first and row.width == len(kinds) and row.kinds[0] == "t":
         label = row.cells[0]
         if naming.hints_time(label) or naming.hints_counter(label):
             return row
     row = rows[first]
-    numbered = [cell for cell in row.cells if cell] == [str(n) for n in range(row.width - (not row.cells[0]))]
+    named = row.width if row.cells[0] else row.width - 1
+    numbered = [cell for cell in row.cells if cell] == [str(number) for number in range(named)]
     fractions = all("." in later.text for later in data[1:])
     if numbered and row.width > 1 and len(data) > 1 and (not row.cells[0] or fractions):
         layout.notes.append(f"Line {row.line} was taken for names. If it is a row, pass --header 0.")
@@ -181,7 +206,8 @@ def take_header(source: Source, header: Row, rows: Sequence[Row], first: int, la
             if faulty or (not unit_like and (values or "t" not in row.kinds)):
                 break
             layout.start = row.line + 1
-            if not layout.units and width <= len(cells := _name_cells(row, layout)) <= len(names):
+            cells = _name_cells(row, layout)
+            if not layout.units and width <= len(cells) <= len(names):
                 layout.units = dict(enumerate(cells))
 
 

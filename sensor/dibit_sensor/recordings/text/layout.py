@@ -33,8 +33,10 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         tidy(marker).lower() for given in options.missing for marker in (given, given.rpartition("=")[2])
     }
     delimiter = options.delimiter
-    if lines and (hint := re.match(r'"?sep=(.)"?[,;\s]*$', lines[0][1], re.I)) and hint[1] != '"':
-        delimiter, lines = delimiter or hint[1], lines[1:]
+    hint = re.match(r'"?sep=(.)"?[,;\s]*$', lines[0][1], re.I) if lines else None
+    if hint and hint[1] != '"':
+        delimiter = delimiter or hint[1]
+        lines = lines[1:]
     if wrapped := is_wrapped([text for _, text in [*lines[:-20][:1], *lines[-20:]]]):
         lines = [(number, unwrap(text)) for number, text in lines]
     below = [(number, text) for number, text in lines if number > (options.header or 0)]
@@ -73,7 +75,8 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     if not header and options.header is None:
         above_rows = "\n".join(layout.preamble).casefold()
         layout.unplaced = frozenset(re.findall(r"\w+", above_rows))
-    if options.header is None and not source.piped and (other := _other_table(skipped)):
+    other = _other_table(skipped)
+    if other and options.header is None and not source.piped:
         raise source.error(
             f"another table comes before the one on line {layout.start}. Keep one table to a file, or give "
             "the line of the later one's names with --header.",
@@ -99,7 +102,8 @@ def _delimiter(source: Source, lines: Sequence[tuple[int, str]], options: ReadOp
     # The end of the sample is the surest to be data, and its first line to be names.
     delimiter = find_delimiter([*lines[:-60][:1], *lines[-60:]], options.decimal)
     (_, name), *rows = lines
-    if delimiter != "," or options.decimal or len(rows) < 2 - source.full or "," in name:
+    too_few = len(rows) < (1 if source.full else 2)
+    if delimiter != "," or options.decimal or too_few or "," in name:
         return delimiter
     if DECIMAL_COMMA.fullmatch(name) or not all(DECIMAL_COMMA.fullmatch(text) for _, text in rows):
         return delimiter

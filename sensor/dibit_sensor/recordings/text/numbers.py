@@ -55,7 +55,8 @@ def to_number(text: str, decimal: str, thousands: str | None) -> float | None:
     """The value of a tidy cell, if it is a number with these marks."""
     if PLAIN[decimal].fullmatch(text):
         return float(text.replace(",", ".").lower().replace("d", "e"))
-    if (match := GROUPED[decimal].fullmatch(text)) and (match[1] in " '’" or match[1] == thousands):
+    match = GROUPED[decimal].fullmatch(text)
+    if match and (match[1] in " '’" or match[1] == thousands):
         return float(text.replace(match[1], "").replace(",", "."))
     return None
 
@@ -140,7 +141,7 @@ class Notation:
     def _parse_regular(self, cells: Sequence[str]) -> Floats | None:
         """A whole column at once, if it has only plain numbers with one mark and common missing values."""
         text = "\n".join(map(_AS_NAN.get, cells, cells))
-        mark = "," if "," in text else "." if "." in text else None
+        mark = next((each for each in ",." if each in text), None)
         if "_" in text or not text.isascii():
             return None
         if mark and (self.decimal == OTHER[mark] or OTHER[mark] in text):
@@ -163,8 +164,9 @@ class Notation:
         text = tidy(cell)
         value = any_number(text)
         if value is None:
-            if self.thousands == "_" and (value := to_number(text, self.decimal or ".", "_")) is not None:
-                return value
+            grouped = to_number(text, self.decimal or ".", "_") if self.thousands == "_" else None
+            if grouped is not None:
+                return grouped
             if text.lower() not in self.words:
                 return None
             self.literal.add(text.lower())
@@ -195,14 +197,16 @@ class Notation:
                 f'does not have the decimal mark "{decimal}". '
                 f"Correct it, or pass --decimal {OTHER[decimal]} if that is the file's mark."
             )
-        if (match := re.fullmatch(r"\((.+)\)|(.+)-", text)) and any_number(match[1] or match[2]):
+        match = re.fullmatch(r"\((.+)\)|(.+)-", text)
+        if match and any_number(match[1] or match[2]):
             return f"is not a number. If it is negative, write -{match[1] or match[2]}."
         return f"is not a number. If it marks a missing value, pass --missing {argument(text)}."
 
 
 def is_called(given: str, index: int | None, name: str) -> bool:
     """Whether the COLUMN of COLUMN=VALUE is this column's name, in any case, or its number."""
-    return given.strip().casefold() in (tidy(name).casefold(), index is not None and str(index + 1))
+    given = given.strip().casefold()
+    return given == tidy(name).casefold() or (index is not None and given == str(index + 1))
 
 
 def argument(text: str) -> str:

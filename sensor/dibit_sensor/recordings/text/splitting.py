@@ -117,11 +117,15 @@ class Row(NamedTuple):
 
 def classify(dialect: Dialect, line: int, text: str, missing: frozenset[str] = MISSING) -> Row:
     cells = dialect.split(text)
-    kinds = (
-        "n" if any_number(cell) is not None else "m" if cell.lower() in missing else "td"[is_time(cell)]
-        for cell in map(tidy, cells)
-    )
-    return Row(line, text, cells, "".join(kinds))
+    return Row(line, text, cells, "".join(_kind(tidy(cell), missing) for cell in cells))
+
+
+def _kind(cell: str, missing: frozenset[str]) -> str:
+    if any_number(cell) is not None:
+        return "n"
+    if cell.lower() in missing:
+        return "m"
+    return "d" if is_time(cell) else "t"
 
 
 def _weight(row: Row, delimiter: str) -> float:

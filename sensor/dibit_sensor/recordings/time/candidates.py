@@ -85,7 +85,8 @@ def guess_unit(column: Column) -> float:
     # hundreds are as usual in milliseconds, so they count only on a clock that has run for long.
     rate = round(1e6 / step)
     usual = rate % 10 == 0 or rate % 25 == 0 or rate.bit_count() == 1
-    sampled = abs(step - 1e6 / rate) <= (0.005 * step if usual else 1 if rate <= 128 else -1)
+    off = abs(step - 1e6 / rate)
+    sampled = off <= 0.005 * step if usual else rate <= 128 and off <= 1
     return 1e-6 if sampled and (round(1e6 / rate) % 100 or size >= 1e8) else 1.0
 
 
@@ -114,13 +115,16 @@ def _rest_of_day(date: list[Column], columns: Sequence[Column]) -> list[tuple[Co
     """The columns that give the time of day for a date."""
     if clocks := [column for column in columns if is_clock(column)]:
         return [(clocks[0], None), *_fraction(clocks[0], columns)]
-    parts, added = calendar_parts(columns), list[tuple[Column, float | None]]()
+    parts = calendar_parts(columns)
+    added: list[tuple[Column, float | None]] = []
     for part, scale in SCALES.items():
         if part not in parts:
             break
         added.append((parts[part], scale))
+    if len(added) == len(SCALES):
+        return added + _fraction(added[-1][0], columns)
     if added:
-        return added + _fraction(added[-1][0], columns) * (len(added) == len(SCALES))
+        return added
     after = max(column.index for column in date) + 1
     return [(column, None) for column in columns[after : after + 1] if _is_packed_clock(column)]
 
@@ -133,9 +137,8 @@ def _fraction(whole: Column, columns: Sequence[Column]) -> list[tuple[Column, fl
     *prefix, last = names.words(column.written) or [""]
     unit = TIME_UNITS.get(last, 1.0)
     related = set(prefix) <= {*names.words(whole.written), *names.TIME_WORDS}
-    finer = any(
-        m.seconds % 1 for t in whole.examples if (m := dates.parse_clock(t) or dates.parse_stamp(t, "dmy"))
-    )
+    moments = (dates.parse_clock(text) or dates.parse_stamp(text, "dmy") for text in whole.examples)
+    finer = any(moment.seconds % 1 for moment in moments if moment)
     fits = column.numeric and column.integral and unit < 1 and 0 <= column.low <= column.high < 1 / unit
     return [(column, unit)] if related and fits and not finer else []
 
@@ -238,11 +241,13 @@ def given_choice(chosen: list[Column], columns: Sequence[Column]) -> Choice | No
         return Choice([first], [(rest[0], None)])
     if not all(column.numeric for column in chosen):
         return None
-    if len(rest) == 1 and (unit := names.time_unit(rest[0].written, rest[0].unit) or 1.0) < 1:
+    unit = names.time_unit(rest[0].written, rest[0].unit) or 1.0
+    if len(rest) == 1 and unit < 1:
         return Choice([first], [(rest[0], unit)])
     by_year = rest[0].high > 12 or calendar_parts(columns).get("day of year") is rest[0]
-    date, clock = chosen[: 3 - by_year], chosen[3 - by_year :]
-    if len(date) < 3 - by_year or len(clock) > len(SCALES) or first.high > 9999:
+    fields = 2 if by_year else 3
+    date, clock = chosen[:fields], chosen[fields:]
+    if len(date) < fields or len(clock) > len(SCALES) or first.high > 9999:
         return None
     if len(clock) == 1 and clock[0].high > 24:
         return Choice(date, [(clock[0], None)]) if clock[0].sexagesimal else None

@@ -50,7 +50,9 @@ def is_time(text: str) -> bool:
 
 def parse_stamp(text: str, order: str | None) -> Moment | None:
     """A date, with or without a time of day."""
-    if not (match := STAMP.fullmatch(text)) or (days := _days(match["date"], order)) is None:
+    if not (match := STAMP.fullmatch(text)):
+        return None
+    if (days := _days(match["date"], order)) is None:
         return None
     if match["h"] is None:
         return Moment(days * 86400.0, None)
@@ -83,7 +85,8 @@ def parse_alike(
     for _ in range(MAX_PATTERNS):
         if not len(left):
             break
-        text, same = texts[left[0]], patterns[left] == patterns[left[0]]
+        text = texts[left[0]]
+        same = patterns[left] == patterns[left[0]]
         rows, left = left[same], left[~same]
         match = form.fullmatch(text, len(text) - len(text.lstrip()), len(text.rstrip()))
         if match and (first := parse(text.strip())):
@@ -97,7 +100,8 @@ def _characters(texts: Sequence[str]) -> Codes | None:
     """Short ASCII cells as `(cells, characters)`, with zeros after their ends."""
     if not (text := "\0".join(texts) + "\0").isascii():
         return None
-    codes, width = np.frombuffer(text.encode(), np.uint8), len(texts[0]) + 1
+    codes = np.frombuffer(text.encode(), np.uint8)
+    width = len(texts[0]) + 1
     if len(codes) == width * len(texts) and not codes[width - 1 :: width].any():
         return codes.reshape(-1, width)
     width = max(map(len, texts)) + 1
@@ -119,7 +123,14 @@ def _parse_pattern(
     point = start + len(re.split("[.,:]", match["s"] or "")[0])
     hour, minute, second = take(*match.span("h")), take(*match.span("m")), take(start, point)
     fraction = take(point + 1, stop) / 10.0 ** (stop - point - 1) if point < stop else 0.0
-    valid = (hour <= (12 if match["half"] else 24 if match.re is STAMP else 9999)) & (minute < 60)
+    if match["half"]:
+        most_hours = 12
+    elif match.re is STAMP:
+        most_hours = 24
+    else:
+        # A stopwatch counts on beyond a day.
+        most_hours = 9999
+    valid = (hour <= most_hours) & (minute < 60)
     clock = (hour % 12 if match["half"] else hour) * 3600 + minute * 60 + second
     rests = codes.view(f"S{codes.shape[1]}").ravel()
     starts = np.flatnonzero(np.append(True, rests[1:] != rests[:-1]))
@@ -158,7 +169,9 @@ def _days(text: str, order: str | None) -> int | None:
     else:
         return None
     # The pivot is that of POSIX strptime.
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 0
+    if len(year) != 4:
+        century = 2000 if int(year) < 69 else 1900
     return days_since_1970(century + int(year), int(month), int(day))
 
 

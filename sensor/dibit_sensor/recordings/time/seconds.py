@@ -116,7 +116,9 @@ class Timing:
             else:
                 parts.append((partial(self._texts, dates.CLOCK, dates.parse_clock), [column]))
         self._anchor = (self._part(choice.anchor), choice.anchor) if choice.anchor else None
-        self._parts, self.columns, self._wraps = parts, choice.columns, not choice.date
+        self._parts = parts
+        self.columns = choice.columns
+        self._wraps = not choice.date
         self._zone = self._find_zone(choice)
         if self._wraps:
             self._source.note(
@@ -131,11 +133,8 @@ class Timing:
         if stated and not given:
             with suppress(RecordingError):
                 return zone(stated)
-        if (
-            not given
-            and not choice.anchor
-            and (unknown := names.ZONE.search(said) or names.ABBREVIATION.search(said))
-        ):
+        unknown = names.ZONE.search(said) or names.ABBREVIATION.search(said)
+        if unknown and not given and not choice.anchor:
             self._source.note(f"Times were read as UTC, but the header says {unknown[0]}. Pass --timezone.")
         return zone(given)
 
@@ -146,7 +145,8 @@ class Timing:
             )
         if not column.numeric:
             raise Unusable(f"{_example(column)} is not a known way to write a time. ISO 8601 is.")
-        given, name = self._options.time_unit, quoted(column.name)
+        given = self._options.time_unit
+        name = quoted(column.name)
         if not given and candidates.is_compact(column):
             return self._compact
         unit = TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
@@ -180,9 +180,9 @@ class Timing:
     def _date_order(self, column: Column) -> str | None:
         if self._options.date_order or not column.date_high:
             return self._options.date_order
-        spans = [high - low for high, low in zip(column.date_high, column.date_low, strict=True)]
+        ranges = [high - low for high, low in zip(column.date_high, column.date_low, strict=True)]
         # 24/01/31 could also begin with the year, unless the first field moves more than the last.
-        year_is_last = column.date_high[2] > 31 or spans[0] > spans[2] or column.date_order == "mdy"
+        year_is_last = column.date_high[2] > 31 or ranges[0] > ranges[2] or column.date_order == "mdy"
         if column.date_order and year_is_last:
             return column.date_order
         orders = "dmy or mdy" if column.date_high[2] > 31 else "dmy, mdy or ymd"
@@ -239,7 +239,8 @@ class Timing:
     def read(self, block: Block) -> Floats:
         """The times of a block's rows, with NaN for those that have a bad one."""
         parts = [part(*(block.columns[column.index] for column in columns)) for part, columns in self._parts]
-        seconds, offsets = np.sum([part[0] for part in parts], axis=0), np.fmax.reduce([p[1] for p in parts])
+        seconds = np.sum([each for each, _ in parts], axis=0)
+        offsets = np.fmax.reduce([each for _, each in parts])
         bad = (seconds < MIN_TIME + DAY) | (seconds > MAX_TIME - DAY)
         seconds[bad] = np.nan
         if self._anchor:
@@ -279,7 +280,8 @@ class Timing:
         self._days = int(days[-1]) if len(days) else self._days
 
     def _localize(self, times: Floats, local: Flags) -> None:
-        walls, epoch = times[local], datetime(1970, 1, 1, tzinfo=self._zone)
+        walls = times[local]
+        epoch = datetime(1970, 1, 1, tzinfo=self._zone)
         quarters, which = np.unique(walls // QUARTER_HOUR * QUARTER_HOUR, return_inverse=True)
         starts = [epoch + timedelta(seconds=quarter) for quarter in quarters.tolist()]
         early, late = (
@@ -293,7 +295,8 @@ class Timing:
             before, last = found[row : row + 2]
             if early[row] < last or (early[row] == last and last - before >= 3600):
                 found[row + 2] = late[row]
-        times[local], self._step = found[2:], found[-1] - found[-2]
+        times[local] = found[2:]
+        self._step = found[-1] - found[-2]
 
 
 def _is_plainly_unix(column: Column, scale: float) -> bool:

@@ -1,7 +1,6 @@
-"""The span and rate of a recording's times, in words, so that a misread unit or date shows."""
+"""The period and rate of a recording's times, in words, so that a misread unit or date shows."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,30 +11,35 @@ from dibit_protocol.values import Floats
 FEW, ENOUGH = 20, 4000
 
 
-class Span:
+class Period:
     """
-    >>> span = Span()
-    >>> span.add(86400 + np.arange(5) / 4)
-    >>> print(span)
+    >>> period = Period()
+    >>> period.add(86400 + np.arange(5) / 4)
+    >>> print(period)
     1970-01-02 00:00:00 to 1970-01-02 00:00:01 UTC (1 s), 4 rows per second
     """
 
     def __init__(self) -> None:
         self.first, self.last = math.inf, -math.inf
         # The rate is that of one sensor, the first.
-        self.rows, self._sensor = 0, None
+        self.rows = 0
+        self._sensor: tuple[str, ...] = ()
         self._early: list[float] = []
 
-    def add(self, times: Floats, sensor: Any = None) -> None:
+    def add(self, times: Floats, sensor: tuple[str, ...] = ()) -> None:
         self.first, self.last = min(self.first, float(times.min())), max(self.last, float(times.max()))
         if not self.rows or sensor == self._sensor:
-            self.rows, self._sensor = self.rows + len(times), sensor
+            self.rows += len(times)
+            self._sensor = sensor
             self._early += times[: ENOUGH - len(self._early)].tolist()
 
     def rate(self) -> float | None:
         """Rows per second, if the first rows are evenly spaced but for jitter and a few gaps."""
         steps = np.diff(self._early)
-        if len(steps) < FEW or (usual := np.median(steps)) <= 0:
+        if len(steps) < FEW:
+            return None
+        usual = np.median(steps)
+        if usual <= 0:
             return None
         even = steps[np.abs(steps - usual) < usual / 2]
         return float(f"{1 / even.mean():.6g}") if len(even) >= 0.9 * len(steps) else None
