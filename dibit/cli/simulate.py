@@ -1,5 +1,6 @@
 """`dibit simulate`."""
 
+import math
 from enum import StrEnum
 from typing import Annotated, Any, cast
 
@@ -66,13 +67,12 @@ def simulate(
     from dibit._simulate.simulation import Simulation, choose_covariance
     from dibit_aggregator.answers.covariance.readout import is_centred
 
-    if rate != rate or loss != loss:
+    if math.isnan(rate) or math.isnan(loss):
         raise InputError("--rate and --loss must be numbers.")
     if packets is None and (loss or broker):
         raise InputError("--loss and --broker are for devices. Add --packets 222.")
-    if packets is not None and (
-        warmup or frame_rows or max_delay or (bits and scheme == o.SchemeName.online)
-    ):
+    online_budget = bits and scheme == o.SchemeName.online
+    if packets is not None and (warmup or frame_rows or max_delay or online_budget):
         raise InputError("Devices take no --warmup, --frame-rows or --max-delay, and online ones no --bits.")
     scheme = scheme or (o.SchemeName.online if bits is None else o.SchemeName.adaptive)
     truth = choose_covariance(dim, sigma, matrix)
@@ -85,7 +85,8 @@ def simulate(
     if packets is not None:
         source = Broker(broker) if broker else None
         radio = {"size": packets, "loss": loss, "sample_rate": rate or 100, "broker": source}
-    simulation = (RadioSimulation if radio else Simulation)(
+    simulation_type = RadioSimulation if radio else Simulation
+    simulation = simulation_type(
         url,
         stream,
         truth,
