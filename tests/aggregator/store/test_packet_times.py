@@ -143,8 +143,9 @@ def test_told_pauses_time_rows_that_waited_at_a_broker(client, stream, uplink):
     assert client.estimate(stream).warnings == []
 
 
-def test_untold_pauses_behind_a_broker_get_a_warning(client, stream, uplink):
-    node = add(client, stream)
+@pytest.mark.parametrize("rate", [100, 5000])
+def test_untold_pauses_behind_a_broker_get_a_warning(client, stream, uplink, rate):
+    node = add(client, stream, sample_rate=rate)
     for index, packet in enumerate(sleeper(node, "silent")):
         uplink(node, packet, arrival(index) if index < 8 else arrival(31) + index / 100)
     assert "may be timed wrongly" in client.estimate(stream, since=START + 6000).warnings[0]

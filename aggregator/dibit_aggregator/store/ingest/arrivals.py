@@ -31,6 +31,8 @@ _FAST = 0.1
 _SLEEP_RATIO = 20
 # Lateness beyond this share of a packet's own duration is more than a slow sample clock explains.
 _SLOW = 0.25
+# Halfway from one burst, or one sleep, to two.
+_UNUSUAL = 1.5
 _MOST_WAKINGS = 8
 _MOST_DOUBTS = 8
 
@@ -78,6 +80,13 @@ class Timing(BaseModel):
     sleeps: bool = False
     guessed: bool = False
     """The last waking may yet turn out to have been a queue."""
+    resumed: int = 0
+    """The first row that came after the last waking."""
+    silence: float = 0
+    """Seconds without a packet before that row."""
+    usual_silence: float = 0
+    usual_rows: int = 0
+    """Between two wakings."""
     wakings: list[Waking] = []
     waking_count: int = 0
     settled_doubts: list[Doubt] = []
@@ -120,6 +129,8 @@ class Timing(BaseModel):
         else:
             taken = self._time_of_late(start, end, rate, due, received, tells_pauses)
 
+        if self._holds_several_bursts(end) and received - self.wakings[-1].taken < self.silence + TOLERANCE:
+            self._doubt(self.wakings[-1].taken, received, self.silence)
         if received - taken <= _LATE:
             self.behind_since = None
         elif self.behind_since is None:
@@ -145,7 +156,7 @@ class Timing(BaseModel):
         unusual = self.ahead - 2 * self.usual_ahead
         if self.guessed and early and unusual > _LATE:
             before = self.wakings[-1]
-            queued = min(before.taken + (end - before.end) / rate * (1 + _DRIFT), received)
+            queued = min(before.taken + (end - before.end) / rate, received)
             self._doubt(before.taken, received, received - queued)
             if unusual > _LONG:
                 self.guessed = self.sleeps = False
@@ -160,8 +171,9 @@ class Timing(BaseModel):
         lateness = received - due
         was_late = self.late
         self.late = waited >= _DRAINING * lasted
+        queued = self.taken + lasted
         if not self.late:
-            return due
+            return queued
         if lateness <= _SLEEP_DRIFT * (start - self.end) / rate:
             self.late = False
             return received
@@ -172,16 +184,26 @@ class Timing(BaseModel):
         likely_pause = self.sleeps or (not tells_pauses and lateness > _SLEEP_RATIO * awake)
         woke = lateness > max(_LONG, _SLOW * lasted)
         if not no_queue and not (likely_pause and woke):
-            return due
+            return queued
 
         if self.behind_since is not None:
             self._doubt(self.behind_since, self.received, self._lag)
         self.interval = (end - start) / rate * max(waited / lasted, 1)
         if woke:
-            self._wake()
+            self._wake(start, waited)
         return received
 
-    def _wake(self) -> None:
+    def _holds_several_bursts(self, end: int) -> bool:
+        """Whether the rows since the last waking are as many, and as late, as if bursts had queued up."""
+        many = end - self.resumed > _UNUSUAL * self.usual_rows
+        return self.guessed and many and self.silence > _UNUSUAL * self.usual_silence
+
+    def _wake(self, start: int, silence: float) -> None:
+        if not self._holds_several_bursts(self.end):
+            self.usual_rows = max(self.usual_rows, start - self.resumed)
+        self.usual_silence = min(self.usual_silence or self.silence, self.silence)
+        self.resumed = start
+        self.silence = silence
         self.wakings = [*self.wakings, Waking(self.end, self.taken)][-_MOST_WAKINGS:]
         self.waking_count += 1
         self.sleeps = self.guessed = True
