@@ -14,8 +14,10 @@ from dibit_aggregator.fold.retention import WIDTHS, Spans, label_alike
 from dibit_protocol.kinds.packet import Packet
 from dibit_protocol.values import Indices, ceil_div
 
-# What any frame may make: hundreds of buckets of ten channels, so that few constant sensors ever meet it.
+# What a run may make in any fold: hundreds of buckets of ten channels, so that few constant sensors meet it.
 _FREE_BYTES = 2 * 2**20
+# What a bucket costs beside its sums, in rows of a table and in the time to write them.
+_BUCKET_OVERHEAD = 512
 # However short it is, a frame may lie across an edge.
 _FREE_BUCKETS = 2
 # What a packet spends on a channel that is constant.
@@ -29,12 +31,13 @@ def within_allowance(
 
     `runs` has the run of each span, or is None in an array, whose frames make their buckets together.
     """
-    free = max(_FREE_BYTES // bucket_bytes, _FREE_BUCKETS)
+    free = _FREE_BYTES // (bucket_bytes + _BUCKET_OVERHEAD)
     if len(spans.width) <= free:
         return spans
     allowed = Counter[int]()
     for stored in frames:
-        allowed[0 if runs is None else stored.run] += max(free, ceil_div(_paid_rows(stored), rows_per_bucket))
+        paid = ceil_div(_paid_rows(stored), rows_per_bucket)
+        allowed[0 if runs is None else stored.run] += max(paid, _FREE_BUCKETS)
     if runs is None:
         runs = np.zeros(len(spans.width), dtype=np.int64)
 
@@ -42,7 +45,7 @@ def within_allowance(
         labels = label_alike(runs, spans.width, spans.cells())
         owners = np.empty(labels.max() + 1, dtype=np.int64)
         owners[labels] = runs
-        over = [run for run, count in Counter(owners.tolist()).items() if count > allowed[run]]
+        over = [run for run, count in Counter(owners.tolist()).items() if count > max(allowed[run], free)]
         if not over:
             break
         wider = np.maximum(spans.width, width)

@@ -49,11 +49,11 @@ def test_a_packet_of_constant_rows_counts_whole_in_little_storage(
     assert bucket_bytes(tmp_path / "dibit.db") < 6e6
 
 
-def test_a_frame_of_constant_rows_counts_whole_and_a_finer_window_says_what_it_lacks(serve, tmp_path):
+def test_frames_of_constant_rows_count_whole_and_a_finer_window_says_what_it_lacks(serve, tmp_path):
     url = serve().url
     client = dibit.Client(url)
     client.create_stream("s", names(30), resolution="1s")
-    with dibit.Sensor(url, "s", names(30), bits=2) as sensor:
+    with dibit.Sensor(url, "s", names(30), bits=2, frame_rows=512) as sensor:
         sensor.add_many(np.ones((4096, 30)), START + np.arange(4096))
     assert client.estimate("s", since=START, until=START + 4500).n == 4096
     assert bucket_bytes(tmp_path / "dibit.db") < 6e6

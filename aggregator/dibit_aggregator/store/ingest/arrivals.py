@@ -5,7 +5,7 @@ Invariants:
 - Rows are timed from earlier ones by the sample rate, and no later than their arrival.
 - A packet that comes later than that has waited in a queue, or follows a pause that the device didn't tell
   of. Its rows are timed at once, by the likelier cause, as a read may follow at any moment.
-- Whatever may have been timed wrongly by more than TOLERANCE lies within a doubt.
+- Rows lie within a doubt if arrivals suggest that they were timed wrongly by more than TOLERANCE.
 """
 
 from typing import NamedTuple
