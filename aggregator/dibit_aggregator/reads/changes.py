@@ -19,6 +19,7 @@ from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold import moments
 from dibit_aggregator.fold.retention import DAY, WIDTHS
 from dibit_aggregator.reads import estimates, windows
+from dibit_aggregator.reads.estimates import mean_noise
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets
@@ -119,11 +120,6 @@ def fit(
     except InputError as error:
         raise InputError(" ".join([str(error), *warnings])) from None
     return baseline, [f"Reference: {each}" for each in warnings] + baseline.warnings(stream.channels)
-
-
-def mean_noise(together: moments.Moments) -> Floats:
-    full = together.with_gaps()
-    return np.asarray(np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1))
 
 
 def _series_of(

@@ -1,8 +1,6 @@
 """Estimates, series and history, each read from one snapshot of folded moments."""
 
 import numpy as np
-import sqlalchemy as sql
-from sqlalchemy import Connection
 
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.covariance import linalg
@@ -32,14 +30,14 @@ from dibit_aggregator.answers.warnings import (
 )
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold import retention
-from dibit_aggregator.fold.arrays.record import Incident, Record
-from dibit_aggregator.fold.moments import Moments, from_blobs
+from dibit_aggregator.fold.arrays.record import Incident
+from dibit_aggregator.fold.moments import Moments
 from dibit_aggregator.reads import limits, windows
 from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import totals
-from dibit_aggregator.store.history import backlog, buckets
+from dibit_aggregator.store.db import Connection
+from dibit_aggregator.store.history import backlog, buckets, totals
 from dibit_protocol.time_text import parse_zone
 from dibit_protocol.values import Floats
 
@@ -48,19 +46,11 @@ def _merged(connection: Connection, stream: Stream, listed: Listed) -> Moments |
     return next(buckets.merged(connection, listed.ids, np.zeros_like(listed.ids), len(stream.channels)), None)
 
 
-def _total(connection: Connection, stream: Stream) -> tuple[Moments | None, Period | None]:
-    query = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments)
-    earliest, latest, blob = connection.execute(query.where(totals.c.stream_id == stream.id)).one()
-    if blob is None:
-        return None, None
-    return from_blobs([blob], len(stream.channels)), (earliest, latest)
-
-
-def _incidents(connection: Connection, stream: Stream) -> list[Incident]:
-    text = stream.layout and connection.scalar(
-        sql.select(totals.c.pairing).where(totals.c.stream_id == stream.id)
-    )
-    return Record.model_validate_json(text).troubles if text else []
+def mean_noise(moments: Moments) -> Floats:
+    """(stack, channels): the variance that quantization added to a value, on average."""
+    full = moments.with_gaps()
+    found: Floats = np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1)
+    return found
 
 
 def _about_rows(
@@ -89,7 +79,7 @@ def _about_delivery(connection: Connection, stream: Stream, sensors: list[traffi
 
 def _about_stream(connection: Connection, stream: Stream, period: Period | None) -> list[str]:
     """What has gone wrong with the stream's rows, as far as it bears on those of `period`."""
-    incidents = about_incidents(_incidents(connection, stream), period)
+    incidents = about_incidents(totals.incidents(connection, stream), period)
     return incidents + _about_delivery(connection, stream, [])
 
 
@@ -100,7 +90,7 @@ def estimate(
     width = len(stream.channels)
     sensors = windows.chosen_sensors(connection, stream, sensor)
     if limits.is_total(window, sensor):
-        moments, period = _total(connection, stream)
+        moments, period = totals.moments(connection, stream)
         warnings = about_devices(connection, stream.id, window, None)
         left_out = 0
     else:
@@ -111,7 +101,9 @@ def estimate(
         left_out = cut.total
     result = read_out(moments, centred) if moments else empty(width)
     if moments:
-        warnings += _about_rows(stream, moments, result, centred, period, _incidents(connection, stream))
+        warnings += _about_rows(
+            stream, moments, result, centred, period, totals.incidents(connection, stream)
+        )
     # Skipped rows have no times to set against a window, and an array's warnings count what it lacks.
     skips_matter = window == Window() and not stream.layout
     warnings += _about_delivery(connection, stream, sensors if skips_matter else [])
@@ -163,7 +155,7 @@ def series(
     if len(filled):
         periods[filled] = np.column_stack(chosen.inside.spans.grouped(labels)[:2])
 
-    incidents = _incidents(connection, stream)
+    incidents = totals.incidents(connection, stream)
     done = 0
     for moments in buckets.merged(connection, chosen.inside.ids, labels, width):
         found = read_all(moments, centred)
@@ -171,8 +163,7 @@ def series(
         done += len(places)
         for whole, part in zip(results, found, strict=True):
             whole[places] = part
-        full = moments.with_gaps()
-        noise[places] = np.diagonal(full.noise, 0, 1, 2) / np.maximum(np.diagonal(full.pairs, 0, 1, 2), 1)
+        noise[places] = mean_noise(moments)
         # Most intervals need no word, and are spared being looked at one by one.
         suspect = is_drowned(found).any(axis=1)
         if incidents or stream.scheme == "online":
@@ -246,5 +237,5 @@ def history(
         )
         for label, result in enumerate(results)
     ]
-    warnings += about_incidents(_incidents(connection, stream), inside.span)
+    warnings += about_incidents(totals.incidents(connection, stream), inside.span)
     return History(stream.name, stream.channels, basis.span, described, warnings)

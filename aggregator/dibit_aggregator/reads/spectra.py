@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import sqlalchemy as sql
-from sqlalchemy import Connection
 
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.selection import Listed, Selection
@@ -16,10 +14,9 @@ from dibit_aggregator.fold.rates import Timing
 from dibit_aggregator.fold.spectra import Shape, Spectra
 from dibit_aggregator.reads import estimates, limits, windows
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import runs, totals
-from dibit_aggregator.store.history import buckets, contents
+from dibit_aggregator.store.db import Connection
+from dibit_aggregator.store.history import buckets, contents, totals
 from dibit_aggregator.store.history.buckets import WHOLE, Series
-from dibit_aggregator.store.ingest import admission
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.parts import whole_names
 from dibit_protocol.time_text import parse_zone, show_duration
@@ -27,8 +24,6 @@ from dibit_protocol.values import Indices, ceil_div, listing
 
 # Without a length for its intervals, a track gives each this many segments, so that a mode stands clear.
 _TRACK_SEGMENTS = 8
-# The latest runs that are asked for their sample rate, where the stream has none.
-_RUNS_ASKED = 256
 
 
 class _Reader:
@@ -46,14 +41,8 @@ class _Reader:
         self.series: Series | None = buckets.find_series(
             connection, stream.id, sensor or WHOLE, self.content.name
         )
-        self.rate = stream.sample_rate or self._rate_of_runs()
+        self.rate = stream.sample_rate or totals.stated_rate(connection, stream)
         self.timing = Timing()
-
-    def _rate_of_runs(self) -> float | None:
-        query = sql.select(runs.c.header).where(runs.c.stream_id == self.stream.id).order_by(runs.c.id.desc())
-        headers = self.connection.scalars(query.limit(_RUNS_ASKED))
-        stated = {admission.stored_header(header).sample_rate for header in headers}
-        return stated.pop() if len(stated) == 1 else None
 
     def spectrum(self, spectra: Spectra | None, index: int = 0) -> Spectrum:
         shape, channels = self.shape, self.stream.channels
@@ -75,9 +64,7 @@ class _Reader:
         return self.spectrum(spectra)
 
     def total(self) -> Spectrum:
-        blob = self.connection.scalar(
-            sql.select(totals.c.spectra).where(totals.c.stream_id == self.stream.id)
-        )
+        blob = totals.packed_spectra(self.connection, self.stream)
         if not blob or not self.series:
             return self.spectrum(None)
         # Merging gives it any channels that the stream has gained since.

@@ -4,8 +4,6 @@ import math
 import time
 from dataclasses import dataclass
 
-from sqlalchemy import Connection
-
 from dibit_aggregator.answers import selection
 from dibit_aggregator.answers.selection import Selection
 from dibit_aggregator.answers.warnings import about_edges, about_future
@@ -14,6 +12,7 @@ from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.reads.devices import about_devices
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets, counting
 from dibit_aggregator.store.history.buckets import WHOLE, Series
 from dibit_protocol.errors import InputError, RefusedError
