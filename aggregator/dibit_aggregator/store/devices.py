@@ -12,7 +12,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.db.database import Database, Lock
 from dibit_aggregator.store.db.schema import devices, former_devices, holes
-from dibit_aggregator.store.ingest import admission
+from dibit_aggregator.store.fitting import check_fit
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.packets.device import MAX_CHANNELS, Device, DeviceSettings, Key, Kind
 from dibit_protocol.parts import part_names
@@ -119,7 +119,7 @@ def register(
             first = declaring.Declaration(channels=device.channels, scheme=device.scheme)
             stream = catalog.save(db, connection, settings, declaring.new_stream(wanted.stream, first))
         _check_key(connection, device, stream.id if scoped else None)
-        admission.check_fit(stream, device.run_header(complex=stream.options.complex))
+        check_fit(stream, device.run_header(complex=stream.options.complex))
         _check_room(connection, stream, settings.max_devices)
         _insert(connection, stream, device)
 

@@ -22,6 +22,7 @@ from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import Database, Lock
 from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import frames
+from dibit_aggregator.store.fitting import check_fit
 from dibit_aggregator.store.ingest import admission, runs
 from dibit_aggregator.store.ingest.backlogs import Backlogs
 from dibit_aggregator.store.ingest.packets import Arrival, PacketIntake
@@ -100,7 +101,7 @@ class Appender:
         run = self._runs.get((stream.id, message.run)) if stream else None
         header = admission.header_for(name, message, run.header if run else None)
         if stream and not run:
-            admission.check_fit(stream, header)
+            check_fit(stream, header)
         # Before any is decoded, so that a small request can't claim much time.
         if (
             sum(frame.weight(len(header.channels)) for frame in message.frames)
