@@ -17,7 +17,7 @@ from dibit_aggregator.answers.changes.watches import (
 )
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.fold.retention import Spans
-from dibit_aggregator.watching.decisions import episodes, intervals, states
+from dibit_aggregator.watching.decisions import episodes, intervals, schedule, states
 from dibit_aggregator.watching.decisions.silence import silences
 
 SCORES = {".": 0.5, "X": 2.0, "?": math.nan}
@@ -184,6 +184,54 @@ def test_when_a_sensor_is_silent(settings, heard, pause, listening_since, silent
 def test_when_a_silence_ends(heard, ended):
     found = silences(watch(), [Sender("s", heard)], [alert(1000, None, "silent", "s")], 2000, 0)
     assert (found.raised, found.ended) == ([], ended)
+
+
+@pytest.mark.parametrize(
+    ("reached", "now", "news", "due"),
+    [
+        pytest.param(
+            1002, 1004, {"rows": 2, "heard": 1004, "reached": 1004}, False, id="rows of the open interval"
+        ),
+        pytest.param(1002, 1010, {"rows": 2, "heard": 1010, "reached": 1010}, True, id="rows of the next"),
+        pytest.param(
+            1002, 1004, {"rows": 2, "heard": 1004, "reached": 1004, "setbacks": 1}, True, id="a setback"
+        ),
+        pytest.param(502, 1004, {"rows": 2, "heard": 1004, "reached": 504}, True, id="late rows, in order"),
+        pytest.param(52, 1004, {"rows": 2, "heard": 1004, "reached": 54}, False, id="rows too old to judge"),
+        pytest.param(1002, 1009, {"rows": 2, "heard": 1004, "reached": 1004}, False, id="stopped inside it"),
+        pytest.param(1002, 1010, {"rows": 2, "heard": 1004, "reached": 1004}, True, id="and it is over"),
+        pytest.param(
+            1002, 1015, {"rows": 2, "heard": 1015, "reached": 1008}, False, id="a slow clock goes on"
+        ),
+        pytest.param(1002, 1013, {}, False, id="nothing comes"),
+        pytest.param(1002, 1014, {}, True, id="nor will it"),
+    ],
+)
+def test_when_rows_make_a_step_due(reached, now, news, due):
+    before = Sender("s", heard=1002, rows=1, reached=reached)
+    expected = schedule.Expected(before, schedule.Waiting(100, 1000, due_if_quiet=1014), False, False)
+    left = schedule.Schedule(watch(), 1600, {"s": expected}, False)
+    assert schedule.is_due(left, 0, {"s": before._replace(**news)}, now, 0) == due
+
+
+@pytest.mark.parametrize(
+    ("may_fall_silent", "is_silent", "revision", "heard", "now", "due"),
+    [
+        pytest.param(True, False, 0, {"s": 1000}, 1020, False, id="idle"),
+        pytest.param(True, False, 0, {"s": 1000}, 1021, True, id="falls silent"),
+        pytest.param(True, False, 0, {"s": 1010}, 1021, False, id="heard from since"),
+        pytest.param(False, True, 0, {"s": 1000}, 1500, False, id="stays silent"),
+        pytest.param(False, True, 0, {"s": 1500}, 1500, True, id="is back"),
+        pytest.param(True, False, 0, {"s": 1000, "t": 1001}, 1001, True, id="a new sensor"),
+        pytest.param(True, False, 1, {"s": 1000}, 1001, True, id="a replica has written"),
+        pytest.param(False, False, 0, {"s": 1000}, 1600, True, id="has slept long enough"),
+    ],
+)
+def test_what_else_makes_a_step_due(may_fall_silent, is_silent, revision, heard, now, due):
+    expected = schedule.Expected(Sender("s", 1000), schedule.Waiting(), may_fall_silent, is_silent)
+    left = schedule.Schedule(watch(), 1600, {"s": expected}, False)
+    senders = {name: Sender(name, at) for name, at in heard.items()}
+    assert schedule.is_due(left, revision, senders, now, 0) == due
 
 
 def progress(*score, rows=10):

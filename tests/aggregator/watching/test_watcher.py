@@ -1,9 +1,11 @@
 """The watcher's rounds on a clock of the test's own: that they miss nothing, and what they cost."""
 
+import asyncio
 import time
 from contextlib import contextmanager
 from dataclasses import replace
 
+import httpx
 import numpy as np
 import pytest
 import sqlalchemy as sql
@@ -11,12 +13,16 @@ import sqlalchemy as sql
 from dibit_aggregator.answers.changes import bounds
 from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.store import alerts, traffic, watches
+from dibit_aggregator.api.app import create_app
+from dibit_aggregator.settings import Settings
+from dibit_aggregator.store import alerts, watches
 from dibit_aggregator.store.db import schema
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.watching import judging, managing, planning, reports, watcher
+from dibit_aggregator.watching.decisions.schedule import LONGEST_SLEEP
 from support.machines import T0, steady
 from support.store import Store
+from support.tools import names
 from support.wire import requests_for
 
 RATE = 4
@@ -231,6 +237,36 @@ def test_a_replica_carries_on_where_another_has_judged(plant):
     assert (alert.kind, plant.alerts()) == ("silent", [replace(alert, ended=plant.now)])
 
 
+def test_an_idle_watch_costs_no_more_after_a_year_and_100_000_runs(tmp_path, monkeypatch):
+    def costs(age, runs):
+        plant = Plant(tmp_path / f"{age}.db", monkeypatch)
+        store = plant.store
+        store.declare("pump", channels=names(2), resolution=3600)
+        plant.start("pump", silence=0)
+        # Each row makes a bucket and a score.
+        times = T0 + 3600 + np.arange(0, age, 6 * 3600.0)
+        plant.now = times[-1] + 1
+        store.send("pump", requests_for(steady(len(times), 2), 4096, times=times))
+        with store.db.write() as connection:
+            connection.exec_driver_sql(
+                "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?) "
+                "INSERT INTO runs (stream_id, run, sensor) SELECT 1, CAST(i AS BLOB), 's' FROM n",
+                (runs,),
+            )
+        plant.now += 60
+        plant.watcher.catch_up("pump")
+        assert len(plant.scores("pump")) == len(times)
+        found = []
+        for seconds in (1, LONGEST_SLEEP):
+            with store.counting_steps() as steps:
+                plant.round(seconds)
+            found.append(len(steps))
+        return found
+
+    new, old = costs(3600, 1), costs(365 * 86400, 100_000)
+    assert 0 < new[0] < new[1] and old[0] <= 2 * new[0] and old[1] <= 2 * new[1]
+
+
 def test_a_step_doesnt_rewrite_a_baseline(plant):
     plant.start("pump", width=32, consecutive=100)
     baseline = plant.store.scalar(sql.select(sql.func.length(schema.subjects.c.baseline)))
@@ -243,23 +279,29 @@ def test_a_step_doesnt_rewrite_a_baseline(plant):
         assert plant.scores("pump")[-1].start == since and 0 < log.stat().st_size < baseline
 
 
-def test_the_lists_take_as_many_statements_for_many_watches_as_for_one(plant):
-    def cost():
-        with statements() as seen, plant.store.db.read() as connection:
-            listed = (
-                reports.describe(connection),
-                reports.standings(connection),
-                traffic.describe_streams(connection),
-            )
-            assert {len(each) for each in (*listed, plant.alerts())} == {plant.count(schema.watches)}
-        return len(seen)
+@pytest.mark.parametrize(
+    "path", ["/v1/watches", "/v1/alerts", "/v1/alerts?firing=true", "/v1/streams", "/metrics"]
+)
+def test_a_list_takes_as_many_statements_for_many_watches_as_for_one(plant, path):
+    # It is never started, so no thread of its own runs a statement.
+    app = create_app(Settings(db=str(plant.store.db.path)))
+
+    async def ask():
+        async with httpx.AsyncClient(
+            transport=httpx.ASGITransport(app), base_url="http://127.0.0.1"
+        ) as client:
+            return (await client.get(path)).text
 
     costs = []
-    for numbers in (range(1), range(1, 6)):
-        for number in numbers:
-            plant.start(f"pump{number}")
+    for streams in (["first"], ["second", "third", "fourth"]):
+        for stream in streams:
+            plant.start(stream)
         plant.round(25)
-        costs.append(cost())
+        with statements() as seen:
+            text = asyncio.run(ask())
+        assert streams[-1] in text and "silent" in text
+        costs.append(len(seen))
+    app.state.service.db.close()
     assert costs[0] == costs[1]
 
 

@@ -6,7 +6,7 @@ The unit of work is one entry of an interval's covariance, judged. All else is w
 from dibit_protocol.values import Indices
 
 MOST_WORK = 2**25
-"""For judging, and as much again for the reference. Each is some seconds of a core."""
+"""For judging, and as much again for the reference. Each is about ten seconds of a core."""
 MOST_STARTING_WORK = 4 * MOST_WORK
 """For the references of all the sensors of a new watch."""
 MOST_INTERVALS = 50_000
