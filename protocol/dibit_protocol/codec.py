@@ -17,7 +17,8 @@ _FOREIGN = {name: _FIELDS - set(kind.model_fields) for name, kind in KINDS.items
 
 def parse_frame(content: object) -> Frame:
     """A frame of the kind that an unpacked map names. Raises ValueError, as a validator does."""
-    if not isinstance(content, dict) or not isinstance(name := content.get("kind"), str) or name not in KINDS:
+    name = content.get("kind") if isinstance(content, dict) else None
+    if not isinstance(content, dict) or not isinstance(name, str) or name not in KINDS:
         raise ValueError(f"a frame is a map whose kind is one of {', '.join(KINDS)}")
     for field in _FOREIGN[name].intersection(content):
         if content[field] != b"":

@@ -48,7 +48,8 @@ class Rows(NamedTuple):
         if (absent := np.isnan(self.values)).any():
             changes |= absent[1:] != absent[:-1]
         begins = np.zeros(len(self.values), dtype=bool)
-        begins[0] = begins[np.flatnonzero(changes) // changes.shape[1] + 1] = True
+        begins[0] = True
+        begins[np.flatnonzero(changes) // changes.shape[1] + 1] = True
         return Runs(
             self.values,
             np.flatnonzero(begins).astype(np.int64),
@@ -125,18 +126,23 @@ class Blocks(NamedTuple):
 
         No run of `target` may reach over a block's edge, and a row with an exception must be a run by itself.
         """
-        values, noise, run = target.values, target.noise, target.numbers()
+        values = target.values
+        noise = target.noise
+        run = target.numbers()
         if native.COMPILED:
             # Blocks that lie side by side go one after the other, while their rows are in the cache.
             order = np.argsort(places, kind="stable").astype(np.int64)
             coded = self.codes, self.states, chosen, self.base, self.gain, self.noise
             _native.put_rows(*coded, places, columns, order, run, values, noise)
         else:
-            block, rows = np.flatnonzero(chosen) // BLOCK, _row_places(chosen, places)[chosen][:, None]
+            block = np.flatnonzero(chosen) // BLOCK
+            rows = _row_places(chosen, places)[chosen][:, None]
             values[rows, columns[block]] = self.levels(chosen)[chosen] * self.gain[block] + self.base[block]
             noise[run[rows], columns[block]] = self.noise[block]
         rows, block, channel, exact = self.placed_exceptions(chosen, places)
-        values[rows, columns[block, channel]], noise[run[rows], columns[block, channel]] = exact, 0
+        column = columns[block, channel]
+        values[rows, column] = exact
+        noise[run[rows], column] = 0
 
     def placed_exceptions(self, chosen: Flags, places: Indices) -> tuple[Indices, Indices, Indices, Floats]:
         """For those in chosen rows: the row that `put` gives each, its block, its channel and its value."""
@@ -147,7 +153,8 @@ class Blocks(NamedTuple):
         return rows, block, channel, self.exception_values[inside]
 
     def select(self, chosen: Flags) -> Rows:
-        counts, channels = np.count_nonzero(chosen, axis=1).astype(np.int64), self.base.shape[1]
+        counts = np.count_nonzero(chosen, axis=1).astype(np.int64)
+        channels = self.base.shape[1]
         values, noise = np.empty((2, counts.sum(), channels))
         each_alone = Runs(values, np.arange(len(values), dtype=np.int64), noise, self.kurtosis)
         columns = np.tile(np.arange(channels, dtype=np.int64), (len(counts), 1))

@@ -51,7 +51,7 @@ class Frame(BaseModel):
         return None
 
     def weight(self, channels: int) -> int:
-        """The bytes that it counts for in limits and backlogs: however small it is, two bits an entry."""
+        """The bytes that it counts for in limits and backlogs: however small it is, two bits a value."""
         return max(len(self.data), self.rows * channels // 4)
 
     def cut(self, start: int, stop: int, header: Header) -> Self:

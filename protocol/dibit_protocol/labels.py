@@ -68,15 +68,16 @@ def _from_table(table: Any, channels: list[str]) -> Any:
 def _plain(data: Any) -> Any:
     """A table's or Series' values as an array, with NaN for pandas' own marks of missing."""
     values = data.to_numpy()
-    return (
-        np.where(data.isna(), np.nan, values) if values.dtype == object and hasattr(data, "isna") else values
-    )
+    if values.dtype == object and hasattr(data, "isna"):
+        return np.where(data.isna(), np.nan, values)
+    return values
 
 
 def _from_axis(array: Any, channels: list[str]) -> Any:
     """From an xarray, along whichever axis the channels label."""
     for axis, name in enumerate(array.dims):
-        if name in array.coords and set(channels) <= set(map(str, labels := array.coords[name].values)):
+        labels = array.coords[name].values if name in array.coords else []
+        if set(channels) <= set(map(str, labels)):
             return np.moveaxis(np.asarray(array), axis, -1)[..., _places(labels, channels)]
     return array
 

@@ -68,11 +68,14 @@ def pack_message(run: bytes, header: bytes | None, frames: Sequence[bytes], know
     if header and header.endswith(_COMPLEX):
         version = max(version, 2)
     packer = msgpack.Packer(buf_size=256)
-    plain = ("v", version, "run", run, *(("known", True) if header and known else ()))
-    opening = [packer.pack_map_header(len(plain) // 2 + bool(header) + 1), *map(packer.pack, plain)]
+    fields = {"v": packer.pack(version), "run": packer.pack(run)}
     if header:
-        opening += [packer.pack("header"), header]
-    return b"".join([*opening, packer.pack("frames"), packer.pack_array_header(len(frames)), *frames])
+        if known:
+            fields["known"] = packer.pack(True)
+        fields["header"] = header
+    fields["frames"] = packer.pack_array_header(len(frames))
+    opening = [packer.pack(key) + value for key, value in fields.items()]
+    return b"".join([packer.pack_map_header(len(fields)), *opening, *frames])
 
 
 def _kind_of(packed: bytes) -> str:
@@ -119,7 +122,8 @@ def unpack_message(body: bytes, limits: Limits) -> Message:
     content = _unpack_bounded(body, limits)
     if not isinstance(content, dict):
         raise ProtocolError("A message must be a msgpack map.")
-    if (version := content.get("v")) not in range(1, VERSION + 1):
+    version = content.get("v")
+    if version not in range(1, VERSION + 1):
         said = f"version {version}" if isinstance(version, int) else 'no version in "v"'
         raise ProtocolError(f"The message has {said}; this aggregator reads version {VERSION}.")
     message = _validate(Message.model_validate, "message", content)

@@ -20,7 +20,7 @@ MAX_ROW = 2**53
 # Seconds from 1970 to the start of the year 1 and of the year 9999: what a date can show.
 MIN_TIME, MAX_TIME = -62_135_596_800.0, 253_370_764_800.0
 
-# Rows in a block. Its two range bytes per channel then cost 1/8 bit per entry, and its codes fill
+# Rows in a block. Its two range bytes per channel then cost 1/8 bit per value, and its codes fill
 # whole bytes for any number of channels.
 BLOCK = 128
 

@@ -25,7 +25,9 @@ class Buffer:
 
     def clear(self, limit: int | None = None) -> None:
         """Forget the rows. The next frame is full at `limit`, if that is less than there is room for."""
-        self.count, self.drafted, self.timed = 0, 0, False
+        self.count = 0
+        self.drafted = 0
+        self.timed = False
         self.limit = len(self._array) if limit is None else min(limit, len(self._array))
 
     def append(self, row: Sequence[float], moment: float, timed: bool) -> None:

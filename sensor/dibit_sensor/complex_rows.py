@@ -31,7 +31,9 @@ def split_row(row: Any, channels: list[str]) -> list[Any]:
 def _parts(value: Any) -> tuple[Any, Any]:
     if isinstance(value, complex | np.complexfloating):
         return (math.nan, math.nan) if cmath.isnan(value) else (float(value.real), float(value.imag))
-    return value, 0.0 if isinstance(value, Number) and value == value else None
+    # NaN is the one number that differs from itself.
+    is_present = isinstance(value, Number) and value == value
+    return value, (0.0 if is_present else None)
 
 
 def split_rows(rows: Any, channels: list[str]) -> Any:

@@ -18,11 +18,13 @@ class Tie:
     """Until `cut`, calls `close` when the process ends, and `disown` in any child that it forks."""
 
     def __init__(self, close: Callable[[], None], disown: Callable[[], None]) -> None:
-        self._close, self.disown = close, disown
+        self._close = close
+        self.disown = disown
         _open.add(self)
         atexit.register(self.end)
         self._finalizer = None
-        if (module := sys.modules.get("multiprocessing")) and module.parent_process():
+        module = sys.modules.get("multiprocessing")
+        if module and module.parent_process():
             from multiprocessing import util
 
             # Up to Python 3.12, a child that multiprocessing forked leaves without running atexit.

@@ -19,23 +19,28 @@ _SURCHARGE = 0.25
 # Headers and reply, until a request has shown them to be more, as they are behind a proxy.
 _REQUEST_BYTES = 260
 # A message around one frame, and a frame's fields for each channel.
-_MESSAGE_BYTES, _CHANNEL_BYTES = 170, 12
+_MESSAGE_BYTES = 170
+_CHANNEL_BYTES = 12
 # The fixed codes, and beside them the adaptive scheme's ranges and the rows' times.
-_CODE_BITS, _SIDE_BITS = 2.0, 0.19
+_CODE_BITS = 2.0
+_SIDE_BITS = 0.19
 
 
 class Pace:
     """`interval` is the most seconds to expect between frames, or None while that is unknown."""
 
     def __init__(self, max_delay: MaxDelay, channels: int, bits: float | None, rate: float | None) -> None:
-        if not (max_delay in (None, "auto") or (not isinstance(max_delay, str) and (max_delay or 0) > 0)):
+        is_seconds = max_delay is not None and not isinstance(max_delay, str) and max_delay > 0
+        if not is_seconds and max_delay not in (None, "auto"):
             raise InputError(f'max_delay must be above 0, or "auto", not {max_delay!r}.')
         if bits and max_delay is DEFAULT_DELAY:
             max_delay = "auto"
         self.auto = max_delay == "auto"
         self.longest = _LONGEST_AUTO if max_delay == "auto" else float(max_delay or math.inf)
-        self.bits, self._channels = bits, channels
-        self._least = max(self.longest, 1 / rate if rate else 0) if math.isfinite(self.longest) else None
+        self.bits = bits
+        self._channels = channels
+        row_seconds = 1 / rate if rate else 0
+        self._least = max(self.longest, row_seconds) if math.isfinite(self.longest) else None
         self.interval = self._least
         self._last: float | None = None
         self._shown = 0.0
@@ -65,7 +70,8 @@ class Pace:
 
         Each change costs a header, so `interval` moves in large steps. One long pause is forgotten in time.
         """
-        gap, self._last = (0 if self._last is None else now - self._last), now
+        gap = 0 if self._last is None else now - self._last
+        self._last = now
         expected = self.interval or DEFAULT_DELAY
         if gap > 1.5 * expected:
             self.interval = float(math.ceil(gap))

@@ -45,11 +45,13 @@ def _value(value: Any, channel: str) -> float:
 
 def row_checker(channels: list[str]) -> Callable[[Any], Sequence[float]]:
     """`check_row` with a quick way in for plain numbers."""
-    names, width = frozenset(channels), len(channels)
+    names = frozenset(channels)
+    width = len(channels)
     by_name = itemgetter(*channels)
 
     def check(row: Any) -> Sequence[float]:
-        values, kind = row, type(row)
+        values = row
+        kind = type(row)
         if kind is np.ndarray and row.ndim == 1 and row.dtype.kind in "fiu":
             values = row.tolist()
         elif kind is dict and width > 1 and row.keys() == names:
@@ -100,9 +102,9 @@ def check_rows(rows: Any, channels: list[str]) -> Floats:
             raise InputError(f"The rows are shaped {rows.shape}, but (rows, {len(channels)}) is needed.")
         with np.errstate(over="ignore"):
             values: Floats = np.asarray(np.ma.filled(rows.astype(np.float64, copy=False), np.nan))
-        if not (
-            np.fmax.reduce(values, axis=None) > MAX_VALUE or np.fmin.reduce(values, axis=None) < -MAX_VALUE
-        ):
+        too_high = np.fmax.reduce(values, axis=None) > MAX_VALUE
+        too_low = np.fmin.reduce(values, axis=None) < -MAX_VALUE
+        if not (too_high or too_low):
             return values
         first = int(np.argmax((np.abs(values) > MAX_VALUE).any(axis=1)))
         numbered = enumerate([values[first]], first)
@@ -132,6 +134,7 @@ def check_times(times: Any, rows: int) -> Floats:
         raise InputError("Times are seconds since 1970, datetimes or datetime64 values.") from None
     if seconds.shape != (rows,):
         raise InputError(f"{rows} rows need {rows} times, but the times are shaped {seconds.shape}.")
-    if not (valid := (seconds >= MIN_TIME) & (seconds <= MAX_TIME)).all():
+    valid = (seconds >= MIN_TIME) & (seconds <= MAX_TIME)
+    if not valid.all():
         raise InputError(f"The time {seconds[~valid][0]:g} is not in seconds since 1970.")
     return seconds

@@ -9,7 +9,7 @@ from dibit_aggregator.fold import accumulate
 from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
-from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_protocol.coding import times
 from dibit_protocol.values import Indices
 
@@ -21,19 +21,16 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
     """Moments with the channels in the stream's order. Rows that would make too many are left for later."""
     frames = sorted(frames, key=lambda stored: (stored.header.channels, stored.frame.kind, stored.run))
     source, rows, (starts, earliest, latest) = times.stretches_of([stored.frame for stored in frames])
-    if any(folded := [stored.start - stored.frame.row for stored in frames]):
+    folded = [stored.start - stored.frame.row for stored in frames]
+    if any(folded):
         first = np.array(folded, dtype=np.int64)[source]
         due = starts + rows > first
-        source, starts, earliest, latest = (
-            source[due],
-            np.maximum(starts, first)[due],
-            earliest[due],
-            latest[due],
-        )
-    spans = retention.coarsen(Spans.finest(earliest, latest))
+        starts = np.maximum(starts, first)
+        source, starts, earliest, latest = (each[due] for each in (source, starts, earliest, latest))
+    periods = retention.coarsen(Periods.finest(earliest, latest))
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
-    spans = within_allowance(spans, runs[source], frames, size_in_bytes(len(channels)))
-    labels = label_alike(runs[source], spans.width, spans.cells())
+    periods = within_allowance(periods, runs[source], frames, size_in_bytes(len(channels)))
+    labels = label_alike(runs[source], periods.width, periods.cells())
 
     stops = [stored.frame.end for stored in frames]
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
@@ -41,18 +38,14 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
         frames, stops = frames[: last + 1], stops[: last + 1]
         if source[beyond] == last:
             stops[last] = frames[last].frame.row + int(starts[beyond])
-        starts, source, labels, spans = (
-            starts[:beyond],
-            source[:beyond],
-            labels[:beyond],
-            spans.take(slice(beyond)),
-        )
+        starts, source, labels = starts[:beyond], source[:beyond], labels[:beyond]
+        periods = periods.take(slice(beyond))
 
     owners = np.empty(labels.max() + 1, dtype=np.int64)
     owners[labels] = source
     return Batch(
         merge_labelled(_by_channels(frames, stops, channels, source, starts, labels)).moments,
-        spans.grouped(labels),
+        periods.grouped(labels),
         [frames[index].header.sensor for index in owners.tolist()],
         {stored.id: stop for stored, stop in zip(frames, stops, strict=True)},
     )
@@ -77,10 +70,9 @@ def _by_channels(
         edges = starts[mine] + (places - firsts)[source[mine] - indices[0]]
         at = np.searchsorted(edges, places)
         begun = edges[at] > places
-        moments, found = accumulate.of_labelled_parts(
-            parts, np.insert(edges, at[begun], places[begun]), np.insert(labels[mine], at[begun], _FOLDED)
-        )
-        wanted = slice(int(found[0] == _FOLDED), None)
-        yield Labelled(
-            moments.take(wanted).placed([column[name] for name in names], len(channels)), found[wanted]
-        )
+        edges = np.insert(edges, at[begun], places[begun])
+        owners = np.insert(labels[mine], at[begun], _FOLDED)
+        moments, found = accumulate.of_labelled_parts(parts, edges, owners)
+        wanted = slice(1 if found[0] == _FOLDED else 0, None)
+        columns = [column[name] for name in names]
+        yield Labelled(moments.take(wanted).placed(columns, len(channels)), found[wanted])

@@ -50,4 +50,5 @@ def failures(
 
 def _named(channels: list[str], flags: Flags) -> str:
     names = [channels[index] for index in np.flatnonzero(flags)]
-    return f"channel{'s' * (len(names) > 1)} {listing(names, 64)}"
+    noun = "channels" if len(names) > 1 else "channel"
+    return f"{noun} {listing(names, 64)}"

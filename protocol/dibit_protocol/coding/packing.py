@@ -30,7 +30,8 @@ def gather_codes(parts: Sequence[Part]) -> tuple[Codes, Indices]:
     """`Blocks.codes`, with each part filled up to whole blocks, and `Blocks.rows`."""
     channels = parts[0].channels
     size = BLOCK * channels // 4
-    chunks, rows = [], []
+    chunks = []
+    rows = []
     for part in parts:
         full, rest = divmod(part.stop - part.start, BLOCK)
         chunks.append(code_bytes(part.frame.data, part.start, part.stop, channels))
@@ -56,7 +57,8 @@ def gather_exceptions(
     parts: Sequence[Part], *finders: Callable[[Part], tuple[Indices, Floats] | None]
 ) -> tuple[Indices, Floats]:
     """`Blocks.exceptions` and their values. Each finder gives those of one part, counted from its start."""
-    positions, values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+    positions = [np.empty(0, dtype=np.int64)]
+    values = [np.empty(0)]
     offset = 0
     for part in parts:
         for finder in finders:

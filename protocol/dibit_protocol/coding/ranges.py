@@ -13,7 +13,7 @@ from dibit_protocol.values import BLOCK, Floats, Indices
 _MOST = 4
 # Spikes must shrink a range this many times, which Gaussian tails all but never do.
 _SHRINK = 2.5
-# A spike takes 96 bits, so one in this many entries costs under a tenth of a bit per entry.
+# A spike takes 96 bits, so one in this many entries costs under a tenth of a bit per value.
 _ENTRIES_PER_SPIKE = 1024
 # A spike that spares this share of its channel's energy in noise goes exactly whatever the budget.
 _VITAL = 0.05
@@ -22,9 +22,11 @@ _BELOW, _ABOVE = np.array([(low, total - low) for total in range(_MOST + 1) for 
 
 # A block is drowned when one step of its frame's grid is this many times its own range: at 2, its noise has
 # grown about ninefold. The lower limit is kept only where the further frames are cheap.
-_DROWNED, _BADLY_DROWNED = 2, 8
-# What a further frame takes beside ten bytes a channel, and the bits per entry that are cheap.
-_FRAME_BYTES, _CHEAP_BITS = 110, 0.03
+_DROWNED = 2
+_BADLY_DROWNED = 8
+# What a further frame takes beside ten bytes a channel, and the bits per value that are cheap.
+_FRAME_BYTES = 110
+_CHEAP_BITS = 0.03
 
 
 class Ranges(NamedTuple):
@@ -60,7 +62,8 @@ def choose_ranges(blocks: Floats) -> Ranges:
     noise[:, 1:][_SHRINK * width[:, 1:] > width[:, :1]] = np.inf
     choice = _within_budget(noise, int(present.sum()), blocks.shape[2])
     each = np.arange(len(choice))
-    low[spiky], high[spiky] = lows[each, _BELOW[choice]], highs[each, _ABOVE[choice]]
+    low[spiky] = lows[each, _BELOW[choice]]
+    high[spiky] = highs[each, _ABOVE[choice]]
     block, channel = np.nonzero(spiky)
     values = blocks[block, :, channel]
     which, row = np.nonzero((values < low[spiky][:, None]) | (values > high[spiky][:, None]))
@@ -70,7 +73,8 @@ def choose_ranges(blocks: Floats) -> Ranges:
 def _within_budget(noise: Floats, entries: int, channels: int) -> Indices:
     """Raise the noise that a spike must spare until few enough are worth it."""
     spikes = _BELOW + _ABOVE
-    price, vital = 1.0, _VITAL * entries / channels
+    price = 1.0
+    vital = _VITAL * entries / channels
     while True:
         choice: Indices = np.argmin(noise + price * spikes, axis=1)
         if price >= vital or spikes[choice].sum() * _ENTRIES_PER_SPIKE <= entries:
@@ -84,7 +88,8 @@ def choose_frames(low: Floats, high: Floats, grid: int) -> list[int]:
     floor = np.fmin.reduce(low)
     step = (np.fmax.reduce(high) - floor) / grid
     # A constant block is exact at the bottom of the grid. Elsewhere it counts as drowned, but not badly.
-    width = np.where(high > low, high - low, np.where(low > floor, step / 4, np.inf))
+    if_constant = np.where(low > floor, step / 4, np.inf)
+    width = np.where(high > low, high - low, if_constant)
     if not (step > _DROWNED * width).any():
         return [0, blocks]
     # A few blocks that barely move, like a lull in the wind, are no measure of their channel's quiet.
@@ -92,16 +97,18 @@ def choose_frames(low: Floats, high: Floats, grid: int) -> list[int]:
     quiet = ordered[np.count_nonzero(high > low, axis=0) // 10, np.arange(channels)]
     width = np.where(high > low, np.maximum(width, quiet), width)
     edges = _cut_where_drowned(low, high, width * (_DROWNED * grid))
-    if (len(edges) - 2) * 8 * (_FRAME_BYTES + 10 * channels) <= _CHEAP_BITS * low.size * BLOCK:
+    further_bits = (len(edges) - 2) * 8 * (_FRAME_BYTES + 10 * channels)
+    if further_bits <= _CHEAP_BITS * low.size * BLOCK:
         return edges
     return _cut_where_drowned(low, high, width * (_BADLY_DROWNED * grid))
 
 
 def _cut_where_drowned(low: Floats, high: Floats, widest: Floats) -> list[int]:
-    """Each frame goes on until it would span more than one of its blocks allows."""
+    """Each frame goes on until it would cover more than one of its blocks allows."""
     edges = [0]
-    while (start := edges[-1]) < len(low):
-        span = np.fmax.accumulate(high[start:]) - np.fmin.accumulate(low[start:])
-        over = (span > np.minimum.accumulate(widest[start:])).any(axis=1)
+    while edges[-1] < len(low):
+        start = edges[-1]
+        extent = np.fmax.accumulate(high[start:]) - np.fmin.accumulate(low[start:])
+        over = (extent > np.minimum.accumulate(widest[start:])).any(axis=1)
         edges.append(start + int(over.argmax()) if over.any() else len(low))
     return edges

@@ -25,7 +25,8 @@ _MICRO = 1_000_000
 _DIGITS = 6
 # Seeking where a second begins costs as much as timing this many rows, and a frame taken alone as much as
 # seeking this many seconds.
-_ROWS_PER_SOUGHT_SECOND, _SECONDS_PER_CALL = 8, 256
+_ROWS_PER_SOUGHT_SECOND = 8
+_SECONDS_PER_CALL = 256
 
 
 class Form(IntFlag):
@@ -83,26 +84,33 @@ def _describe(earliest: Floats, latest: Floats, form: Form, piece: int) -> dict[
     """From bounds on each row's time, shaped (rows,). A row's two bounds lie in the same second."""
     piece = piece if piece < len(earliest) else 0
     pieces = np.arange(0, len(earliest), piece or len(earliest))
-    spans = np.stack([np.minimum.reduceat(earliest, pieces), np.maximum.reduceat(latest, pieces)], axis=1)
-    first, seconds = float(spans.min()), np.floor(earliest)
-    line = _even(first, float(spans.max()), len(seconds))
-    if (np.floor(line) == seconds).all() and max((latest - line).max(), (line - earliest).max()) < 2 / _MICRO:
+    periods = np.stack([np.minimum.reduceat(earliest, pieces), np.maximum.reduceat(latest, pieces)], axis=1)
+    first = float(periods.min())
+    seconds = np.floor(earliest)
+    line = _even(first, float(periods.max()), len(seconds))
+    off_line = max((latest - line).max(), (line - earliest).max())
+    if off_line < 2 / _MICRO and (np.floor(line) == seconds).all():
         clock = bytes([form | Form.EVEN])
     else:
         starts = _changes(seconds)
         steps = np.diff(seconds[starts], prepend=first // 1).astype(np.int64)
         counts = np.diff(starts, append=len(seconds))
-        plain = _pack_numbers(np.concatenate([(steps << 1) ^ (steps >> 63), counts]))
+        zigzag = (steps << 1) ^ (steps >> 63)
+        plain = _pack_numbers(np.concatenate([zigzag, counts]))
         small = zlib.compress(plain, wbits=-15) if len(plain) > 16 else plain
-        form |= Form.WHOLE * bool((latest == seconds).all()) | Form.DEFLATED * (len(small) < len(plain))
+        if (latest == seconds).all():
+            form |= Form.WHOLE
+        if len(small) < len(plain):
+            form |= Form.DEFLATED
         clock = bytes([form]) + (small if Form.DEFLATED in form else plain)
-    return {"times": spans.astype("<f8").tobytes(), "piece": piece, "clock": clock}
+    return {"times": periods.astype("<f8").tobytes(), "piece": piece, "clock": clock}
 
 
 def check(frame: Timed) -> None:
     if not (frame.times or frame.piece or frame.clock):
         return
-    if len(frame.times) != (size := SPAN.size * ceil_div(frame.rows, frame.piece or frame.rows)):
+    size = SPAN.size * ceil_div(frame.rows, frame.piece or frame.rows)
+    if len(frame.times) != size:
         raise ProtocolError(f"times holds {len(frame.times)} bytes where {size} are needed")
     for earliest, latest in SPAN.iter_unpack(frame.times):
         if not MIN_TIME <= earliest <= latest <= MAX_TIME:
@@ -136,12 +144,13 @@ def stretches_of(frames: Sequence[Timed]) -> tuple[Indices, Indices, Stretches]:
     ).T
     if not count.all():
         raise ProtocolError("A frame has no times.")
-    spans = np.frombuffer(b"".join(frame.times for frame in frames), dtype="<f8").reshape(-1, 2)
+    periods = np.frombuffer(b"".join(frame.times for frame in frames), dtype="<f8").reshape(-1, 2)
     source, number = _numbered(count)
-    plain, even = form[source] < 0, (form >= 0) & (form & Form.EVEN > 0)
-    found = [(source[plain], (number * piece[source])[plain], *spans[plain].T)]
+    plain = form[source] < 0
+    even = (form >= 0) & (form & Form.EVEN > 0)
+    found = [(source[plain], (number * piece[source])[plain], *periods[plain].T)]
     heads = (np.cumsum(count) - count).astype(np.intp)
-    first, last = np.minimum.reduceat(spans[:, 0], heads), np.maximum.reduceat(spans[:, 1], heads)
+    first, last = np.minimum.reduceat(periods[:, 0], heads), np.maximum.reduceat(periods[:, 1], heads)
     even &= last - first < rows / _ROWS_PER_SOUGHT_SECOND + _SECONDS_PER_CALL
     if even.any():
         which, cuts = _even_stretches(first[even], last[even], rows[even])
@@ -176,7 +185,8 @@ def _even_stretches(first: Floats, last: Floats, rows: Indices) -> tuple[Indices
     # Where rows are fewer than seconds, each row is tried. Else the first row of each second is sought.
     sought = (seconds < rows)[source] & (number > 0)
     first, last, rows = first[source], last[source], rows[source]
-    at, second = partial(_even_at, first, last, rows), np.floor(first) + number
+    at = partial(_even_at, first, last, rows)
+    second = np.floor(first) + number
     share = (second - first - 0.5 / _MICRO) / np.where(sought, last - first, 1)
     high = np.where(sought, np.clip(np.ceil(share * (rows - 1)), 1, rows - 1), number).astype(np.int64)
     # Rounding can defeat that guess, and then the whole frame is searched by halves.
@@ -190,16 +200,15 @@ def _even_stretches(first: Floats, last: Floats, rows: Indices) -> tuple[Indices
     kept = number == 0
     kept[1:] |= np.floor(earliest[1:]) != np.floor(earliest[:-1])
     starts, first, last, rows = high[kept], first[kept], last[kept], rows[kept]
-    return source[kept], Stretches(
-        starts, earliest[kept], _even_at(first, last, rows, _stops(starts, rows) - 1)
-    )
+    latest = _even_at(first, last, rows, _stops(starts, rows) - 1)
+    return source[kept], Stretches(starts, earliest[kept], latest)
 
 
 def _stretches(frame: Timed) -> Stretches:
     if not frame.clock:
-        spans = np.frombuffer(frame.times, dtype="<f8")
+        periods = np.frombuffer(frame.times, dtype="<f8")
         starts = np.arange(0, frame.rows, frame.piece or frame.rows, dtype=np.int64)
-        return Stretches(starts, spans[::2], spans[1::2])
+        return Stretches(starts, periods[::2], periods[1::2])
     first, last = extremes(frame)
     if frame.clock[0] & Form.EVEN:
         line = _even(first, last, frame.rows)
@@ -216,8 +225,8 @@ def extremes(frame: Timed) -> tuple[float, float]:
     """The earliest and the latest time of a frame that has times."""
     if len(frame.times) == SPAN.size:
         return SPAN.unpack(frame.times)
-    spans = np.frombuffer(frame.times, dtype="<f8")
-    return float(spans.min()), float(spans.max())
+    periods = np.frombuffer(frame.times, dtype="<f8")
+    return float(periods.min()), float(periods.max())
 
 
 def _even(first: float, last: float, rows: int) -> Floats:
@@ -260,7 +269,8 @@ def _listed(frame: Timed) -> tuple[Indices, Floats]:
         if not inflater.eof or inflater.unused_data:
             raise ProtocolError("clock is not one DEFLATE stream of a fitting length")
     numbers = _unpack_numbers(data, 2 * frame.rows)
-    steps, counts = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
+    steps = numbers[: len(numbers) // 2]
+    counts = numbers[len(numbers) // 2 :]
     if len(steps) != len(counts) or counts.min() < 1 or counts.sum(dtype=np.float64) != frame.rows:
         raise ProtocolError(f"clock must list steps and counts that add up to the frame's {frame.rows} rows")
     first, last = extremes(frame)

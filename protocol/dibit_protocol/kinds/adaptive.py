@@ -31,7 +31,7 @@ from dibit_protocol.values import BLOCK, MAX_SCALE, MAX_VALUE, Floats, Indices, 
 # Up to here a frame's origin, unit and range outweigh what the codes save on float32.
 MOST_EXACT_ROWS = 4
 
-# Ranges lie on a grid of one byte over all that the frame spans.
+# Ranges lie on a grid of one byte over all that the frame covers.
 _GRID = 255
 _KURTOSIS = 1.8
 _MAX_UNIT = int(np.float64(MAX_SCALE / _GRID).view(np.uint64)) >> 48
@@ -78,7 +78,8 @@ class Adaptive(Frame):
 
     @staticmethod
     def decode(parts: Sequence[Part]) -> Blocks:
-        frames, channels = [cast(Adaptive, part.frame) for part in parts], parts[0].channels
+        frames = [cast(Adaptive, part.frame) for part in parts]
+        channels = parts[0].channels
         packed, rows = gather_codes(parts)
         counts = [part.blocks for part in parts]
         firsts = [(part.header.key, part.frame.row + part.start) for part in parts]
@@ -145,14 +146,16 @@ def encode(values: Floats, key: int, *, row: int = 0) -> list[Adaptive]:
 
 
 def _encode(blocks: Floats, rows: int, ranges: Ranges, key: int, row: int) -> Adaptive:
-    (low, high, spikes), channels = ranges, blocks.shape[2]
+    low, high, spikes = ranges
+    channels = blocks.shape[2]
     # The bounds are NaN where a block has no values, and `fmax` with 0 turns that into 0.
     origin = np.fmin.reduce(low)
     origin[np.isnan(origin)] = 0
-    span = np.fmax(np.fmax.reduce(high) - origin, 0)
+    extent = np.fmax(np.fmax.reduce(high) - origin, 0)
     # All rounded outward, so that no value falls outside its range.
-    units = (((span / _GRID).view(np.uint64) >> np.uint64(48)) + (span > 0)).astype("<u2")
-    unit = np.where(span > 0, _widen(units), 1)
+    units = ((extent / _GRID).view(np.uint64) >> np.uint64(48)).astype("<u2")
+    units[extent > 0] += 1
+    unit = np.where(extent > 0, _widen(units), 1)
     bottom = np.floor(np.fmax((low - origin) / unit, 0))
     top = np.minimum(np.ceil(np.fmax((high - origin) / unit, 0)), _GRID)
 

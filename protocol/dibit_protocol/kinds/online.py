@@ -57,7 +57,8 @@ def clipping_loss(values: Floats, scale: Floats) -> Floats:
     size = np.abs(values)
     at = np.flatnonzero(size > scale)
     channel = at % len(scale)
-    over, limit = size.ravel()[at], scale[channel]
+    over = size.ravel()[at]
+    limit = scale[channel]
     lost = np.where(over < 2 * limit, 2 * (over - limit) ** 2, over**2 - 2 * limit**2)
     return np.bincount(channel, lost, minlength=len(scale)).astype(np.float64)
 
@@ -87,13 +88,13 @@ class Online(Frame):
     def decode(parts: Sequence[Part]) -> Blocks:
         channels = parts[0].channels
         packed, rows = gather_codes(parts)
-        scales = np.frombuffer(b"".join(part.header.scale for part in parts), dtype="<f8").reshape(
-            -1, channels
-        )
+        packed_scales = b"".join(part.header.scale for part in parts)
+        scales = np.frombuffer(packed_scales, dtype="<f8").reshape(-1, channels)
         counts = [part.blocks for part in parts]
         gain, noise = (np.repeat(each, counts, axis=0) for each in (scales / STEP, scales * scales / 4))
         exceptions = gather_exceptions(parts, gaps.in_part)
-        states, base = np.empty((len(rows), 0), dtype=np.uint64), np.zeros(gain.shape)
+        states = np.empty((len(rows), 0), dtype=np.uint64)
+        base = np.zeros(gain.shape)
         return Blocks(packed, states, rows, base, gain, noise, _KURTOSIS, *exceptions)
 
     def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:

@@ -16,7 +16,8 @@ from dibit_sensor.clock.numbering import Piece
 
 # Zero crossings on each side, and the window's shape. Together: flat to 0.46 of the lower rate, and 70 dB
 # down from 0.54 of it.
-_ZEROS, _BETA = 32, 7.0
+_ZEROS = 32
+_BETA = 7.0
 # The kernel's table has this many points between zeros, which rounds times to 1/4,096 of a period.
 _FINENESS = 2048
 # A grid point this near to a row, in periods, counts as on it. Seconds since 1970 are no more exact.
@@ -35,7 +36,8 @@ class Interpolator:
     """For one unbroken series of rows, the first of which was sampled at `start`."""
 
     def __init__(self, rate: float, channels: int, start: float, period: float) -> None:
-        self._rate, self._period = rate, period
+        self._rate = rate
+        self._period = period
         # The number of the next grid point. Times are kept in grid periods from the first one.
         self._first = self._row = math.ceil((start - _ON_A_ROW * min(period, 1 / rate)) * rate)
         self._values: Floats = np.empty((0, channels))
@@ -48,7 +50,8 @@ class Interpolator:
 
     def extend(self, values: Floats, start: float, period: float) -> None:
         places = (start * self._rate - self._first) + np.arange(len(values)) * (period * self._rate)
-        self._values, self._places = np.vstack([self._values, values]), np.append(self._places, places)
+        self._values = np.vstack([self._values, values])
+        self._places = np.append(self._places, places)
         self._period = period
 
     def pieces(self, ended: bool) -> Iterator[Piece]:
@@ -67,7 +70,8 @@ class Interpolator:
         windows = sliding_window_view(
             np.pad(filled, [(reach, reach), (0, 0)], "reflect"), 2 * reach + 1, axis=0
         )
-        taps, counted = np.arange(-reach, reach + 1), np.arange(len(filled))
+        taps = np.arange(-reach, reach + 1)
+        counted = np.arange(len(filled))
         while self._row < stop:
             rows = np.arange(self._row, min(stop, self._row + max(_PRODUCTS // windows[0].size, 1)))
             at = np.interp(rows - self._first, self._places, counted)
@@ -86,13 +90,15 @@ class Interpolator:
             yield Piece(int(rows[0]), values, rows / self._rate)
         # Some more than the reach stays, as the next stretch's period may be a little shorter.
         spent = max(int(np.searchsorted(self._places, self._row - self._first)) - reach - reach // 8 - 2, 0)
-        self._values, self._places = self._values[spent:], self._places[spent:]
+        self._values = self._values[spent:]
+        self._places = self._places[spent:]
 
 
 def _bridge(values: Floats, missing: Flags) -> Floats:
     """With straight lines across missing values, so that those cost the rows around them little."""
     filled = np.nan_to_num(values)
     for channel in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
-        lacking, present = np.flatnonzero(missing[:, channel]), np.flatnonzero(~missing[:, channel])
+        lacking = np.flatnonzero(missing[:, channel])
+        present = np.flatnonzero(~missing[:, channel])
         filled[lacking, channel] = np.interp(lacking, present, values[present, channel])
     return filled

@@ -18,9 +18,11 @@ from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_ROW, Floats
 
 # A stamp that is off by up to this many periods, or this many seconds, has jittered. Beyond, it has jumped.
-_JITTER_ROWS, _JITTER_SECONDS = 10, 0.1
+_JITTER_ROWS = 10
+_JITTER_SECONDS = 0.1
 # A row that no later one vouches for is still believed after a gap of up to this many periods, or seconds.
-_LIKELY_ROWS, _LIKELY_SECONDS = 1000, 3600.0
+_LIKELY_ROWS = 1000
+_LIKELY_SECONDS = 3600.0
 # A first stamp has no earlier one to be judged by, so it is wild only if the second is this much later.
 _FIRST_SECONDS = 30 * 86400.0
 
@@ -113,7 +115,8 @@ class Numbering(Timekeeper):
             )
 
     def feed(self, values: Floats, times: Floats) -> Iterator[Piece]:
-        numbers, self._arrived = np.rint(times * self.rate), monotonic()
+        numbers = np.rint(times * self.rate)
+        self._arrived = monotonic()
         gaps = (np.flatnonzero(np.diff(numbers) != 1) + 1).tolist() if len(numbers) > 1 else []
         for start, stop in pairwise([0, *gaps, len(numbers)]):
             piece = Piece(int(numbers[start]), values[start:stop], times[start:stop])
@@ -123,27 +126,32 @@ class Numbering(Timekeeper):
                     yield self._accept(held)
                 else:
                     self._reject(held)
-            if stop - start == 1 and (self._last is None or not 0 < piece.row - self._last <= self._jitter):
+            follows = self._last is not None and 0 < piece.row - self._last <= self._jitter
+            if stop - start == 1 and not follows:
                 self._held = Piece(piece.row, piece.values.copy(), piece.times.copy())
             else:
                 yield self._accept(piece)
 
     def _confirms(self, row: int, held: int) -> bool:
         """Whether a row numbered `row` shows that the one before it, numbered `held`, had a true stamp."""
-        if row <= held or row - held <= self._jitter:
-            return row > held
+        if row <= held:
+            return False
+        if row - held <= self._jitter:
+            return True
         if self._last is None:
             return row - held <= max(_FIRST_SECONDS * self.rate, _LIKELY_ROWS)
         return held > self._last or row < self._last
 
     def release(self, cause: str) -> Iterator[Piece]:
-        if (held := self._held) is None:
+        held = self._held
+        if held is None:
             return
         ahead = held.times[0] - clock()
         if self._last is None:
             likely = ahead <= _LIKELY_SECONDS or cause == "close"
         else:
-            jump, near = held.row - self._last, max(_LIKELY_ROWS, _LIKELY_SECONDS * self.rate)
+            jump = held.row - self._last
+            near = max(_LIKELY_ROWS, _LIKELY_SECONDS * self.rate)
             likely = jump > 0 and (jump <= near or abs(ahead) <= _LIKELY_SECONDS)
         # The timer gives the next row its chance to come, unless this machine's clock vouches for the stamp.
         patience = 0.5 if abs(ahead) < 2 else max(2.5 / self.rate, 0.5)
@@ -173,13 +181,13 @@ class UsedRows:
     _MOST_GAPS = 32
 
     def __init__(self) -> None:
-        self._spans: list[list[int]] = []
+        self._taken: list[list[int]] = []
 
     def free(self, start: int, stop: int) -> list[tuple[int, int]]:
         """The stretches from `start` up to `stop` that are not taken."""
         found = []
-        if self._spans and start < self._spans[-1][1]:
-            for low, high in self._spans:
+        if self._taken and start < self._taken[-1][1]:
+            for low, high in self._taken:
                 if start < min(low, stop):
                     found.append((start, min(low, stop)))
                 start = max(start, high)
@@ -190,12 +198,13 @@ class UsedRows:
 
     def take(self, start: int, stop: int) -> None:
         """Take up a free stretch."""
-        spans = self._spans
-        if joined := next((span for span in reversed(spans) if span[1] == start), None):
-            joined[1] = stop
-            return
-        spans.append([start, stop])
-        spans.sort()
-        if len(spans) - 1 > self._MOST_GAPS:
-            closest = min(range(1, len(spans)), key=lambda index: spans[index][0] - spans[index - 1][1])
-            spans[closest - 1 : closest + 1] = [[spans[closest - 1][0], spans[closest][1]]]
+        taken = self._taken
+        for stretch in reversed(taken):
+            if stretch[1] == start:
+                stretch[1] = stop
+                return
+        taken.append([start, stop])
+        taken.sort()
+        if len(taken) - 1 > self._MOST_GAPS:
+            closest = min(range(1, len(taken)), key=lambda index: taken[index][0] - taken[index - 1][1])
+            taken[closest - 1 : closest + 1] = [[taken[closest - 1][0], taken[closest][1]]]

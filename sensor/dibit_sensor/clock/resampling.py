@@ -13,11 +13,13 @@ from dibit_sensor.clock.numbering import Piece, Timekeeper
 from dibit_sensor.clock.sample_clock import SampleClock, Stretch
 
 # The most values to hold while waiting for stamps that show a period, unless that is under this many rows.
-_MOST_ENTRIES, _LEAST_ROWS = 2**22, 4096
+_MOST_ENTRIES = 2**22
+_LEAST_ROWS = 4096
 # Up to here a gap goes as missing values, which costs less than the new frame that a skip begins.
 _SHORT_GAP = 32
 # A sensor has paused after this many seconds without a row, and this many times its usual wait.
-_PAUSE_SECONDS, _PAUSE_WAITS = 5.0, 4
+_PAUSE_SECONDS = 5.0
+_PAUSE_WAITS = 4
 
 
 class Resampler(Timekeeper):
@@ -73,10 +75,15 @@ class Resampler(Timekeeper):
         if not self._count:
             return
         rows = np.vstack(self._waiting)
-        self._waiting, most = [rows], max(_MOST_ENTRIES // rows.shape[1], _LEAST_ROWS)
-        while len(rows) and (stretch := self._clock.settle(rows[:, -1], final, most)):
+        self._waiting = [rows]
+        most = max(_MOST_ENTRIES // rows.shape[1], _LEAST_ROWS)
+        while len(rows):
+            stretch = self._clock.settle(rows[:, -1], final, most)
+            if not stretch:
+                break
             settled, rows = rows[: stretch.rows], rows[stretch.rows :]
-            self._waiting, self._count = [rows] if len(rows) else [], len(rows)
+            self._waiting = [rows] if len(rows) else []
+            self._count = len(rows)
             yield from self._interpolate(settled, stretch)
 
     def _interpolate(self, rows: Floats, stretch: Stretch) -> Iterator[Piece]:
@@ -100,7 +107,8 @@ class Resampler(Timekeeper):
         if stretch.start is not None:
             if self._series is None:
                 if stretch.start < self._end:
-                    back, when = self._end + stretch.period - stretch.start, show_time(stretch.start)
+                    back = self._end + stretch.period - stretch.start
+                    when = show_time(stretch.start)
                     self.note("step", f"Its clock stepped back by {back:,.3f} s, to {when}.")
                 self._series = Interpolator(self.rate, rows.shape[1] - 1, stretch.start, stretch.period)
             self._series.extend(rows[:, :-1], stretch.start, stretch.period)
@@ -117,8 +125,8 @@ class Resampler(Timekeeper):
 
     def _with_gaps(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
         for piece in pieces:
-            if self._row is not None and 0 < (gap := piece.row - self._row) <= _SHORT_GAP:
+            if self._row is not None and 0 < piece.row - self._row <= _SHORT_GAP:
                 times = np.arange(self._row, piece.row) / self.rate
-                yield Piece(self._row, np.full((gap, piece.values.shape[1]), np.nan), times)
+                yield Piece(self._row, np.full((len(times), piece.values.shape[1]), np.nan), times)
             self._row = piece.row + len(piece.values)
             yield piece

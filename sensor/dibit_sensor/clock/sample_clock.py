@@ -16,18 +16,23 @@ import numpy as np
 from dibit_protocol.values import Floats, Indices
 from dibit_sensor.clock import stamps as read
 
-# A window spans at least this many seconds, rows and anchors, which are the rows whose stamps the fit goes
+# A window covers at least this many seconds, rows and anchors, which are the rows whose stamps the fit goes
 # by. Its first half is settled.
-_SECONDS, _ROWS, _ANCHORS = 1.5, 32, 16
+_SECONDS = 1.5
+_ROWS = 32
+_ANCHORS = 16
 # Stretches that a fit may reach back over: some three minutes, for all but slow sensors.
 _MEMORY = 256
 # A stamp that is off by this many seconds, and this many periods or jitters, is wild.
-_FAR_SECONDS, _FAR_ROWS = 1.0, 20
+_FAR_SECONDS = 1.0
+_FAR_ROWS = 20
 # Fewer rows than this, far from all others, are wild stamps and not a sensor at work.
 _FEWEST_ROWS = 8
 # The periods to believe, in periods of the grid. Two stamps a year apart must not become a year of rows, so
 # a period that only a few stamps show must be near the grid's.
-_SHORTEST, _LONGEST, _LONGEST_OF_FEW = 1e-5, 1000, 4
+_SHORTEST = 1e-5
+_LONGEST = 1000
+_LONGEST_OF_FEW = 4
 # A longer fit must agree with every shorter one to within this many standard errors.
 _AGREEMENT = 2.5
 
@@ -52,10 +57,13 @@ class SampleClock:
     """
 
     def __init__(self, grid_rate: float) -> None:
-        self.window, self.period, self.wander = _ROWS, 0.0, 0.0
+        self.window = _ROWS
+        self.period = 0.0
+        self.wander = 0.0
         self._straying = 0.0
         self._grid_rate = grid_rate
-        self._jitter, self._whole_seconds = 0.0, False
+        self._jitter = 0.0
+        self._whole_seconds = False
         self._slips: deque[list[float]] = deque(maxlen=64)
         self._end: float | None = None
         self._restart()
@@ -74,8 +82,10 @@ class SampleClock:
         while True:
             if len(stamps) < self.window and not final:
                 return None
-            seen, last = stamps[: self.window], final and len(stamps) <= self.window
-            rough, forced = read.rough_period(seen, _FAR_SECONDS), last or self.window >= most
+            seen = stamps[: self.window]
+            last = final and len(stamps) <= self.window
+            rough = read.rough_period(seen, _FAR_SECONDS)
+            forced = last or self.window >= most
             if forced or rough * len(seen) >= _SECONDS:
                 rows = self._anchors(seen, rough, last)
                 if forced or len(rows) >= _ANCHORS:
@@ -100,7 +110,8 @@ class SampleClock:
 
     def _settle(self, seen: Floats, anchors: Indices, last: bool) -> Stretch:
         known = len(self._rows)
-        rows, times = np.append(self._rows, anchors), np.append(self._times, seen[anchors])
+        rows = np.append(self._rows, anchors)
+        times = np.append(self._times, seen[anchors])
         period, jitter = self._measure(rows, times)
         if period <= 0 or not len(anchors):
             return Stretch(len(seen))
@@ -114,12 +125,14 @@ class SampleClock:
         wild[:known] = False
         if wild[0] or wild[known:].all():
             return Stretch(int(rows[known]) + 1, wild=float(times[known]))
-        wild_rows, wild_times = rows[wild], times[wild]
+        wild_rows = rows[wild]
+        wild_times = times[wild]
         rows, times, offsets = rows[~wild], times[~wild], offsets[~wild]
 
         # A long way back is a step whatever follows it, and must not hide a gap that comes before.
         steps = np.flatnonzero(np.diff(offsets[max(known - 1, 0) :]) < -far) + max(known, 1)
-        limit, ends = (int(steps[0]), True) if len(steps) else (len(rows), last)
+        limit = int(steps[0]) if len(steps) else len(rows)
+        ends = len(steps) > 0 or last
         slips = [size for sizes in self._slips for size in sizes]
         found = read.find_break(offsets[:limit], period, jitter, bursts, slips)
         stop = limit if ends else (known + limit + 1) // 2
@@ -143,15 +156,19 @@ class SampleClock:
         elif ends and count < _FEWEST_ROWS and self._end is not None and abs(start - self._end) > far:
             return Stretch(count, wild=start)
         self._end = start + slope * (count - 1)
-        self._rows, self._times = rows[:stop][-_ANCHORS:] - count, times[:stop][-_ANCHORS:]
+        self._rows = rows[:stop][-_ANCHORS:] - count
+        self._times = times[:stop][-_ANCHORS:]
         # A stamp that is cut to whole seconds is last seen half a period before the next second.
-        start += (1 - slope / 2) * self._whole_seconds
+        if self._whole_seconds:
+            start += 1 - slope / 2
         return Stretch(count, start, slope, ends, float(strays[0]) if len(strays) else None)
 
     def _measure(self, rows: Indices, times: Floats) -> tuple[float, float]:
         """The period and the jitter: this window's, steadied by what earlier ones showed."""
         if len(rows) < 2 or (self.period and len(rows) < _ANCHORS):
-            return self.period or (1 / self._grid_rate if len(rows) == 1 and not rows[0] else 0), self._jitter
+            is_lone_row = len(rows) == 1 and not rows[0]
+            guess = 1 / self._grid_rate if is_lone_row else 0
+            return self.period or guess, self._jitter
         period, jitter = read.measure(rows, times)
         longest = _LONGEST if len(rows) >= _ANCHORS else _LONGEST_OF_FEW
         if not _SHORTEST <= period * self._grid_rate <= longest:
@@ -190,7 +207,8 @@ class SampleClock:
         earlier[:, 2] -= period * earlier[:, 1]
         earlier[:, 4] -= period * earlier[:, 3]
         sigma = max(scatter, jitter, _slow_jitter(earlier), 1e-7)
-        if (own := kept & (x <= 0)).any():
+        own = kept & (x <= 0)
+        if own.any():
             sums = _sums(x[own], y[own] + period * x[own])
             self._sums = np.vstack([np.add(sums, [0, count - 1, origin, 0, 0]), self._sums[: _MEMORY - 1]])
         self._sums[:, 1] -= count

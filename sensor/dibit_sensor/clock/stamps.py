@@ -53,18 +53,21 @@ def find_anchors(stamps: Floats, tight: float, complete: bool) -> Indices:
 
 def measure(rows: Indices, times: Floats) -> tuple[float, float]:
     """The period and the jitter's standard deviation, from two anchors or more, in spite of gaps."""
-    steps, counts = np.diff(times), np.diff(rows)
+    steps = np.diff(times)
+    counts = np.diff(rows)
     period = middle(steps / counts)
     jitter = deviation(steps - period * counts) / 2**0.5
-    # Far enough apart for jitter and rounding not to matter, and no farther, so that few pairs span a gap.
-    lag = max(int(20 * jitter / max(period * middle(counts), 1e-12)), 8 if counts.mean() > 1.02 else 1)
+    # Far enough apart for jitter and rounding not to matter, and no farther, so that few pairs cross a gap.
+    least_lag = 8 if counts.mean() > 1.02 else 1
+    lag = max(int(20 * jitter / max(period * middle(counts), 1e-12)), least_lag)
     lag = max(min(lag, len(rows) // 4), 1)
-    spans, lengths = times[lag:] - times[:-lag], rows[lag:] - rows[:-lag]
-    period = middle(spans / lengths)
+    durations = times[lag:] - times[:-lag]
+    lengths = rows[lag:] - rows[:-lag]
+    period = middle(durations / lengths)
     for _ in range(3):
-        regular = np.abs(spans - period * lengths) <= max(abs(period) / 2, 2.5 * jitter, 1e-9)
+        regular = np.abs(durations - period * lengths) <= max(abs(period) / 2, 2.5 * jitter, 1e-9)
         if regular.any():
-            period = float(spans[regular].sum() / lengths[regular].sum())
+            period = float(durations[regular].sum() / lengths[regular].sum())
     return period, deviation(steps - period * counts) / 2**0.5
 
 
@@ -118,7 +121,8 @@ def find_break(offsets: Floats, period: float, jitter: float, bursts: bool, slip
     least = period * (1.5 if bursts else 0.5)
     if np.ptp(offsets) <= least:
         return Break(None, [])
-    half = int(max(min(np.ceil(100 * (jitter / period) ** 2), 7, len(offsets) // 8), 1 + bursts))
+    wanted = min(np.ceil(100 * (jitter / period) ** 2), 7, len(offsets) // 8)
+    half = int(max(wanted, 2 if bursts else 1))
     level = _running_median(offsets, 2 * half + 1)
     # The standard error of a median.
     noise = 1.25 * jitter / (2 * half + 1) ** 0.5

@@ -62,13 +62,11 @@ class Connection:
             raise InputError("The token holds a space, a line break or a character beyond ASCII.")
         self.url = str(address).rstrip("/")
         self.wire_bytes = self.overhead = 0
-        self._address, self._ca, self._timeout, self._transport, self._keep = (
-            address,
-            ca,
-            timeout,
-            transport,
-            keep,
-        )
+        self._address = address
+        self._ca = ca
+        self._timeout = timeout
+        self._transport = transport
+        self._keep = keep
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._open()
 
@@ -112,10 +110,8 @@ class Connection:
             response = self._client.send(request)
         except Exception as error:
             # httpx lets the errors of its SOCKS library and of a host name's encoding through.
-            if (
-                not isinstance(error, httpx.HTTPError | UnicodeError)
-                and "socksio" not in type(error).__module__
-            ):
+            is_from_socks = "socksio" in type(error).__module__
+            if not (is_from_socks or isinstance(error, httpx.HTTPError | UnicodeError)):
                 raise
             if not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError):
                 self.wire_bytes += sent + len(request.content)

@@ -44,20 +44,22 @@ class ForeignAnswerError(UnreachableError):
     """Something other than an aggregator answered, such as a proxy or a captive portal."""
 
     def __init__(self, url: str, response: httpx.Response) -> None:
-        headers, self.status = response.headers, response.status_code
+        headers = response.headers
+        self.status = response.status_code
         title = re.search(r"<title[^>]*>([^<]+)", response.text[:4000], re.IGNORECASE)
-        clues = [
-            f"HTTP {self.status} {response.reason_phrase}".rstrip(),
-            headers.get("Server") and f"from {headers['Server']}",
+        words = " ".join((title[1] if title else response.text[:400]).split())
+        clues = [f"HTTP {self.status} {response.reason_phrase}".rstrip()]
+        if headers.get("Server"):
+            clues.append(f"from {headers['Server']}")
+        if headers.get("Location"):
             # A portal's query may hold a secret.
-            headers.get("Location") and f"leading to {headers['Location'].partition('?')[0]}",
-            (words := " ".join((title[1] if title else response.text[:400]).split()))
-            and f'saying "{words[:120]}"',
-        ]
+            clues.append(f"leading to {headers['Location'].partition('?')[0]}")
+        if words:
+            clues.append(f'saying "{words[:120]}"')
         super().__init__(
             printable(
                 f"{url} answered, but not as a dibit aggregator does: "
-                f"{', '.join(clue[:200] for clue in clues if clue)}. "
+                f"{', '.join(clue[:200] for clue in clues)}. "
                 "Is the address right, and is a proxy or a login page in the way?"
             ),
             retry_after(headers.get("Retry-After", "")),
@@ -66,7 +68,8 @@ class ForeignAnswerError(UnreachableError):
 
 def error_for(url: str, route: str, response: httpx.Response, content: dict[str, Any] | None) -> DibitError:
     """What a response that is no success means. `route` is the method and the path."""
-    status, detail = response.status_code, (content or {}).get("detail")
+    status = response.status_code
+    detail = (content or {}).get("detail")
     if not isinstance(detail, str) or (len(content or ()) > 1 and "Dibit" not in response.headers):
         return ForeignAnswerError(url, response)
     if detail == _NO_ROUTE.get(status) and not _RELEASED_ROUTES.fullmatch(route):

@@ -21,7 +21,7 @@ from dibit_aggregator.fold.arrays.side_by_side import side_by_side
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.from_rows import of_runs
 from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
-from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.coding.times import Stretches
 from dibit_protocol.values import Indices
@@ -34,24 +34,26 @@ def pair(
     keep_scratch_memory()
     frames = _without_repeats(frames)
     stretches, numbers, placed = _line_up(frames, limit)
-    starts, spans, incidents = consensus.settle(placed, numbers)
-    spans = within_allowance(retention.coarsen(spans), None, frames, size_in_bytes(len(channels)))
-    labels = label_alike(spans.width, spans.cells())
+    starts, periods, incidents = consensus.settle(placed, numbers)
+    periods = within_allowance(retention.coarsen(periods), None, frames, size_in_bytes(len(channels)))
+    labels = label_alike(periods.width, periods.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
-        # The rest is left for later. The spans that stay keep their widths, because coarsening fewer rows
+        # The rest is left for later. The periods that stay keep their widths, because coarsening fewer rows
         # anew would give them more buckets again.
         stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
-        starts, spans, labels = starts[:beyond], spans.take(slice(beyond)), labels[:beyond]
-        incidents = consensus.settle(placed, numbers)[2]
+        starts, labels = starts[:beyond], labels[:beyond]
+        periods = periods.take(slice(beyond))
+        _, _, incidents = consensus.settle(placed, numbers)
 
     found = _moments(placed, channels, starts, labels, len(numbers))
-    if (is_late := record.holds(numbers)).any():
+    is_late = record.holds(numbers)
+    if is_late.any():
         stretch = np.searchsorted(starts, np.arange(len(numbers)), side="right") - 1
         found.moments.rows[:, 0, 0] -= np.bincount(labels[stretch], is_late)
-        incidents += _late(placed, is_late, stretch, spans)
+        incidents += _late(placed, is_late, stretch, periods)
     progress = {stored.id: stored.start + rows for stored, _, rows in placed}
-    timing = Stretches(numbers[starts], spans.earliest, spans.latest)
-    batch = Batch(found.moments, spans.grouped(labels), [], progress, timing)
+    timing = Stretches(numbers[starts], periods.earliest, periods.latest)
+    batch = Batch(found.moments, periods.grouped(labels), [], progress, timing)
     return batch, record.extended(stretches, incidents)
 
 
@@ -70,7 +72,8 @@ def _line_up(frames: Sequence[Stored], limit: int) -> tuple[list[tuple[int, int]
 
 def _without_repeats(frames: Sequence[Stored]) -> list[Stored]:
     """A sensor that boots without a clock repeats row numbers. Those frames are left for a later fold."""
-    kept, ends = [], dict[str, int]()
+    kept = []
+    ends: dict[str, int] = {}
     for stored in sorted(frames, key=lambda stored: stored.start):
         if stored.start >= ends.get(stored.header.sensor, 0):
             kept.append(stored)
@@ -92,8 +95,10 @@ def _moments(
     return found
 
 
-def _late(placed: list[Placed], is_late: Indices, stretch: Indices, spans: Spans) -> Iterator[Incident]:
+def _late(placed: list[Placed], is_late: Indices, stretch: Indices, periods: Periods) -> Iterator[Incident]:
     for stored, at, rows in placed:
-        if len(late := stretch[at : at + rows][is_late[at : at + rows] > 0]):
-            earliest, latest = float(spans.earliest[late].min()), float(spans.latest[late].max())
+        own = slice(at, at + rows)
+        late = stretch[own][is_late[own] > 0]
+        if len(late):
+            earliest, latest = float(periods.earliest[late].min()), float(periods.latest[late].max())
             yield Incident(sensor=stored.header.sensor, rows=len(late), earliest=earliest, latest=latest)

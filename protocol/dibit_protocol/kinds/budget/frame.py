@@ -25,7 +25,7 @@ if TYPE_CHECKING or native.COMPILED:
 else:
     from dibit_protocol.kinds.budget import plain as coder
 
-# Starting a model afresh costs a channel about 0.02 bit per entry at this length.
+# Starting a model afresh costs a channel about 0.02 bit per value at this length.
 SPAN = 4096
 
 _KURTOSIS = 1.8
@@ -56,11 +56,12 @@ class Budget(Frame):
     spikes: bytes = b""
 
     def weight(self, channels: int) -> int:
-        """A byte an entry, since the entries are decoded one by one however few bytes hold them."""
+        """A byte a value, since the entries are decoded one by one however few bytes hold them."""
         return max(len(self.data), self.rows * channels)
 
     def check(self, header: Header) -> None:
-        channels, count = len(header.channels), ceil_div(self.skip + self.rows, SPAN)
+        channels = len(header.channels)
+        count = ceil_div(self.skip + self.rows, SPAN)
         self.expect("sizes", 4 * (count - 1))
         self.expect("steps", 2 * count * channels)
         records, rest = divmod(len(self.spikes), NUMBERED.itemsize)
@@ -73,9 +74,8 @@ class Budget(Frame):
             if not (_within(span.steps, MAX_SCALE) and _within(span.origins, MAX_SCALE)):
                 raise ProtocolError(f"a step or an origin is not a number within ±{MAX_SCALE:g}")
             codes, _ = self._codes(span, header.key, slice(None))
-            if span.steps.max() * MAX_CODE > MAX_SCALE and not _within(
-                np.where(codes == ABSENT, 0, codes) * span.steps, MAX_SCALE
-            ):
+            may_overflow = span.steps.max() * MAX_CODE > MAX_SCALE
+            if may_overflow and not _within(np.where(codes == ABSENT, 0, codes) * span.steps, MAX_SCALE):
                 raise ProtocolError(f"a code times its step lies beyond ±{MAX_SCALE:g}")
 
     def spans(self, channels: int) -> list[Span]:
@@ -109,11 +109,13 @@ class Budget(Frame):
             _widen(codes, draws, span, values[place], noise[place])
         if self.spikes:
             spikes = self._spikes_in(part.start, part.stop, part.channels)
-            values.ravel()[spikes["at"]], noise.ravel()[spikes["at"]] = spikes["value"], 0
+            values.ravel()[spikes["at"]] = spikes["value"]
+            noise.ravel()[spikes["at"]] = 0
 
     def cut_fields(self, start: int, stop: int, header: Header) -> dict[str, object]:
         """A span that is cut is coded again. Its codes, steps and dither stay, and so do its values."""
-        channels, spans = len(header.channels), []
+        channels = len(header.channels)
+        spans = []
         for span, inside in _overlaps(self.spans(channels), start, stop):
             if inside.stop - inside.start < span.stop - span.start:
                 span = span._replace(data=encode_span(*self._codes(span, header.key, inside), span.steps))
@@ -184,7 +186,8 @@ def _widen(
     long_rows += origins
     noise.reshape(long_rows.shape)[:] = steps * steps / 12
     if (absent := codes == ABSENT).any():
-        values[absent], noise[absent] = np.nan, 0
+        values[absent] = np.nan
+        noise[absent] = 0
 
 
 def _overlaps(spans: list[Span], start: int, stop: int) -> list[tuple[Span, slice]]:
@@ -203,7 +206,9 @@ def _within(values: Floats, limit: float) -> bool:
 def _pack_origins(origins: Floats) -> bytes:
     """Seven bits to a byte from the top, until the rest is zero. A byte's top bit says if more follow."""
     rests = origins.view(np.uint64)[:, None] << _GROUPS
-    groups = rests >> np.uint64(57) | (rests << np.uint64(7) != 0) * np.uint64(128)
+    groups = rests >> np.uint64(57)
+    more_follow = rests << np.uint64(7) != 0
+    groups[more_follow] |= np.uint64(128)
     return bytes(groups[(rests != 0) | (_GROUPS == 0)].astype(np.uint8))
 
 

@@ -45,7 +45,9 @@ class _InvalidError(Exception):
 
 class _Encoder:
     def __init__(self) -> None:
-        self.bytes, self.low, self.range = bytearray(), 0, 2**32 - 1
+        self.bytes = bytearray()
+        self.low = 0
+        self.range = 2**32 - 1
 
     def put(self, start: int, stop: int) -> None:
         unit = self.range >> 16
@@ -53,7 +55,8 @@ class _Encoder:
         self.range = unit * (stop - start)
         while self.range < _MIN_RANGE:
             self.bytes.append(self.low >> 24)
-            self.low, self.range = (self.low & 0xFFFFFF) << 8, self.range << 8
+            self.low = (self.low & 0xFFFFFF) << 8
+            self.range = self.range << 8
 
     def bits(self, bits: int, count: int) -> None:
         self.put(bits << 16 - count, bits + 1 << 16 - count)
@@ -73,10 +76,13 @@ class _Encoder:
 class _Decoder:
     def __init__(self, data: bytes) -> None:
         self.bytes = data + bytes(3)
-        self.offset, self.range, self.position = int.from_bytes(self.bytes[:4], "big"), 2**32 - 1, 4
+        self.offset = int.from_bytes(self.bytes[:4], "big")
+        self.range = 2**32 - 1
+        self.position = 4
 
     def peek(self) -> int:
-        if (point := self.offset // (self.range >> 16)) >= _TOTAL:
+        point = self.offset // (self.range >> 16)
+        if point >= _TOTAL:
             raise _InvalidError
         return point
 
@@ -87,7 +93,8 @@ class _Decoder:
         while self.range < _MIN_RANGE:
             if self.position >= len(self.bytes):
                 raise _InvalidError
-            self.offset, self.range = self.offset << 8 | self.bytes[self.position], self.range << 8
+            self.offset = self.offset << 8 | self.bytes[self.position]
+            self.range = self.range << 8
             self.position += 1
 
     def bits(self, count: int) -> int:
@@ -100,7 +107,9 @@ class _Decoder:
 
 
 def _clamp(value: int, limit: int) -> int:
-    return limit if value > limit else -limit if value < -limit else value
+    if value > limit:
+        return limit
+    return -limit if value < -limit else value
 
 
 def _ratio(value: int, size: int) -> int:
@@ -115,7 +124,8 @@ class _Model:
         self.slope = _UNITY - _UNITY // 8
         self.fast = self.slow = _STEP // 2
         self.weights = [0] * 8
-        self.residuals, self.ratios = deque([0] * 8, 8), deque([0] * 8, 8)
+        self.residuals = deque([0] * 8, 8)
+        self.ratios = deque([0] * 8, 8)
 
     def encode(self, encoder: _Encoder, code: int, draw: int) -> None:
         self._predict(draw)
@@ -187,7 +197,9 @@ class _Model:
         if not self.count % 256:
             self.weights = [_clamp(weight, 16 * _UNITY) for weight in self.weights]
         value = _clamp(self.prediction + error, _MAX_VALUE)
-        deviation, residual, self.last = self.last - self.mean, value - self.trend, value
+        deviation = self.last - self.mean
+        residual = value - self.trend
+        self.last = value
         if level:
             self.mean += value - self.mean + 32 >> 6
             self.residuals.appendleft(residual)
@@ -224,10 +236,15 @@ class _Gaps:
 def encode_span(codes: NDArray[np.int16], draws: NDArray[np.uint16], varies: bytes, /) -> bytes:
     if (((codes > MAX_CODE) | (codes < -MAX_CODE)) & (codes != ABSENT)).any():
         raise ValueError(f"a code lies beyond {MAX_CODE}")
-    encoder, gaps, left = _Encoder(), _Gaps(), [0] * len(codes)
+    encoder = _Encoder()
+    gaps = _Gaps()
+    left = [0] * len(codes)
     for channel, coded in enumerate(varies):
-        column, model, above = codes[:, channel].tolist(), _Model(), False
-        encoder.bits(gappy := ABSENT in column, 1)
+        column = codes[:, channel].tolist()
+        model = _Model()
+        above = False
+        gappy = ABSENT in column
+        encoder.bits(gappy, 1)
         for code, draw, beside in zip(column, draws[:, channel].tolist(), left, strict=True):
             absent = code == ABSENT
             if gappy:
@@ -240,16 +257,24 @@ def encode_span(codes: NDArray[np.int16], draws: NDArray[np.uint16], varies: byt
 
 
 def decode_span(data: bytes, draws: NDArray[np.uint16], varies: bytes, codes: NDArray[np.int16], /) -> bool:
-    decoder, gaps, left = _Decoder(data), _Gaps(), [0] * len(codes)
+    decoder = _Decoder(data)
+    gaps = _Gaps()
+    left = [0] * len(codes)
     try:
         for channel, coded in enumerate(varies):
-            column, model, absent, gappy = [], _Model(), False, decoder.bits(1)
+            column = []
+            model = _Model()
+            absent = False
+            gappy = decoder.bits(1)
             for draw, beside in zip(draws[:, channel].tolist(), left, strict=True):
                 if gappy:
                     context = absent + 2 * (beside == ABSENT)
                     absent = decoder.peek() < gaps.chances[context]
                     decoder.take(*gaps.learn(context, absent))
-                column.append(ABSENT if absent else model.decode(decoder, draw) if coded else 0)
+                if absent:
+                    column.append(ABSENT)
+                else:
+                    column.append(model.decode(decoder, draw) if coded else 0)
             codes[:, channel] = left = column
     except _InvalidError:
         return False

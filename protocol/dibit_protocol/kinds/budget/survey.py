@@ -52,7 +52,8 @@ class Surveyor:
         spikes = np.zeros(columns.shape, dtype=np.bool_)
         # If there are spikes, they hold so much of the scatter that the largest passes this test.
         suspect = reach * reach * (most_spikes + 4 + len(values) / _SPIKE**2) > summary.scatter / 2
-        if (suspect := suspect & (reach > _SPIKE / 2 * self._spread)).any():
+        suspect &= reach > _SPIKE / 2 * self._spread
+        if suspect.any():
             usual = np.broadcast_to(self._spread, reach.shape)[suspect]
             spikes[suspect] = _find_spikes(columns[suspect], usual, most_spikes)
             columns[spikes] = np.nan
