@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def main() -> None:
     from benchmarks import accuracy, budget, compute, footprint, reading, series, spectra, throughput, wire
-    from benchmarks.live import age, bill, bridge, watched
+    from benchmarks.live import age, bill, bridge, sensor, watched
 
     known = {
         "live": bill.against_influx,
@@ -19,6 +19,7 @@ def main() -> None:
         "postgres": bill.on_postgres,
         "age": age.against_new,
         "mqtt": bridge.packets_a_second,
+        "sensor": sensor.for_a_day,
         "fold": compute.fold,
         "pieces": compute.fold_in_pieces,
         "array": compute.array,

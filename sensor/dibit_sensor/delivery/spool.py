@@ -91,8 +91,11 @@ def prepare(db: sqlite3.Connection, folder: Path | None) -> None:
     if verdict != "ok":
         raise DamageError("its pages don't fit together")
     db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = TRUNCATE;")
+    # Some builds overwrite each freed page with zeros, which only wears the disk.
+    db.execute("PRAGMA secure_delete = OFF")
     if not version:
-        db.execute("PRAGMA auto_vacuum = FULL")
+        # A live frame is about a kilobyte, and each page that it touches is written twice.
+        db.executescript("PRAGMA page_size = 2048; PRAGMA auto_vacuum = FULL;")
     upgrade = "".join(_UPGRADES[version:])
     if upgrade:
         upgrade += f"PRAGMA user_version = {VERSION};"

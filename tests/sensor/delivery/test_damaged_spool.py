@@ -16,7 +16,7 @@ from dibit_sensor.framer import Framer
 from support.tools import gaussian, names, run, send
 from support.wire import Tap, unplugged
 
-PAGE = 4096
+PAGE = 2048
 FRAME, FRAMES = 1024, 40
 ROWS = FRAME * FRAMES
 # Each frame is of one value, so the mean tells which frames were counted, and whether any was changed.
@@ -54,7 +54,7 @@ DAMAGE = {
     "the runs": (lambda content: garbled(content, 2), 0, 0),
     "a page of frames": (lambda content: garbled(content, 12), FRAMES - 4, FRAMES - 1),
     "the index": (lambda content: garbled(content, 5), FRAMES, FRAMES),
-    "cut at a page": (lambda content: content[: 14 * PAGE], 10, FRAMES - 1),
+    "cut at a page": (lambda content: content[: 28 * PAGE], 10, FRAMES - 1),
     "cut in a page": (lambda content: content[:-100], FRAMES - 4, FRAMES - 1),
     "one frame's codes": (with_changed_codes, FRAMES - 1, FRAMES - 1),
 }
