@@ -55,7 +55,7 @@ def serve(
         int | None, _limit("A stream's buckets, and as much for its sensors'.", "32 MiB")
     ] = None,
     fold_interval: Annotated[
-        float | None, _limit("Seconds between background folds.", "1", **duration())
+        float | None, _limit("How often to fold the streams that have enough frames.", "1", **duration())
     ] = None,
     max_metrics: Annotated[
         int | None,
