@@ -69,6 +69,7 @@ anything = st.recursive(
 )
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from(SAMPLES), st.data())
 def test_a_message_with_one_field_changed_gives_frames_or_a_protocol_error(body, data):

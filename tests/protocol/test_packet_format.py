@@ -167,6 +167,7 @@ def test_two_devices_of_three_channels_are_accurate_on_recordings(name, limits):
         assert np.median(errors) <= limit
 
 
+@pytest.mark.slow
 @compiled
 def test_a_million_rows_at_51_bytes_have_no_bias_though_some_packets_overflow():
     rows = counts(1_000_000)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,20 @@ def _run_forked(arguments, environment, cwd=None, timeout=120):
         return subprocess.CompletedProcess(
             arguments, process.exitcode, output.read_text(), errors.read_text()
         )
+
+
+@contextmanager
+def running(*arguments, output):
+    """The `dibit` command, which prints into the file `output`, and is killed when the block ends."""
+    output.write_text("")
+    errors = output.with_suffix(".errors")
+    process = fork(list(map(str, arguments)), dict(os.environ), output, errors)
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
+    assert "Traceback" not in errors.read_text()
 
 
 def free_port():

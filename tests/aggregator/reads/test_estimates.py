@@ -51,7 +51,12 @@ def test_the_online_estimate_is_the_papers_formula(either_url, stream):
 
 @pytest.mark.filterwarnings("ignore::dibit.DibitWarning")
 @pytest.mark.parametrize(
-    ("scheme", "horizon", "most"), [("online", 1600, 2.5), ("online", 10**6, 2.5), ("adaptive", 2, 1.45)]
+    ("scheme", "horizon", "most"),
+    [
+        ("online", 1600, 2.5),
+        pytest.param("online", 10**6, 2.5, marks=pytest.mark.slow),
+        ("adaptive", 2, 1.45),
+    ],
 )
 def test_the_error_on_gaussian_rows_is_near_full_precisions(scheme, horizon, most):
     """Without the network, since it takes a thousand trials to tell 2.4 from 2.5."""

@@ -117,6 +117,7 @@ def test_merging_old_buckets_bounds_storage_and_loses_nothing(serve, db):
     assert client.estimate("year", since=times[-1] - 86400).n >= 24
 
 
+@pytest.mark.slow
 def test_scattered_times_on_a_wide_stream_stay_within_memory(serve):
     server = serve()
     rows = gaussian(400, 300)

@@ -145,6 +145,7 @@ def test_a_row_on_an_edge_is_in_one_of_two_neighbouring_windows_and_the_last_row
     ]
 
 
+@pytest.mark.slow
 def test_nine_channels_keep_minutes_for_a_day_and_quarter_hours_for_sixty(tmp_path):
     moments = MIDNIGHT + 30.0 * np.arange(100 * 2880)
     rows = gaussian(len(moments), 9)
@@ -197,6 +198,7 @@ def test_a_fold_does_no_more_work_for_a_longer_history(store):
     assert steps_for_one_more_row("long", 10) < 1.2 * steps_for_one_more_row("short", 1)
 
 
+@pytest.mark.slow
 def test_rows_that_make_too_many_buckets_for_one_fold_all_count(tmp_path):
     rows, moments = gaussian(700, 100), MIDNIGHT + np.arange(700.0) // 2
     with closing(Store(tmp_path / "dibit.db")) as store:

@@ -205,6 +205,7 @@ def test_a_terminal_gets_a_progress_bar(url, stream):
         assert eventually(lambda: re.search(r"Simulating.*━.*\d+%", terminal.text()))
 
 
+@pytest.mark.slow
 def test_the_live_demo_runs_a_pool_and_an_array_and_leaves_nothing_behind():
     with Terminal("demo", "--watch") as terminal:
         client = dibit.Client(eventually(lambda: re.search(r"http://[\d.:]+", terminal.text()))[0])

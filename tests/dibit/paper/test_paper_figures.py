@@ -99,6 +99,7 @@ def test_a_claim_fails_when_the_numbers_go_against_it(results):
     assert verdict(1.5) == ("error ratio 1.50", False)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_tables_and_pictures_and_tells_its_progress(tmp_path, results):
     shares = []
     report = reproduce(

@@ -2,12 +2,11 @@
 
 import gzip
 import shutil
-import subprocess
 from contextlib import contextmanager
 
 import pytest
 
-from support.tools import DIBIT, eventually, rows_in, run
+from support.tools import eventually, rows_in, run, running
 
 HEADER = "time,x,y\n"
 
@@ -33,14 +32,11 @@ class Log:
 
     @contextmanager
     def followed(self):
-        command = [*DIBIT, *self.flags, "--follow", "--max-delay", "0.05"]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-            try:
-                yield
-                self.assert_counted()
-            finally:
-                process.kill()
-                self.said = process.stdout.read()
+        output = self.path.with_name("said")
+        with running(*self.flags, "--follow", "--max-delay", 0.05, output=output):
+            yield
+            self.assert_counted()
+        self.said = output.read_text()
 
 
 @pytest.fixture

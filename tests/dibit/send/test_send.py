@@ -13,7 +13,7 @@ import pytest
 from dibit import InputError, Sensor
 from dibit._send import sending
 from dibit_sensor.recordings import ReadOptions, source
-from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, worst_entry, z_scores
+from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, running, worst_entry, z_scores
 
 
 @pytest.fixture
@@ -46,11 +46,8 @@ def test_an_interrupted_send_carries_on(url, client, stream, tmp_path, scheme, s
     np.save(tmp_path / "rows.npy", rows := gaussian(400_000, 2))
     flags = ["send", tmp_path / "rows.npy", "--url", url, "--stream", stream, "--scheme", scheme]
     flags += ["--spool", tmp_path / "spool"] * spool
-    with subprocess.Popen([*DIBIT, *flags, "--frame-rows", "50", "--outbox-bytes", "500"]) as slow:
-        try:
-            eventually(lambda: rows_in(client, stream) > 500)
-        finally:
-            slow.kill()
+    with running(*flags, "--frame-rows", 50, "--outbox-bytes", 500, output=tmp_path / "said"):
+        eventually(lambda: rows_in(client, stream) > 500)
     assert "Carried on after" in run(*flags).stdout
     estimate = client.estimate(stream)
     assert (estimate.n, client.sensors(stream)[0]["runs"]) == (400_000, 1)
