@@ -6,13 +6,13 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from .comparing import Segments, compare_estimate, compare_spectrum, cut_segments
-from .world import EPOCH, RESOLUTION
+from .world import EPOCH, RESOLUTION, WAIT
 
 # Limits so wide that chance alarms no interval, and still far below a fault.
 WATCH = {"sensitivity": 0.25, "consecutive": 2, "silence": 0}
 REFERENCE_INTERVALS = 12
-# Nothing that happens here deserves these.
-_FALSE_WARNINGS = ("set aside", "clipp", "clock")
+# Nothing that happens here deserves a warning with these words.
+_FALSE_WARNINGS = ("set aside", "clipp", "clock", "dither key", "doubt")
 
 CHECKS = []
 
@@ -72,7 +72,11 @@ def estimate(stream, random):
     if stream.complex and not np.isnan(found.parts.covariance).any():
         joined = np.kron(np.eye(len(stream.channels)), [1, 1j])
         assert_allclose(found.covariance, joined @ found.parts.covariance @ joined.conj().T)
-    assert not [each for each in found.warnings if any(words in each for words in _FALSE_WARNINGS)]
+    warnings = " ".join(found.warnings)
+    assert not [words for words in _FALSE_WARNINGS if words in warnings], warnings
+    assert ("after their partners" in warnings) == stream.truth.has_late_rows, warnings
+    if not sensor:
+        assert ("boot number" in warnings) == any(device.reflashed for device in stream.devices), warnings
 
 
 @check
@@ -118,6 +122,7 @@ def spectrum(stream, random):
     sensor, truth = _any_sensor(stream, random), stream.truth
     # A late sensor of an array still meets its partners in the spectra.
     rows = truth.rows(sensor, stream.spectra_after_fold, pair_by=["row"])
+    rows = rows.where(np.array([run.in_spectra for run in truth.runs], dtype=bool)[rows.about.run])
     runs, origins = rows.about.run.to_numpy(), np.array([run.origin for run in truth.runs], dtype=np.int64)
     numbers = rows.about.tick.to_numpy() - origins[runs]
     segments = cut_segments(rows, numbers, 0 * runs if stream.array else runs, stream.segment, stream.complex)
@@ -134,12 +139,16 @@ def spectrum(stream, random):
 
 
 @check
-def senders(stream, random):
+def listings(stream, random):
     client = stream.world.client
-    heard = {each["sensor"]: each["rows"] for each in client.sensors(stream.name) if each["rows"]}
-    assert heard == _rows_by_sender(stream)
-    for device in client.devices(stream.name):
-        assert (device["rows"], device["refused"]) == (heard.get(device["name"], 0), 0)
+    listed = {each["sensor"]: each for each in client.sensors(stream.name) if each["rows"]}
+    assert {name: each["rows"] for name, each in listed.items()} == _rows_by_sender(stream)
+    # Of other devices the aggregator can't always know what was lost.
+    certain = [] if stream.array else [device for device in stream.devices if device.tells_of_pauses]
+    for name in listed.keys() & {sender.name for sender in stream.sensors + certain}:
+        assert listed[name]["skipped_rows"] == stream.truth.skipped(name)
+    [declared] = [each for each in client.streams() if each["stream"] == stream.name]
+    assert (declared["segment"], declared["wait"]) == (stream.segment, WAIT if stream.array else None)
 
 
 def _true_state(interval, reference):
@@ -167,24 +176,34 @@ def _episodes(scores):
     return starts, firing
 
 
+def _compare_scores(stream, random, scores):
+    """The newest interval may still be waiting for rows."""
+    rows = stream.truth.rows()
+    starts = rows.about.time // RESOLUTION * RESOLUTION
+    complete = (starts >= stream.reference[1]) & (starts < starts.max())
+    judged = {each.start: each for each in scores if each.n and each.start < starts.max()}
+    sizes = rows.about.row[complete].groupby(starts).nunique()
+    assert {start: each.n for start, each in judged.items()} == dict(sizes)
+    reference = rows.between(*stream.reference)
+    for start in random.sample(list(judged), min(len(judged), 8)):
+        score = judged[start]
+        assert _true_state(rows.where(starts == start), reference) in (None, score.state), score
+
+
+@check
+def changes(stream, random):
+    if stream.reference:
+        client, sensitivity = stream.world.client, WATCH["sensitivity"]
+        scores = client.changes(stream.name, stream.reference, RESOLUTION, sensitivity=sensitivity)
+        _compare_scores(stream, random, scores)
+
+
 @check
 def alerts(stream, random):
     if not stream.reference:
         return
-    client, rows = stream.world.client, stream.truth.rows()
-    scores, raised = client.scores(stream.name), client.alerts(stream.name)
-    starts = rows.about.time // RESOLUTION * RESOLUTION
-    complete = (starts >= stream.reference[1]) & (starts < starts.max())
-    judged = {each.start: each for each in scores if each.n and each.start < starts.max()}
-    assert {start: each.n for start, each in judged.items()} == dict(
-        rows.about.row[complete].groupby(starts).nunique()
-    )
-    reference = rows.between(*stream.reference)
-    for start in random.sample(list(judged), min(len(judged), 12)):
-        assert _true_state(rows.where(starts == start), reference) in (None, judged[start].state), judged[
-            start
-        ]
-
+    scores, raised = stream.world.client.scores(stream.name), stream.world.client.alerts(stream.name)
+    _compare_scores(stream, random, scores)
     episodes, firing = _episodes(scores)
     periods = [(each["started"], each["ended"] or np.inf) for each in raised]
     for start in episodes:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
-# A hundred seeds compare about a million numbers.
+# A hundred seeds compare some 100,000 numbers.
 _DEVIATIONS = 6
 _STEADY_ROWS, _STEADY_SEGMENTS = 100, 30
 

@@ -5,10 +5,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import pytest
+
+import dibit
+
 from . import checks
 from .senders import FrameSender
 from .truth import MOST_CHANNELS
-from .world import RESOLUTION, WAIT
+from .world import RESOLUTION
 
 _MOST_SENDERS = 4
 
@@ -124,6 +128,31 @@ def reboot_a_device(stream, random):
     device.send(_length(random), lossy=True)
 
 
+@operation(2, when=lambda stream: any(device.tells_of_pauses for device in stream.devices))
+def pause_a_device(stream, random):
+    _lagging([device for device in stream.devices if device.tells_of_pauses], random).pause(_length(random))
+
+
+@operation(0.7, when=lambda stream: stream.devices)
+def remove_a_device_and_add_it_again(stream, random):
+    device = random.choice(stream.devices)
+    stream.world.client.remove_device(device.name)
+    device.register()
+
+
+@operation(0.5, when=lambda stream: not stream.array and any(device.counted for device in stream.devices))
+def reflash_a_device(stream, random):
+    random.choice([device for device in stream.devices if device.counted]).reuse_a_boot()
+
+
+@operation(0.7, when=lambda stream: stream.segment and not stream.array)
+def send_at_another_rate(stream, random):
+    with pytest.raises(dibit.RefusedError, match="rate"):
+        stream.world.client.add_device(stream.name, "fast", stream.channels, sample_rate=2 * stream.rate)
+    if stream.sensors:
+        random.choice(stream.sensors).send_twice_as_fast(random.randint(200, 300))
+
+
 @operation(1.5, when=lambda stream: len(stream.truth.waiting))
 def stop_waiting(stream, random):
     stream.stop_waiting(0 if stream.truth.awaits_packets else random.choice([0, random.randint(1, 100)]))
@@ -133,7 +162,7 @@ def stop_waiting(stream, random):
 def add_a_channel(stream, random):
     sender = random.choice(stream.sensors)
     stream.add_channels(sender.name, 1)
-    stream.declare(**({"wait": WAIT} if stream.array else {}))
+    stream.declare()
     sender.channels = stream.owners.get(sender.name)
 
 
@@ -143,7 +172,7 @@ def add_a_sender(stream, random):
     if stream.array:
         stream.settle()
         stream.add_channels(name, 1)
-        stream.declare(wait=WAIT)
+        stream.declare()
     stream.add_sender(name)
 
 

@@ -34,7 +34,8 @@ sys.stdin.read()
 
 
 def _budget_coarseness(bits):
-    return 1 / 16 / min(bits, 2)
+    """However short a frame is, a step is at most 5σ/bits, and σ is at most half the range."""
+    return (5 / bits / 2) ** 2 / 12
 
 
 class Sender:
@@ -81,15 +82,17 @@ class FrameSender(Sender):
         settings = {"frame_rows": max(frame_rows, count // _MOST_FRAMES)}
         if stream.online:
             settings |= {"scheme": "online", "c": _C}
+        elif random.random() < 0.5:
+            settings["bits"] = random.choice([0.25, 0.5, 1, 2.1, 4, 8])
         if random.random() < 0.5:
             settings["sample_rate"] = stream.rate
         settings |= given
-        if stream.array and "sample_rate" not in settings:
+        if stream.array and not settings.get("sample_rate"):
             settings["first_row"] = stream.first_row + self.tick
         self.note(f"begins a run of {channels} with {settings}")
 
         coarseness = _budget_coarseness(settings["bits"]) if "bits" in settings else _ADAPTIVE_COARSENESS
-        counts_alone = not stream.array and "sample_rate" not in settings
+        counts_alone = not stream.array and not settings.get("sample_rate")
         origin = self.tick if counts_alone else -stream.first_row
         self._begin_run(channels, origin, coarseness if settings["frame_rows"] > _MOST_EXACT_ROWS else 0)
         self._jitter = random.choice([0, 0.9]) if counts_alone else 0
@@ -138,7 +141,7 @@ class FrameSender(Sender):
         self.note(f"skips {count} ticks")
         self.gaps.append((self.tick, count))
         self.tick += count
-        if self.sensor and "sample_rate" not in self._settings:
+        if self.sensor and not self._settings.get("sample_rate"):
             self.sensor.skip_to(self.tick - self.run.origin)
 
     def fill_gap(self):
@@ -161,6 +164,16 @@ class FrameSender(Sender):
         from_edge = np.minimum(ticks - ticks[0], ticks[-1] - ticks)
         spread = max(np.std(values, axis=0) / [self.stream.signal.scale(part) for part in run.parts])
         self.truth.add(run, ticks, times, values, slack=(spread * (0.002 + 0.2 / (1 + from_edge))) ** 2)
+
+    def send_twice_as_fast(self, count):
+        """A whole run, which counts in the covariance, and would put tones at half their frequency."""
+        self._open(count, sample_rate=None, frame_rows=count)
+        run, ticks, _, values = self._measure(count)
+        run.in_spectra = False
+        times = self.stream.time((ticks[0] + ticks) / 2)
+        self.sensor.add_many(self._as_given(values), times)
+        self.close()
+        self.truth.add(run, ticks, times, values)
 
     def strand(self, count):
         """Leave rows in the spool, for the next run to deliver."""
@@ -217,6 +230,7 @@ class FrameSender(Sender):
 
 class _Packet(NamedTuple):
     data: bytes
+    boot: int
     run: Run
     ticks: np.ndarray
     values: np.ndarray
@@ -228,7 +242,8 @@ class PacketSender(Sender):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self._key, self._boots = self.random.getrandbits(64), 0
-        self.overtaken, self.counted = [], []
+        self.overtaken, self.counted, self.reflashed = [], [], False
+        self.tells_of_pauses = self.random.random() < 0.6
         self.register()
         self.boot()
 
@@ -242,7 +257,9 @@ class PacketSender(Sender):
         stream, width = self.stream, len(self._device.channels)
         payload, bits = width * self.random.choice([15, 40]), self.random.choice([2, 4])
         place = {"first_row": stream.first_row + self.tick} if stream.array else {"boot": self._boots}
-        self._encoder = dibit.PacketEncoder(self._device, 11 + 5 * width + payload, **place)
+        self._encoder = dibit.PacketEncoder(self._device, 15 + 5 * width + payload, **place)
+        if self.tells_of_pauses:
+            self._encoder.pause(0)
         self._rows = self._encoder.most_rows if stream.online else 8 * payload // (bits * width)
         self._boots += 1
         self._begin_run(self.channels, self.tick - self._encoder.next_row, _budget_coarseness(bits))
@@ -253,7 +270,7 @@ class PacketSender(Sender):
         ticks, units, fates = self._next_ticks(count), np.array(self._device.units), []
         for some in np.split(ticks, range(self._rows, count, self._rows)):
             counts = np.rint(self._sample(some) / units)
-            packet = _Packet(self._encoder.encode(counts), self.run, some, counts * units)
+            packet = _Packet(self._encoder.encode(counts), self._encoder.boot, self.run, some, counts * units)
             self.run.widen(packet.values)
             risky = lossy and some[-1] < ticks[-1]
             fates.append(self.random.choice(["sent", "sent", "lost", "overtaken"]) if risky else "sent")
@@ -272,7 +289,9 @@ class PacketSender(Sender):
             rows = client.send_packet(self.name, packet.data)
         else:
             newest = max(each.ticks[-1] for each in [packet, *self.counted])
-            rows = self._uplink(packet, stream.time(newest + 0.5))
+            answer = self._uplink(packet.data, stream.time(newest + 0.5))
+            assert not answer.get("refused")
+            rows = answer["rows"]
         if any(packet is each for each in self.counted):
             assert rows == 0
         else:
@@ -280,17 +299,36 @@ class PacketSender(Sender):
             self.counted.append(packet)
             self.truth.add(packet.run, packet.ticks, times, packet.values)
 
-    def _uplink(self, packet, arrival):
+    def _uplink(self, data, arrival):
         """The webhook takes the time of arrival from the message, so no delay of this machine's gets in."""
-        uplink = {
-            "frm_payload": base64.b64encode(packet.data).decode(),
-            "f_port": 1,
-            "received_at": datetime.fromtimestamp(arrival, UTC).isoformat(),
+        right, slow = (datetime.fromtimestamp(arrival - lag, UTC).isoformat() for lag in (0, 7200))
+        payload = base64.b64encode(data).decode()
+        things_stack = {
+            "end_device_ids": {"device_id": self.name},
+            "uplink_message": {"frm_payload": payload, "f_port": 1, "received_at": right},
         }
-        event = {"end_device_ids": {"device_id": self.name}, "uplink_message": uplink}
-        answer = self.world.http.post("/v1/uplinks", json=event).raise_for_status().json()
-        assert not answer.get("refused")
-        return answer["rows"]
+        chirpstack = {"deviceInfo": {"deviceName": self.name}, "data": payload, "fPort": 1}
+        behind_a_slow_gateway = chirpstack | {"time": slow, "rxInfo": [{"nsTime": right}]}
+        event = self.random.choice([things_stack, behind_a_slow_gateway])
+        return self.world.http.post("/v1/uplinks", json=event).raise_for_status().json()
+
+    def reuse_a_boot(self):
+        """Other rows under the numbers of its first packet must not pass for a repeat."""
+        old = self.counted[0]
+        encoder = dibit.PacketEncoder(self._device, 1000, boot=old.boot)
+        encoder.skip_to(old.ticks[0] - old.run.origin)
+        data = encoder.encode(np.rint(-old.values / self._device.units))
+        answer = self._uplink(data, self.stream.time(self.tick))
+        assert answer["rows"] == 0 and answer["refused"]
+        self.reflashed = True
+
+    def pause(self, count):
+        """Between two packets that come in order."""
+        self.send(1)
+        self.note(f"pauses for {count} ticks")
+        self._encoder.pause(count / self.stream.rate)
+        self.run.paused.extend(self._next_ticks(count))
+        self.send(self.random.randint(1, 100))
 
     def skip(self, count):
         self.note(f"skips {count} ticks")

@@ -1,6 +1,6 @@
 """The rows that a stream has acknowledged, and which of them the manual says are counted, and together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,9 @@ class Run:
     origin: int
     coarseness: float
     """The most noise variance that its code may give a value, over the square of the channel's range."""
+    in_spectra: bool = True
+    paused: list[int] = field(default_factory=list)
+    """The ticks in which it said that it took no rows."""
     low: np.ndarray | float = np.nan
     high: np.ndarray | float = np.nan
 
@@ -97,10 +100,27 @@ class Truth:
     def awaits_packets(self):
         """Rows wait for a packet that a device has gone past. Which others wait with them is not promised."""
         waiting = self.waiting
-        return any(
-            not np.isin(waiting[waiting < self.reached(device)], self.ticks_of(device)).all()
-            for device in self.devices
-        )
+        for device in self.devices:
+            passed = waiting[waiting < self.reached(device)]
+            paused = [tick for run in self.runs if run.sensor == device for tick in run.paused]
+            if not np.isin(passed, np.append(self.ticks_of(device), paused)).all():
+                return True
+        return False
+
+    def skipped(self, sensor):
+        """The rows that its runs have gone past and not delivered. A boot counts from its row 0."""
+        total = 0
+        for index, run in enumerate(self.runs):
+            ticks = self.lines["tick"][self.lines["run"] == index]
+            if run.sensor == sensor and len(ticks):
+                first = run.origin if sensor in self.devices else ticks.min()
+                total += ticks.max() + 1 - first - len(ticks) - len(run.paused)
+        return total
+
+    @property
+    def has_late_rows(self):
+        folded = pd.DataFrame(self.lines[["row", "fold"]][self.lines["fold"] != WAITING])
+        return folded.drop_duplicates().row.duplicated().any()
 
     def _fold_what_is_due(self):
         if not self.array:

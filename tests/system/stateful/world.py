@@ -149,7 +149,7 @@ class Stream:
         waiting = self.truth.waiting
         self.declare(**({"wait": WAIT, "max_waiting": keep} if keep else {"wait": 0}))
         self.world.client.estimate(self.name)
-        self.declare(wait=WAIT, max_waiting=10**9)
+        self.declare(wait=WAIT, max_waiting=0)
         if len(waiting) > keep:
             self.truth.fold_below(waiting[-keep - 1] + 1)
 
