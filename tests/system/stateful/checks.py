@@ -3,6 +3,7 @@
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose, assert_array_equal
 
 from .comparing import Segments, compare_estimate, compare_spectrum, cut_segments
@@ -151,16 +152,16 @@ def listings(stream, random):
     assert (declared["segment"], declared["wait"]) == (stream.segment, WAIT if stream.array else None)
 
 
-def _true_state(interval, reference):
-    """None where the interval lacks rows or values, or where a change is neither gross nor nothing at all."""
+def _true_state(interval, reference, noise):
+    """None where the interval lacks values, or where a change is neither gross nor nothing at all."""
     parts = reference.values.dropna(axis=1, how="all").columns
     values, usual = interval.values[parts], reference.values[parts]
-    if values.isna().any(axis=None) or len(values) < 0.6 * len(usual) / REFERENCE_INTERVALS:
+    if values.isna().any(axis=None):
         return None
     offsets = values - usual.mean()
     if (offsets.abs() < 5 * usual.std()).all(axis=None):
         return "healthy"
-    variance = usual.var() + interval.noise[parts].mean() + reference.noise[parts].mean()
+    variance = usual.var() + noise[parts]
     return "changed" if (offsets.mean().abs() > 40 * np.sqrt(variance / len(values))).any() else None
 
 
@@ -185,9 +186,14 @@ def _compare_scores(stream, random, scores):
     sizes = rows.about.row[complete].groupby(starts).nunique()
     assert {start: each.n for start, each in judged.items()} == dict(sizes)
     reference = rows.between(*stream.reference)
-    for start in random.sample(list(judged), min(len(judged), 8)):
-        score = judged[start]
-        assert _true_state(rows.where(starts == start), reference) in (None, score.state), score
+    series = stream.world.client.series(stream.name, RESOLUTION)
+    noise = pd.DataFrame(series.noise, series.start, series.channels)
+    usual_noise = noise.loc[stream.reference[0] : stream.reference[1] - 1].max()
+    full = [each for each in judged.values() if each.n >= 0.6 * reference.n / REFERENCE_INTERVALS]
+    for score in random.sample(full, min(len(full), 8)):
+        interval = rows.where(starts == score.start)
+        state = _true_state(interval, reference, noise.loc[score.start] + usual_noise)
+        assert state in (None, score.state), score
 
 
 @check
