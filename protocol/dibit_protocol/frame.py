@@ -70,7 +70,7 @@ class Frame(BaseModel):
 
     def stamped(self, now: float) -> Self:
         """With `now` as its time, if it comes from a sensor that has no clock."""
-        return self if self.times else self.model_copy(update={"times": times.SPAN.pack(now, now)})
+        return self if self.times else self.model_copy(update={"times": times.PERIOD.pack(now, now)})
 
 
 class Part(NamedTuple):

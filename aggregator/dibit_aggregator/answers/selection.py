@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.fold.retention import DAY, Spans
+from dibit_aggregator.fold.retention import DAY, Periods
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats, Indices
@@ -17,10 +17,10 @@ class Listed(NamedTuple):
 
     ids: Indices
     rows: Indices
-    spans: Spans
+    periods: Periods
 
     def take(self, which: Flags) -> "Listed":
-        return Listed(self.ids[which], self.rows[which], self.spans.take(which))
+        return Listed(self.ids[which], self.rows[which], self.periods.take(which))
 
     @property
     def total(self) -> int:
@@ -28,7 +28,9 @@ class Listed(NamedTuple):
 
     @property
     def span(self) -> tuple[float, float] | None:
-        return (float(self.spans.earliest.min()), float(self.spans.latest.max())) if len(self.ids) else None
+        return (
+            (float(self.periods.earliest.min()), float(self.periods.latest.max())) if len(self.ids) else None
+        )
 
 
 class Selection(NamedTuple):
@@ -39,7 +41,7 @@ class Selection(NamedTuple):
 
 def select(touching: Listed, window: Window, closed: bool) -> Selection:
     """`closed` says whether rows at the very end belong to the window."""
-    earliest, latest, _ = touching.spans
+    earliest, latest, _ = touching.periods
     inside = (earliest >= window.since) & (latest <= window.until)
     meant = (earliest < window.until) | closed
     return Selection(touching.take(inside & meant), touching.take(~inside & meant))
@@ -87,30 +89,30 @@ def _midnight(day: date, zone: tzinfo) -> float:
     return datetime(day.year, day.month, day.day, tzinfo=zone).timestamp()
 
 
-def is_rough(spans: Spans) -> Flags:
+def is_rough(periods: Periods) -> Flags:
     """Whether each bucket straddles an edge of its own width. Only a sensor of release 1.0 makes such."""
-    straddles: Flags = spans.cells() % 2 == 1
+    straddles: Flags = periods.cells() % 2 == 1
     return straddles
 
 
-def is_too_coarse(spans: Spans, every: int) -> Flags:
+def is_too_coarse(periods: Periods, every: int) -> Flags:
     """Whether each bucket, if an edge of the intervals cuts it, is the fault of their length.
 
     A rough one that is narrow enough isn't: no choice of `every` would place its rows.
     """
-    return (spans.width > every) | ~is_rough(spans)
+    return (periods.width > every) | ~is_rough(periods)
 
 
 def by_interval(touching: Listed, edges: Floats, every: int) -> tuple[Selection, Indices]:
     """Also the interval of each bucket inside. Raises where buckets are too wide for the intervals."""
-    touching = touching.take(touching.spans.earliest < edges.max(initial=MIN_TIME))
-    first, last = (np.searchsorted(edges, ends, side="right") - 1 for ends in touching.spans[:2])
+    touching = touching.take(touching.periods.earliest < edges.max(initial=MIN_TIME))
+    first, last = (np.searchsorted(edges, ends, side="right") - 1 for ends in touching.periods[:2])
     across = np.maximum(first, 0) < np.minimum(last, len(edges) - 2)
-    coarse = across & is_too_coarse(touching.spans, every)
+    coarse = across & is_too_coarse(touching.periods, every)
     if coarse.any():
-        spans = touching.spans.take(coarse)
-        width = show_duration(int(spans.width.max()))
-        until = ((spans.latest // spans.width + 1) * spans.width).max()
+        periods = touching.periods.take(coarse)
+        width = show_duration(int(periods.width.max()))
+        until = ((periods.latest // periods.width + 1) * periods.width).max()
         raise InputError(
             f"Intervals of {show_duration(every)} cut across what is kept: rows up to "
             f"{show_time(min(until, MAX_TIME))} are kept by {width} in UTC. Ask for intervals that are made "
@@ -124,7 +126,7 @@ def by_interval(touching: Listed, edges: Floats, every: int) -> tuple[Selection,
 def left_out(cut: Listed, edges: Floats) -> Indices:
     """For each interval, the rows of the cut buckets that reach into it."""
     first, last = (
-        np.clip(np.searchsorted(edges, ends, side="right"), 1, len(edges) - 1) for ends in cut.spans[:2]
+        np.clip(np.searchsorted(edges, ends, side="right"), 1, len(edges) - 1) for ends in cut.periods[:2]
     )
     steps = np.bincount(first - 1, cut.rows, len(edges)) - np.bincount(last, cut.rows, len(edges))
     return np.cumsum(steps[:-1]).astype(np.int64)

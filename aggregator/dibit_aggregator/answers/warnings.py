@@ -110,12 +110,12 @@ def about_edges(chosen: Selection, live: bool) -> list[str]:
     tolerated = _USUAL_LOSS * chosen.inside.total if live else 0
     if chosen.cut.total <= tolerated:
         return []
-    width = show_duration(int(chosen.cut.spans.width.max()))
+    width = show_duration(int(chosen.cut.periods.width.max()))
     warning = (
         f"{LEFT_OUT.format(chosen.cut.total)}. Rows there are kept by {width}, so put the edges at multiples "
         "of that in UTC."
     )
-    if is_rough(chosen.cut.spans).any():
+    if is_rough(chosen.cut.periods).any():
         warning += " A sensor of dibit 1.0 places rows only roughly: upgrade it."
     return [warning]
 

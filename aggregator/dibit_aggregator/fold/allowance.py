@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dibit_aggregator.fold.batch import Stored
-from dibit_aggregator.fold.retention import WIDTHS, Spans, label_alike
+from dibit_aggregator.fold.retention import WIDTHS, Periods, label_alike
 from dibit_protocol.kinds.packet import Packet
 from dibit_protocol.values import Indices, ceil_div
 
@@ -25,32 +25,36 @@ _CONSTANT_BITS = 13
 
 
 def within_allowance(
-    spans: Spans, runs: Indices | None, frames: Sequence[Stored], bucket_bytes: int, rows_per_bucket: int = 1
-) -> Spans:
-    """The spans with the finest widths at which no run makes more buckets than its frames allow.
+    periods: Periods,
+    runs: Indices | None,
+    frames: Sequence[Stored],
+    bucket_bytes: int,
+    rows_per_bucket: int = 1,
+) -> Periods:
+    """The periods with the finest widths at which no run makes more buckets than its frames allow.
 
     `runs` has the run of each span, or is None in an array, whose frames make their buckets together.
     """
     free = _FREE_BYTES // (bucket_bytes + _BUCKET_OVERHEAD)
-    if len(spans.width) <= free:
-        return spans
+    if len(periods.width) <= free:
+        return periods
     allowed = Counter[int]()
     for stored in frames:
         paid = ceil_div(_paid_rows(stored), rows_per_bucket)
         allowed[0 if runs is None else stored.run] += max(paid, _FREE_BUCKETS)
     if runs is None:
-        runs = np.zeros(len(spans.width), dtype=np.int64)
+        runs = np.zeros(len(periods.width), dtype=np.int64)
 
     for width in WIDTHS[1:].tolist():
-        labels = label_alike(runs, spans.width, spans.cells())
+        labels = label_alike(runs, periods.width, periods.cells())
         owners = np.empty(labels.max() + 1, dtype=np.int64)
         owners[labels] = runs
         over = [run for run, count in Counter(owners.tolist()).items() if count > max(allowed[run], free)]
         if not over:
             break
-        wider = np.maximum(spans.width, width)
-        spans = spans._replace(width=np.where(np.isin(runs, over), wider, spans.width))
-    return spans
+        wider = np.maximum(periods.width, width)
+        periods = periods._replace(width=np.where(np.isin(runs, over), wider, periods.width))
+    return periods
 
 
 def _paid_rows(stored: Stored) -> int:

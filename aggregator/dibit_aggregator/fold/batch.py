@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     """Moments, each with its period and, in a pooled stream, its sensor."""
 
     moments: Moments
-    spans: Periods
+    periods: Periods
     sensors: list[str]
     progress: dict[int, int]
     """By the id of each frame that gave rows, the row number below which it is now folded."""

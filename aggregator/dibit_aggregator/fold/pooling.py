@@ -25,8 +25,9 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
     if any(folded):
         first = np.array(folded, dtype=np.int64)[source]
         due = starts + rows > first
-        starts = np.maximum(starts, first)
-        source, starts, earliest, latest = (each[due] for each in (source, starts, earliest, latest))
+        source = source[due]
+        starts = np.maximum(starts, first)[due]
+        earliest, latest = earliest[due], latest[due]
     periods = retention.coarsen(Periods.finest(earliest, latest))
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
     periods = within_allowance(periods, runs[source], frames, size_in_bytes(len(channels)))

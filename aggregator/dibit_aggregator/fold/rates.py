@@ -99,7 +99,7 @@ def has_own_times(frame: Frame) -> bool:
     # Release 1.0 doesn't say. But it cut only such times into pieces, and only they give a round rate.
     if frame.piece:
         return True
-    earliest, latest = times.SPAN.unpack(frame.times)
+    earliest, latest = times.PERIOD.unpack(frame.times)
     if latest - earliest < 1 or frame.rows < _FEWEST_ROWS:
         return False
     rate = (frame.rows - 1) / (latest - earliest)

@@ -70,9 +70,6 @@ class Periods(NamedTuple):
         return Periods(earliest, latest, width)
 
 
-Spans = Periods
-
-
 def label_alike(*keys: Indices) -> Indices:
     """The same label wherever all keys agree, counting 0, 1, … in order of first appearance."""
     heads = np.flatnonzero(_changes(keys))

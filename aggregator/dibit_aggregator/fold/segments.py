@@ -25,7 +25,7 @@ from dibit_aggregator.fold import rates
 from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import Batch, Stored
-from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_aggregator.fold.spectra import Shape, Spectra, of_segments
 from dibit_protocol import codec
 from dibit_protocol.coding import times
@@ -54,7 +54,7 @@ class Folded(NamedTuple):
     """Spectra with their times and sensors as in a Batch, and each half that changed: None if it is done."""
 
     spectra: Spectra
-    spans: Spans
+    periods: Periods
     sensors: list[str]
     halves: dict[Key, bytes | None]
 
@@ -275,14 +275,14 @@ def fold(
     due = (whole & ~counted).any(axis=1)
     firsts, whole, counted = rows.firsts[due], whole[due], counted[due]
     middles = rows.times[firsts + 1]
-    spans = Spans.finest(middles, middles)
+    periods = Periods.finest(middles, middles)
     if not len(firsts):
-        return Folded(Spectra.zeros(0, shape), spans, [], halves)
+        return Folded(Spectra.zeros(0, shape), periods, [], halves)
 
     runs = np.array([keys[at].run for at in firsts.tolist()], dtype=np.int64) if batch.sensors else None
-    spans = within_allowance(retention.coarsen(spans), runs, frames, shape.size, shape.hop)
+    periods = within_allowance(retention.coarsen(periods), runs, frames, shape.size, shape.hop)
     sensors = [keys[at].sensor for at in firsts.tolist()]
-    labels = label_alike(np.unique(sensors, return_inverse=True)[1], spans.width, spans.cells())
+    labels = label_alike(np.unique(sensors, return_inverse=True)[1], periods.width, periods.cells())
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     most = most_spectra(shape)
@@ -302,4 +302,4 @@ def fold(
             values, noise = rows.segments(firsts[some])
             spectra.add(label, of_segments(values, noise, whole[some], counted[some], shape))
     owners = [sensors[group[0]] for group in groups] if batch.sensors else []
-    return Folded(spectra, spans.grouped(labels), owners, halves)
+    return Folded(spectra, periods.grouped(labels), owners, halves)

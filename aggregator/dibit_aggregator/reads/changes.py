@@ -80,7 +80,7 @@ def choose_every(
     _check_readable(connection, stream, of, reference, "reference")
     inside = windows.choose(connection, of, reference).inside
     length = _length(inside)
-    kept = math.lcm(*np.unique(inside.spans.width).tolist())
+    kept = math.lcm(*np.unique(inside.periods.width).tolist())
     possible = sorted({kept, *(each for each in _ROUND if not each % kept)})
     fitting = [each for each in possible if each * FEWEST_INTERVALS <= length] or possible[:1]
 

@@ -153,7 +153,7 @@ def series(
     own_warnings: list[list[str]] = [[] for _ in periods]
     filled, labels = np.unique(intervals, return_inverse=True)
     if len(filled):
-        periods[filled] = np.column_stack(chosen.inside.spans.grouped(labels)[:2])
+        periods[filled] = np.column_stack(chosen.inside.periods.grouped(labels)[:2])
 
     incidents = totals.incidents(connection, stream)
     done = 0
@@ -216,7 +216,7 @@ def history(
     width = len(stream.channels)
     of = windows.find_series(connection, stream, sensor)
     (inside, _), warnings = windows.select(connection, of, window)
-    labels = retention.even_cells(inside.spans, points)
+    labels = retention.even_cells(inside.periods, points)
     basis = inside.take(labels == 0)
     if reference != Window():
         (basis, _), about_reference = windows.select(connection, of, reference)
@@ -225,7 +225,7 @@ def history(
     normal = (read_out(baseline, centred) if baseline else empty(width)).covariance
     stacks = (read_all(moments, centred) for moments in buckets.merged(connection, inside.ids, labels, width))
     results = (stack.at(index) for stack in stacks for index in range(len(stack.n)))
-    covered = inside.spans.grouped(labels) if len(labels) else inside.spans
+    covered = inside.periods.grouped(labels) if len(labels) else inside.periods
     described = [
         Point(
             span=(float(covered.earliest[label]), float(covered.latest[label])),

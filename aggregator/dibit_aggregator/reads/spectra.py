@@ -83,7 +83,7 @@ def _about(found: Spectrum, timing: Timing, chosen: Selection | None, live: bool
     if chosen and chosen.cut.total > tolerated:
         warnings.append(
             f"{chosen.cut.total:,} segments are left out, as they are stored together with others on the far "
-            f"side of an edge. Spectra there are kept by {show_duration(int(chosen.cut.spans.width.max()))}, "
+            f"side of an edge. Spectra there are kept by {show_duration(int(chosen.cut.periods.width.max()))}, "
             "so put the edges at multiples of that in UTC, or declare a resolution."
         )
     if found.n or not timing.strays:
@@ -156,7 +156,7 @@ def follow(
     else:
         chosen = windows.choose(connection, reader.series, window)
         inside, labels = _gathered(chosen.inside, most)
-        start, stop = inside.spans.grouped(labels)[:2] if len(labels) else np.empty((2, 0))
+        start, stop = inside.periods.grouped(labels)[:2] if len(labels) else np.empty((2, 0))
     whole = reader.merged(inside)
     spectra = (
         reader.spectrum(stack, index)
@@ -184,8 +184,8 @@ def follow(
 
 def _gathered(listed: Listed, most: int) -> tuple[Listed, Indices]:
     """The buckets in order of time, and labels that join neighbours until they have enough segments."""
-    order = np.argsort(listed.spans.latest)
-    listed = Listed(listed.ids[order], listed.rows[order], listed.spans.take(order))
+    order = np.argsort(listed.periods.latest)
+    listed = Listed(listed.ids[order], listed.rows[order], listed.periods.take(order))
     least = max(_TRACK_SEGMENTS, ceil_div(listed.total, most))
     labels: list[int] = []
     label = held = 0

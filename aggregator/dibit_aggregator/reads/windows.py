@@ -67,7 +67,7 @@ def select(connection: Connection, of: Series | None, window: Window) -> tuple[S
 
 def choose(connection: Connection, of: Series | None, window: Window) -> Selection:
     touching = buckets.listed(connection, of, window.since, window.until)
-    at_end = bool((touching.spans.earliest == window.until).any())
+    at_end = bool((touching.periods.earliest == window.until).any())
     shared = at_end and selection.is_round(window) and _is_followed(connection, of, window)
     return selection.select(touching, window, closed=not shared)
 
@@ -82,7 +82,7 @@ def _is_followed(connection: Connection, of: Series | None, window: Window) -> b
     if counting.has_more_than(connection, of, math.nextafter(window.until, math.inf), end, 0):
         return True
     # All that is left to find is a bucket that reaches past the next window's end.
-    return bool((buckets.listed(connection, of, window.until, end).spans.latest > window.until).any())
+    return bool((buckets.listed(connection, of, window.until, end).periods.latest > window.until).any())
 
 
 def about_selection(

@@ -16,7 +16,7 @@ import numpy as np
 from dibit_protocol.errors import ProtocolError
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices, ceil_div
 
-SPAN = struct.Struct("<2d")
+PERIOD = struct.Struct("<2d")
 # A row known only by its second is taken to lie up to here in it, so that 14:29:59.999 can end a window.
 LAST_MOMENT = 0.999
 
@@ -59,7 +59,7 @@ def describe(times: Floats, given: bool, piece: int = 0) -> dict[str, object]:
     earliest, latest = float(times.min()), float(times.max())
     if earliest // 1 == latest // 1:
         if not given:
-            return {"times": SPAN.pack(earliest, latest), "piece": 0, "clock": b""}
+            return {"times": PERIOD.pack(earliest, latest), "piece": 0, "clock": b""}
         piece = 0
     return _describe(times, times, Form.GIVEN if given else Form(0), piece)
 
@@ -68,7 +68,7 @@ def cut(frame: Timed, start: int, stop: int) -> dict[str, object]:
     """The same fields for a frame of just rows `start` to `stop`."""
     if not frame.clock:
         piece = frame.piece or frame.rows
-        return {"times": frame.times[start // piece * SPAN.size : ceil_div(stop, piece) * SPAN.size]}
+        return {"times": frame.times[start // piece * PERIOD.size : ceil_div(stop, piece) * PERIOD.size]}
     form = Form(frame.clock[0])
     if Form.EVEN in form:
         earliest = latest = _even(*extremes(frame), frame.rows)
@@ -109,10 +109,10 @@ def _describe(earliest: Floats, latest: Floats, form: Form, piece: int) -> dict[
 def check(frame: Timed) -> None:
     if not (frame.times or frame.piece or frame.clock):
         return
-    size = SPAN.size * ceil_div(frame.rows, frame.piece or frame.rows)
+    size = PERIOD.size * ceil_div(frame.rows, frame.piece or frame.rows)
     if len(frame.times) != size:
         raise ProtocolError(f"times holds {len(frame.times)} bytes where {size} are needed")
-    for earliest, latest in SPAN.iter_unpack(frame.times):
+    for earliest, latest in PERIOD.iter_unpack(frame.times):
         if not MIN_TIME <= earliest <= latest <= MAX_TIME:
             raise ProtocolError(
                 f"times {earliest} and {latest} are not an earliest and a latest in seconds since 1970"
@@ -137,7 +137,7 @@ def stretches_of(frames: Sequence[Timed]) -> tuple[Indices, Indices, Stretches]:
     """The stretches of many frames in a few calls: the index of each one's frame, its rows, and the rest."""
     rows, piece, count, form = np.array(
         [
-            (each.rows, each.piece, len(each.times) // SPAN.size, each.clock[0] if each.clock else -1)
+            (each.rows, each.piece, len(each.times) // PERIOD.size, each.clock[0] if each.clock else -1)
             for each in frames
         ],
         dtype=np.int64,
@@ -223,8 +223,8 @@ def _stretches(frame: Timed) -> Stretches:
 
 def extremes(frame: Timed) -> tuple[float, float]:
     """The earliest and the latest time of a frame that has times."""
-    if len(frame.times) == SPAN.size:
-        return SPAN.unpack(frame.times)
+    if len(frame.times) == PERIOD.size:
+        return PERIOD.unpack(frame.times)
     periods = np.frombuffer(frame.times, dtype="<f8")
     return float(periods.min()), float(periods.max())
 

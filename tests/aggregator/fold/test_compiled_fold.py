@@ -108,7 +108,7 @@ def test_a_pool_is_the_formula_in_every_bucket(variant, scheme, channels):
     batch = pooling.pool(frames, names(channels), Retention(room=1, resolution=60))
     values, noise = table_of(frames, names(channels))
     assert len(batch.moments.rows) >= 3
-    for index, (earliest, latest, _) in enumerate(zip(*batch.spans, strict=True)):
+    for index, (earliest, latest, _) in enumerate(zip(*batch.periods, strict=True)):
         rows = slice(round(earliest - START) * 10, int(latest - START + 1) * 10)
         found = batch.moments.take(slice(index, index + 1))
         assert_is_the_formula(found, values[rows], noise[rows], 1e-12 if scheme == "online" else 1e-5)

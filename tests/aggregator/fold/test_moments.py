@@ -147,5 +147,5 @@ def test_damaged_moments_are_noticed():
 @pytest.mark.parametrize(("step", "length"), [(5e3, 2), (700, 0), (700, 4000)])
 def test_coarsening_meets_its_bound_for_any_times(room, step, length):
     times = np.r_[1.7e9 + np.arange(0, 3e7, step), -6e10, 0, 2e11]
-    spans = retention.Retention(room).coarsen(retention.Spans.finest(times, times + length))
-    assert room // 20 <= retention.label_alike(spans.width, spans.cells()).max() + 1 <= room
+    periods = retention.Retention(room).coarsen(retention.Periods.finest(times, times + length))
+    assert room // 20 <= retention.label_alike(periods.width, periods.cells()).max() + 1 <= room

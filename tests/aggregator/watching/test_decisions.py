@@ -16,7 +16,7 @@ from dibit_aggregator.answers.changes.watches import (
     WatchSettings,
 )
 from dibit_aggregator.answers.selection import Listed
-from dibit_aggregator.fold.retention import Spans
+from dibit_aggregator.fold.retention import Periods
 from dibit_aggregator.watching.decisions import episodes, intervals, schedule, states
 from dibit_aggregator.watching.decisions.silence import silences
 
@@ -44,7 +44,7 @@ def alert(started, ended=None, kind="changed", sensor=None):
 def listed(*buckets):
     """From the earliest time, the latest, the width and the rows of each."""
     earliest, latest, width, rows = np.array(buckets, dtype=float).reshape(-1, 4).T
-    return Listed(np.arange(len(rows)), rows.astype(int), Spans(earliest, latest, width.astype(int)))
+    return Listed(np.arange(len(rows)), rows.astype(int), Periods(earliest, latest, width.astype(int)))
 
 
 @pytest.mark.parametrize(

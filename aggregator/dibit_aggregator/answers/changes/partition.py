@@ -11,12 +11,12 @@ from dibit_protocol.values import Floats, Indices
 
 def indivisible(touching: Listed, every: int) -> Listed:
     """The buckets that no edge may cut. The others are frames of release 1.0, which are left out if cut."""
-    return touching.take(selection.is_too_coarse(touching.spans, every))
+    return touching.take(selection.is_too_coarse(touching.periods, every))
 
 
 def uncut(edges: Floats, touching: Listed, every: int) -> Floats:
     """Without the inner edges that merged buckets lie across, so that intervals there are longer."""
-    whole = indivisible(touching, every).spans
+    whole = indivisible(touching, every).periods
     begun = np.searchsorted(np.sort(whole.earliest), edges)
     ended = np.searchsorted(np.sort(whole.latest), edges)
     kept = begun == ended

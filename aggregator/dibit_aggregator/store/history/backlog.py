@@ -81,7 +81,7 @@ def due_in_pool(connection: Connection, stream: Stream) -> Due:
     found = connection.execute(_OLDEST, {"stream": stream.id}).all()
     seen: set[int] = set()
     ids, room = [], _BATCH_BYTES
-    # Few enough that each run can still have several spans of time.
+    # Few enough that each run can still have several periods.
     most_runs = max(most_groups(len(stream.channels)) // 8, 1)
     for key, run, cost in found:
         if room > 0 and (run in seen or len(seen) < most_runs):

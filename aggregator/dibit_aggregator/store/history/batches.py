@@ -235,7 +235,7 @@ class Planner:
             plan.room_for_halves = self._budget // segments.half_bytes(shape)
 
         parts = [batch.moments]
-        earliest, latest = batch.spans.earliest.min(), batch.spans.latest.max()
+        earliest, latest = batch.periods.earliest.min(), batch.periods.latest.max()
         if old.moments is not None:
             parts.insert(0, from_blobs([old.moments], channels))
             earliest, latest = min(earliest, old.earliest), max(latest, old.latest)

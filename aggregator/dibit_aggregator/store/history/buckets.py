@@ -15,7 +15,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.fold.moments import Moments
-from dibit_aggregator.fold.retention import Spans
+from dibit_aggregator.fold.retention import Periods
 from dibit_aggregator.store.db.database import batches
 from dibit_aggregator.store.db.schema import buckets, series
 from dibit_aggregator.store.history import contents
@@ -93,13 +93,13 @@ def count(connection: Connection, of: Series | None, since: float, until: float,
 
 
 def listed(connection: Connection, of: Series | None, since: float, until: float) -> Listed:
-    """The buckets whose spans reach into the time from `since` to `until`."""
+    """The buckets whose periods reach into the time from `since` to `until`."""
     found: list[tuple[float, ...]] = []
     for parameters in _each_width(of, since, until):
         found += map(tuple, connection.execute(_REACHING_IN, parameters).all())
     table = np.array(found, dtype=np.float64).reshape(-1, 5).T
     ids, rows, width = table[:3].astype(np.int64)
-    return Listed(ids, rows, Spans(table[3], table[4], width))
+    return Listed(ids, rows, Periods(table[3], table[4], width))
 
 
 def newest_by_width(connection: Connection, of: Series, until: float) -> dict[int, float]:

@@ -16,7 +16,7 @@ import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.fold.retention import Retention, Spans, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import batches
 from dibit_aggregator.store.db.prepared import Prepared
@@ -135,14 +135,14 @@ def plan(
     connection: Connection,
     stream: Stream,
     content: Content[Stack],
-    batch: tuple[Stack, Spans, list[str]],
+    batch: tuple[Stack, Periods, list[str]],
     budget: int,
 ) -> Change:
-    """What to write so that the series hold a batch: a stack, its spans and, in a pool, its sensors.
+    """What to write so that the series hold a batch: a stack, its periods and, in a pool, its sensors.
 
     The stream and its sensors each have `budget`.
     """
-    new, spans, sensors = batch
+    new, periods, sensors = batch
     place: _Values = {"stream_id": stream.id, "content": content.name}
     distinct: list[str] = sorted(set(sensors))
     states, share = _load_series(connection, place, [WHOLE, *distinct], budget)
@@ -150,11 +150,11 @@ def plan(
     if len(distinct) == 1 and (states[WHOLE].id is None or states[distinct[0]].shared):
         lone = states.pop(distinct[0])
 
-    periods = list(zip(*(each.tolist() for each in spans), strict=True))
+    extents = list(zip(*(each.tolist() for each in periods), strict=True))
     members: dict[str, list[_Bucket]] = {sensor: [] for sensor in states}
-    members[WHOLE] = [_Bucket(~index, WHOLE, *period) for index, period in enumerate(periods)]
+    members[WHOLE] = [_Bucket(~index, WHOLE, *period) for index, period in enumerate(extents)]
     for index, sensor in enumerate([] if lone else sensors):
-        members[sensor].append(_Bucket(~index, sensor, *periods[index]))
+        members[sensor].append(_Bucket(~index, sensor, *extents[index]))
     whole = retention(stream, budget, content.size)
     # Where buckets expire, every new one brings the next merging nearer.
     counted = dict.fromkeys(states, _Counted(whole.final, math.inf if whole.keep else -math.inf))
@@ -232,7 +232,7 @@ def _stored(
 
 
 def _coarsened(members: list[_Bucket], kept: Retention) -> list[_Bucket]:
-    widths = kept.coarsen(_spans(members), kept.slack).width.tolist() if members else []
+    widths = kept.coarsen(_periods(members), kept.slack).width.tolist() if members else []
     return [
         each if each.width == width else each._replace(width=width)
         for each, width in zip(members, widths, strict=True)
@@ -256,9 +256,9 @@ def _neighbours(connection: Connection, place: _Values, members: list[_Bucket]) 
                 yield from map(_Bucket._make, found.all())
 
 
-def _spans(members: Sequence[_Bucket]) -> Spans:
+def _periods(members: Sequence[_Bucket]) -> Periods:
     _, _, earliest, latest, width = zip(*members, strict=True)
-    return Spans(np.array(earliest), np.array(latest), np.array(width, dtype=np.int64))
+    return Periods(np.array(earliest), np.array(latest), np.array(width, dtype=np.int64))
 
 
 def _regroup(
@@ -271,10 +271,10 @@ def _regroup(
     change: Change,
 ) -> dict[str, list[_Bucket]]:
     """Fill in the change that merges those of one cell. Returns the buckets that they then are, by sensor."""
-    spans, ids = _spans(members), np.array([each.id for each in members], dtype=np.int64)
+    periods, ids = _periods(members), np.array([each.id for each in members], dtype=np.int64)
     numbers: dict[str, int] = {}
     owners = np.array([numbers.setdefault(each.sensor, len(numbers)) for each in members], dtype=np.int64)
-    labels = label_alike(owners, spans.width, spans.cells())
+    labels = label_alike(owners, periods.width, periods.cells())
     rewritten = (np.bincount(labels) > 1) | (np.bincount(labels, ids < 0) > 0)
     taken = rewritten[labels]
     change.removed = ids[taken & (ids >= 0)].tolist()
@@ -285,7 +285,7 @@ def _regroup(
     )
     results: dict[str, list[_Bucket]] = {}
     firsts = np.unique(labels, return_index=True)[1].tolist()
-    joined = (each.tolist() for each in spans.grouped(labels))
+    joined = (each.tolist() for each in periods.grouped(labels))
     for first, is_new, earliest, latest, width in zip(firsts, rewritten.tolist(), *joined, strict=True):
         key, sensor = members[first][:2]
         results.setdefault(sensor, []).append(_Bucket(key, sensor, earliest, latest, width))

@@ -87,7 +87,7 @@ class Boot(BaseModel):
         # An array's rows are paired by their numbers.
         row = packet.row if device.shared_clock else packet.row + self.timing.wakings_before(packet.row)
         return packet.model_copy(
-            update={"row": row, "times": times.SPAN.pack(*period), "clock": bytes([form])}
+            update={"row": row, "times": times.PERIOD.pack(*period), "clock": bytes([form])}
         )
 
     def is_pause(self, packet: Packet, device: Device) -> bool:

@@ -45,13 +45,13 @@ def resume_at(progress: SubjectProgress, every: int, earliest_new: float | None)
 
 def widened(since: float, touching: Listed, every: int, first: float) -> float:
     """A merged bucket may begin before `since`, and then so does its interval, but never before `first`."""
-    earliest = indivisible(touching, every).spans.earliest.min(initial=since)
+    earliest = indivisible(touching, every).periods.earliest.min(initial=since)
     return float(max(earliest // every * every, first))
 
 
 def divide(touching: Listed, since: float, every: int) -> Partition:
     """The intervals from `since` to the newest row. A gap, however long, is one interval."""
-    cells = np.concatenate([touching.spans.earliest, touching.spans.latest]) // every
+    cells = np.concatenate([touching.periods.earliest, touching.periods.latest]) // every
     edges = np.unique(np.concatenate([cells * every, (cells + 1) * every, [since]]))
     return Partition.of(edges[edges >= since], touching, every)
 
