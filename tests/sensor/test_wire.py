@@ -72,7 +72,7 @@ def test_the_header_says_how_often_to_expect_the_sensor(url, stream, settings, i
 
 def test_simulate_keeps_to_a_budget_and_shows_the_wire(url, stream):
     said = run("simulate", "--url", url, "--stream", stream, "--bits", 1, "--sensors", 1, "--dim", 4).stdout
-    body, wire = map(float, re.search(r"at\s+(\S+)\s+bits\s+per\s+entry,\s+or\s+(\S+)", said).groups())
+    body, wire = map(float, re.search(r"at\s+(\S+)\s+bits\s+per\s+value,\s+or\s+(\S+)", said).groups())
     assert 0.97 <= body <= 1.03 and body < wire < 1.1
 
 

@@ -83,7 +83,8 @@ def _about(found: Spectrum, timing: Timing, chosen: Selection | None, live: bool
     if chosen and chosen.cut.total > tolerated:
         warnings.append(
             f"{chosen.cut.total:,} segments are left out, as they are stored together with others on the far "
-            f"side of an edge. Spectra there are kept by {show_duration(int(chosen.cut.periods.width.max()))}, "
+            "side of an edge. "
+            f"Spectra there are kept by {show_duration(int(chosen.cut.periods.width.max()))}, "
             "so put the edges at multiples of that in UTC, or declare a resolution."
         )
     if found.n or not timing.strays:
