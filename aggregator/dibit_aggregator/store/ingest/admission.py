@@ -34,8 +34,9 @@ def header_for(stream: str, message: Message, packed: bytes | None) -> Header:
     if packed is None:
         if sent is None or message.known:
             raise RefusedError(
-                f'This run is not in stream "{stream}": the stream was deleted, or the run never sent its '
-                "header. Start the sensor anew to make the stream again.",
+                f'This run is not in stream "{stream}": the stream was deleted, or restored from a backup '
+                "that is older than the run, or the run never sent its header. Start the sensor anew, which "
+                "makes the stream again if it is gone.",
                 410,
             )
         return sent
