@@ -96,9 +96,9 @@ def assert_is_the_formula(found, values, noise, tolerance):
     assert (result.counts == n).all()
     spread = np.nanstd(values, axis=0)
     assert (np.abs(result.covariance - covariance) < tolerance * np.outer(spread, spread)).all()
-    np.testing.assert_allclose(
-        result.standard_error[apart], np.sqrt((half + half.T)[apart]) / (n[apart] - 1), rtol=tolerance
-    )
+    least = np.sqrt(v.sum(axis=0) * v.sum(axis=0).T) / n * (1.96 + np.sqrt(1.96**2 + n))
+    bars = np.maximum(np.sqrt((half + half.T)[apart]), least[apart]) / (n[apart] - 1)
+    np.testing.assert_allclose(result.standard_error[apart], bars, rtol=tolerance)
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "online"])
