@@ -55,6 +55,7 @@ def test_any_bytes_give_frames_or_a_protocol_error(body):
     assert survives(body)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from(SAMPLES), st.data())
 def test_a_message_with_bytes_changed_gives_frames_or_a_protocol_error(body, data):

@@ -153,6 +153,7 @@ def test_oversized_bodies_are_refused_under_a_cap_on_memory(serve):
     send(server.url, "x", gaussian(500, 2), "next")
 
 
+@pytest.mark.slow
 def test_a_few_rows_of_the_widest_stream_take_little_memory_or_disk(serve, tmp_path):
     server = serve("--fold-interval", 0.01)
     before = peak_memory(server.process)

@@ -53,7 +53,7 @@ def test_the_online_estimate_is_the_papers_formula(either_url, stream):
 @pytest.mark.parametrize(
     ("scheme", "horizon", "most"),
     [
-        ("online", 1600, 2.5),
+        pytest.param("online", 1600, 2.5, marks=pytest.mark.slow),
         pytest.param("online", 10**6, 2.5, marks=pytest.mark.slow),
         ("adaptive", 2, 1.45),
     ],
@@ -195,6 +195,7 @@ def test_online_warns_once_at_the_sensor_and_in_the_estimate(url, client, stream
         assert cause in message and '"c1"' in message and '"c0"' not in message and "adaptive" in message
 
 
+@pytest.mark.slow
 def test_online_is_quiet_on_gaussian_runs(url, client, stream):
     with warnings.catch_warnings(action="error"):
         for seed in range(25):

@@ -98,6 +98,7 @@ def test_a_bad_window_is_refused(client, stream, choice):
     assert caught.value.status == 400
 
 
+@pytest.mark.slow
 def test_merging_old_buckets_bounds_storage_and_loses_nothing(serve, db):
     client = dibit.Client(serve("--history-bytes", 40_000, db=db).url)
     rows = gaussian(4 * 4380, 5) + np.linspace(0, 9, 4 * 4380)[:, None]

@@ -87,6 +87,7 @@ def test_a_burst_leaves_a_window_ten_hours_later_quiet(url, client, stream):
     assert estimate.n == 3600 and estimate.covariance[0, 0] == pytest.approx(0.0025, rel=0.1)
 
 
+@pytest.mark.slow
 @settings(
     derandomize=True,
     database=None,

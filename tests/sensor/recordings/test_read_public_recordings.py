@@ -9,7 +9,10 @@ from numpy.testing import assert_array_equal
 from support.reading import read, refused
 
 FOLDER = Path(__file__).parents[4] / "shared" / "recordings"
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the public recordings are not on this machine")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not FOLDER.is_dir(), reason="the public recordings are not on this machine"),
+]
 
 # The shape, the first column that is a channel, and what pandas must be told.
 TEXT = {
