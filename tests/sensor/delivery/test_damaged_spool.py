@@ -72,7 +72,7 @@ def test_a_sensor_saves_what_it_can_and_carries_on(url, client, stream, spool, n
     with pytest.warns(dibit.DibitWarning, match="was damaged") as caught:
         send(url, stream, np.zeros((10, 4)), spool=spool.parent)
     [aside] = kept_aside(spool.parent)
-    [said] = [str(each.message) for each in caught]
+    [said] = [str(each.message) for each in caught if each.category is dibit.DibitWarning]
     saved = client.estimate(stream).n - 10
     assert least * FRAME <= saved <= most * FRAME
     assert f"{saved:,} rows were saved" in said and aside.name in said
