@@ -47,7 +47,9 @@ def _rows_by_sender(stream):
 
 def _any_sensor(stream, random):
     heard = list(_rows_by_sender(stream))
-    return None if stream.array else random.choice([None] * len(heard) + [None, *heard])
+    if stream.array or not heard or random.random() < 0.5:
+        return None
+    return random.choice(heard)
 
 
 def _any_window(stream, random):
@@ -106,9 +108,8 @@ def series(stream, random):
     found = stream.world.client.series(stream.name, every, sensor=sensor)
     starts = rows.about.time // every * every
     filled = np.flatnonzero(found.n)
-    assert dict(zip(found.start[filled], found.n[filled], strict=True)) == dict(
-        rows.about.row.groupby(starts).nunique()
-    )
+    sizes = rows.about.row.groupby(starts).nunique()
+    assert dict(zip(found.start[filled], found.n[filled], strict=True)) == dict(sizes)
     assert_array_equal(np.diagonal(found.counts[filled], 0, 1, 2), rows.values.groupby(starts).count())
     for at in random.sample(filled.tolist(), min(len(filled), 12)):
         stream.world.note(f"of {sensor} from {found.start[at] - EPOCH} s")
@@ -124,9 +125,12 @@ def spectrum(stream, random):
     # A late sensor of an array still meets its partners in the spectra.
     rows = truth.rows(sensor, stream.spectra_after_fold, pair_by=["row"])
     rows = rows.where(np.array([run.in_spectra for run in truth.runs], dtype=bool)[rows.about.run])
-    runs, origins = rows.about.run.to_numpy(), np.array([run.origin for run in truth.runs], dtype=np.int64)
+    runs = rows.about.run.to_numpy()
+    origins = np.array([run.origin for run in truth.runs], dtype=np.int64)
     numbers = rows.about.tick.to_numpy() - origins[runs]
-    segments = cut_segments(rows, numbers, 0 * runs if stream.array else runs, stream.segment, stream.complex)
+    # An array's segments reach across runs, as its rows are numbered by one clock.
+    clocks = np.zeros_like(runs) if stream.array else runs
+    segments = cut_segments(rows, numbers, clocks, stream.segment, stream.complex)
     client = stream.world.client
     compare_spectrum(client.spectrum(stream.name, sensor=sensor), segments, stream.rate)
 
@@ -134,9 +138,8 @@ def spectrum(stream, random):
     stream.world.note(f"of {sensor} from {since - EPOCH} to {until - EPOCH} s")
     until -= 1e-4
     inside = Segments(*(each[(segments.times >= since) & (segments.times <= until)] for each in segments))
-    compare_spectrum(
-        client.spectrum(stream.name, since=since, until=until, sensor=sensor), inside, stream.rate
-    )
+    found = client.spectrum(stream.name, since=since, until=until, sensor=sensor)
+    compare_spectrum(found, inside, stream.rate)
 
 
 @check
@@ -167,13 +170,15 @@ def _true_state(interval, reference, noise):
 
 def _episodes(scores):
     """Where each stretch of alarms that deserves an alert starts, and whether the last one goes on."""
-    starts, firing = [], False
-    for alarm, group in groupby(
-        [each for each in scores if each.state != "unknown"], lambda each: each.alarm
-    ):
+    known = [each for each in scores if each.state != "unknown"]
+    starts = []
+    firing = False
+    for alarm, group in groupby(known, lambda each: each.alarm):
         streak = list(group)
         if alarm != firing and len(streak) >= WATCH["consecutive"]:
-            starts, firing = starts + ([streak[0].start] if alarm else []), alarm
+            firing = alarm
+            if firing:
+                starts.append(streak[0].start)
     return starts, firing
 
 

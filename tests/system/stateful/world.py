@@ -111,7 +111,8 @@ class Stream:
         fixed = {"scheme": "online" if self.online else "adaptive", "sample_rate": self.rate}
         create = self.world.client.create_array if self.array else self.world.client.create_stream
         create(self.name, members, **fixed, complex=self.complex, **options)
-        if not options.keys() & {"wait", "max_waiting"} or not self.declarations:
+        # Only what is harmless to repeat is kept.
+        if options.get("wait") != 0 and not options.get("max_waiting"):
             self.declarations.append((members, options))
 
     def parts_of(self, channels):
