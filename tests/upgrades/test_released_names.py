@@ -11,7 +11,7 @@ from dibit.cli import app
 
 # By dotted name, all that is public in each module under `dibit`, with the parameters of what can be called.
 SURFACE = """
-import importlib, inspect, json, pkgutil, re, dibit, typer
+import ast, importlib, inspect, json, pkgutil, re, dibit, typer
 from dibit.cli import app
 
 def parameters(thing):
@@ -30,6 +30,10 @@ for module in ["dibit", *(found.name for found in pkgutil.walk_packages(dibit.__
         continue
     loaded = importlib.import_module(module)
     source, names[module + ":"] = inspect.getsource(loaded), []
+    # What it only imports of dibit's own must stay importable. The parameters are its home's to promise.
+    for line in ast.parse(source).body:
+        if isinstance(line, ast.ImportFrom) and (line.level or line.module.startswith("dibit")):
+            names |= {f"{module}:{each.asname or each.name}": None for each in line.names}
     for name in dir(loaded):
         defined = re.search(rf"^(def |class )?{name}( =|:|\\()", source, re.MULTILINE)
         if not name.startswith("_") and (defined or name in getattr(loaded, "__all__", ())):
@@ -65,6 +69,8 @@ def fault(name, parameters, version):
             thing = getattr(thing, part)
     except (ImportError, AttributeError):
         return "is gone"
+    if parameters is None:
+        return None
     if version == "1.1" and name in IN_BOTH_ORDERS:
         thing = thing.__wrapped__
     today = inspect.signature(thing).parameters if parameters else {}
@@ -91,6 +97,7 @@ def fault(name, parameters, version):
 def test_every_module_name_and_argument_is_still_there(surface, released):
     names, _ = surface
     assert {"dibit:Sensor.add_many", "dibit.sending:", "dibit.launch:Child"} <= set(names)
+    assert names["dibit.client:Estimate"] is None, "What it imports is listed too."
     faults = [f"{name} {found}" for name in names if (found := fault(name, names[name], released.version))]
     assert not faults, "\n".join(faults)
 

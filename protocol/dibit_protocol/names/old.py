@@ -72,3 +72,45 @@ OLD_NAMES = {
     "dibit_aggregator.answers.spectrum:Spectrum": "dibit:Spectrum",
     "dibit_aggregator.answers.track:Track": "dibit:Track",
 }
+
+# What released modules imported from dibit's own code, and today's don't: the name, where it is today, and
+# the modules under `dibit` that had it.
+_ONCE_IMPORTED = [
+    ("Connection", "dibit_sensor.delivery.connection:Connection", "client"),
+    ("InputError", "dibit:InputError", "client sending"),
+    ("MAX_TIME", "dibit_protocol.values:MAX_TIME", "cli.send"),
+    ("MIN_TIME", "dibit_protocol.values:MIN_TIME", "cli.send"),
+    ("RUN_ID_BYTES", "dibit_protocol.messages:RUN_ID_BYTES", "sending"),
+    ("RecordingError", "dibit:RecordingError", "sending"),
+    ("Scheme", "dibit_protocol.header:Scheme", "client"),
+    ("Sensor", "dibit:Sensor", "sending"),
+    ("Source", "dibit_sensor.recordings.source:Source", "following"),
+    ("UnreachableError", "dibit:UnreachableError", "bridge destination"),
+    ("accumulate", "dibit_aggregator.fold.accumulate", "scoring"),
+    (
+        "caution",
+        "dibit.cli._shared.terminal:warn",
+        "cli cli.changes cli.devices cli.read cli.send cli.series cli.simulate cli.spectrum",
+    ),
+    ("cautions", "dibit_aggregator.answers.warnings", "notebook"),
+    ("cell", "dibit.cli._shared.terminal:cell", "cli.series"),
+    ("covariance", "dibit_aggregator.answers.covariance.readout", "local scoring"),
+    ("default_frame_rows", "dibit_sensor.framer:default_frame_rows", "estimators._schemes notebook"),
+    ("deviations", "dibit_aggregator.answers.covariance.linalg:deviations", "cli.views"),
+    ("duration", "dibit_protocol.time_text:show_rough_duration", "timeline"),
+    ("find_pair", "dibit.cli._shared.options:find_pair", "cli.spectrum"),
+    ("listing", "dibit_protocol.values:listing", "cli.series"),
+    ("log", "dibit_sensor.delivery.delivery:log", "destination"),
+    ("matrix", "dibit.cli._shared.matrix", "cli.views"),
+    ("moment", "dibit_protocol.time_text:show_clock", "timeline"),
+    ("moments", "dibit_aggregator.fold.moments", "local"),
+    ("out", "dibit.cli._shared.terminal:out", "cli.send"),
+    ("parse_duration", "dibit_protocol.time_text:parse_duration", "client"),
+    ("presentation", "dibit_aggregator.answers.serialize", "cli.views"),
+    ("say", "dibit.cli._shared.terminal:say", "cli.series"),
+    ("show_time", "dibit_protocol.time_text:show_time", "cli.views"),
+    ("table", "dibit.cli._shared.terminal:table", "cli.send cli.series cli.views"),
+]
+OLD_NAMES |= {
+    f"dibit.{module}:{name}": home for name, home, modules in _ONCE_IMPORTED for module in modules.split()
+}
