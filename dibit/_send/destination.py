@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import RUN_ID_BYTES
+from dibit_protocol.time_text import parse_duration
 from dibit_protocol.values import printable
 from dibit_sensor.delivery.connection import Connection, stream_path
 from dibit_sensor.delivery.retrying import persistently
@@ -51,27 +52,44 @@ class Destination:
         if self.resolution is None and self.segment is None:
             return
         from dibit.client import Client
-        from dibit_protocol.time_text import parse_duration
 
         asked = {"resolution": self.resolution and parse_duration(self.resolution), "segment": self.segment}
         stream = self.ask() or {}
         if all(value in (None, stream.get(name)) for name, value in asked.items()):
             return
-        if stream.get("kind") == "array":
-            # Declaring it from here would undo its other settings.
-            raise InputError(
-                f'"{self.stream}" is an array. Give --resolution and --segment to dibit streams create-array.'
-            )
-        rate = stream.get("sample_rate") or (self._rate(recording) if self.segment else None)
         with Client(self.url, self.settings.get("token"), ca=self.settings.get("ca")) as client:
+            if stream.get("kind") == "array":
+                owners = self._owners(stream)
+                # A file whose channels no sensor owns is about to be refused, and must change nothing.
+                if any(set(recording.channels) <= set(owned) for owned in owners.values()):
+                    client.create_array(self.stream, owners, resolution=self.resolution, segment=self.segment)
+                return
             client.create_stream(
                 self.stream,
                 recording.channels,
                 scheme=self.settings.get("scheme", "adaptive"),
-                sample_rate=rate,
+                sample_rate=stream.get("sample_rate") or (self._rate(recording) if self.segment else None),
                 resolution=self.resolution,
                 segment=self.segment,
             )
+
+    def _owners(self, array: Mapping[str, object]) -> dict[str, list[str]]:
+        """Each sensor's channels, which it takes to declare an array again."""
+        way_out = "Give --resolution and --segment to dibit streams create-array."
+        # `keep` came with the release that leaves what a declaration omits as it is.
+        if "keep" not in array:
+            raise InputError(
+                f'"{self.stream}" is an array, and this aggregator would reset its other options. {way_out}'
+            )
+        try:
+            listed = self.ask("/sensors") or {"sensors": []}
+        except RefusedError as error:
+            if error.status != 403:
+                raise
+            raise InputError(
+                f'"{self.stream}" is an array, and this token may not read who owns its channels. {way_out}'
+            ) from None
+        return {each["sensor"]: each["channels"] for each in listed["sensors"]}
 
     def check_rate(self, recording: Recording) -> None:
         """Refuse a recording whose rows the stream's spectra would take for those of another rate."""

@@ -10,7 +10,7 @@ import pytest
 import dibit
 from support.installing import call
 from support.release import only
-from support.tools import gaussian, send
+from support.tools import gaussian, run, send
 from support.wire import get
 
 # Every scheme and kind of stream, with gaps, a spike and a window. It runs under either version.
@@ -125,6 +125,15 @@ def test_todays_spellings_work_against_its_aggregator_or_say_to_upgrade(released
         client.estimate(stream, since="-1h")
     with pytest.raises(dibit.RefusedError, match="'soon' is not a time"):
         client.estimate(stream, since="soon")
+
+
+@only("1.1")
+def test_a_file_does_not_declare_an_array_again_where_that_resets_it(released_url, stream, tmp_path):
+    dibit.Client(released_url).create_array(stream, {"a": ["x"]}, wait="7m")
+    (tmp_path / "a.csv").write_text("x\n1\n2\n3\n")
+    flags = ["--url", released_url, "--stream", stream, "--segment", 64]
+    assert "create-array" in run("send", tmp_path / "a.csv", *flags, status=1).stderr
+    assert get(f"{released_url}/v1/streams/{stream}").json()["wait"] == 420
 
 
 # All that 1.1 added. It runs under either version.

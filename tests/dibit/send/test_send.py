@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dibit import InputError, Sensor
+from dibit import Client, InputError, RefusedError, Sensor
 from dibit._send import sending
 from dibit_sensor.recordings import ReadOptions, source
 from support.tools import DIBIT, eventually, free_port, gaussian, rows_in, run, running, worst_entry, z_scores
@@ -244,6 +244,21 @@ def test_spectra_get_the_rate_of_the_file(url, client, stream, table, tmp_path):
     send_here(url, stream + "w", save_wav(tmp_path / "a.wav"), segment=256)
     found = {each["stream"]: (each["segment"], each["sample_rate"]) for each in client.streams()}
     assert (found[stream], found[stream + "w"]) == ((256, 250), (256, 100))
-    client.create_array(stream + "a", {"a": ["ch1"]})
-    with pytest.raises(InputError, match="create-array"):
-        send_here(url, stream + "a", tmp_path / "a.wav", segment=256)
+
+
+def test_an_array_gains_a_resolution_and_a_segment_and_keeps_its_other_options(url, client, stream, tmp_path):
+    client.create_array(stream, {"a": ["ch1"], "b": ["y"]}, sample_rate=100, wait="7m", resolution="2m")
+    np.save(tmp_path / "b.npy", gaussian(100, 3))
+    with pytest.raises(RefusedError, match="doesn't fit"):
+        send_here(url, stream, tmp_path / "b.npy", segment=64)
+    send_here(url, stream, save_wav(tmp_path / "a.wav"), segment=256, resolution="1m")
+    [found] = [each for each in client.streams() if each["stream"] == stream]
+    assert [found[name] for name in ("segment", "resolution", "wait", "rows")] == [256, 60, 420, 8000]
+
+
+def test_a_token_that_only_writes_is_told_how_to_give_an_array_a_segment(serve, tmp_path):
+    admin = Client(serve("--token", "t").url, "t")
+    admin.create_array("pier", {"a": ["ch1"]})
+    token = admin.create_token("logger", "write")
+    with pytest.raises(InputError, match=r"may not read.*create-array"):
+        send_here(admin.url, "pier", save_wav(tmp_path / "a.wav"), segment=256, token=token)
