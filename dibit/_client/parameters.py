@@ -1,14 +1,15 @@
 """Times, durations and windows as users give them, made into the routes' parameters."""
 
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, tzinfo
 from typing import Any, TypeAlias
 
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_duration, parse_zone, show_zone
+from dibit_protocol.time_text import Duration as Duration
+from dibit_protocol.time_text import as_seconds as as_seconds
+from dibit_protocol.time_text import parse_zone, show_zone
 from dibit_sensor.delivery.connection import segment
 
 Time: TypeAlias = str | float | datetime | None
-Duration: TypeAlias = str | float | timedelta
 
 
 def as_time(moment: Time) -> str | float | None:
@@ -18,12 +19,6 @@ def as_time(moment: Time) -> str | float | None:
 
 def device_path(name: str) -> str:
     return f"/v1/devices/{segment(name)}"
-
-
-def as_seconds(duration: Duration) -> float:
-    if isinstance(duration, timedelta):
-        return duration.total_seconds()
-    return parse_duration(duration) if isinstance(duration, str) else float(duration)
 
 
 def window_of(
@@ -43,7 +38,7 @@ def as_zone(timezone: str | tzinfo | None) -> str | None:
     if timezone in (None, ""):
         return None
     try:
-        name = show_zone(timezone if isinstance(timezone, tzinfo) else parse_zone(timezone))
+        name = show_zone(timezone if isinstance(timezone, tzinfo) else parse_zone(str(timezone)))
     except InputError:
         # The aggregator may know zones that this machine doesn't.
         name = str(timezone)

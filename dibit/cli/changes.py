@@ -12,7 +12,7 @@ from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_zone, show_clock, show_duration
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone
 
 _SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."
 ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
@@ -154,15 +154,14 @@ def watch(
 
 
 def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:
+    zone = show_zone(parse_zone(timezone))
     lines = []
     for each in found:
         for subject in each["subjects"]:
             which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
             standing = subject["state"], subject["score"], subject["causes"]
             lines.append([*which, _when(subject["stop"], timezone), *standing])
-    _print_table(
-        ["stream", "watch", "sensor", "every", f"judged until ({timezone or 'UTC'})", "state"], lines
-    )
+    _print_table(["stream", "watch", "sensor", "every", f"judged until ({zone})", "state"], lines)
 
 
 def alerts(

@@ -5,9 +5,14 @@ import re
 import time
 import unicodedata
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import TypeAlias
+
+import numpy as np
 
 from dibit_protocol.errors import InputError
 from dibit_protocol.values import MAX_TIME, MIN_TIME
+
+Duration: TypeAlias = str | float | timedelta
 
 # Seconds in each unit, by the words that can mean nothing else, even in a column's name.
 TIME_UNITS = {
@@ -54,6 +59,25 @@ def parse_duration(text: str) -> float:
     if found := _match_length(_DURATION, text):
         return found[1]
     raise InputError(f"{text[:40]!r} is not a duration. Write it like 90s, 15m, 6h or 7d.")
+
+
+def as_seconds(duration: Duration | np.timedelta64) -> float:
+    """A duration as a Python caller gives it.
+
+    >>> as_seconds("2min"), as_seconds(timedelta(minutes=2)), as_seconds(np.timedelta64(120 * 10**9, "ns"))
+    (120.0, 120.0, 120.0)
+    """
+    if isinstance(duration, str):
+        return parse_duration(duration)
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    try:
+        # `float` alone would take a count of nanoseconds for one of seconds.
+        return float(duration / np.timedelta64(1, "s") if isinstance(duration, np.timedelta64) else duration)
+    except (TypeError, ValueError):
+        raise InputError(
+            f'{duration!r:.40} is not a duration. Give seconds, a timedelta, or text such as "15m".'
+        ) from None
 
 
 def parse_seconds(given: object) -> object:

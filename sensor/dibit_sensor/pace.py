@@ -1,11 +1,14 @@
 """When a frame is due, and how often the aggregator should expect one."""
 
 import math
-from typing import Literal, TypeAlias
+from contextlib import suppress
+from typing import TypeAlias
 
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import Duration, as_seconds
 
-MaxDelay: TypeAlias = float | Literal["auto"] | None
+# Text is a duration or "auto".
+MaxDelay: TypeAlias = Duration | None
 
 
 class _Default(float):
@@ -26,17 +29,23 @@ _CODE_BITS = 2.0
 _SIDE_BITS = 0.19
 
 
+def _longest_delay(max_delay: MaxDelay) -> float:
+    if max_delay is None:
+        return math.inf
+    with suppress(InputError):
+        if (seconds := as_seconds(max_delay)) > 0:
+            return seconds
+    raise InputError(f'max_delay must be above 0, such as 2 or "500ms", or "auto", not {max_delay!r}.')
+
+
 class Pace:
     """`interval` is the most seconds to expect between frames, or None while that is unknown."""
 
     def __init__(self, max_delay: MaxDelay, channels: int, bits: float | None, rate: float | None) -> None:
-        is_seconds = max_delay is not None and not isinstance(max_delay, str) and max_delay > 0
-        if not is_seconds and max_delay not in (None, "auto"):
-            raise InputError(f'max_delay must be above 0, or "auto", not {max_delay!r}.')
         if bits and max_delay is DEFAULT_DELAY:
             max_delay = "auto"
         self.auto = max_delay == "auto"
-        self.longest = _LONGEST_AUTO if max_delay == "auto" else float(max_delay or math.inf)
+        self.longest = _LONGEST_AUTO if self.auto else _longest_delay(max_delay)
         self.bits = bits
         self._channels = channels
         row_seconds = 1 / rate if rate else 0

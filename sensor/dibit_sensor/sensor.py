@@ -17,6 +17,7 @@ from dibit_protocol.kinds import online
 from dibit_protocol.messages import RUN_ID_BYTES
 from dibit_protocol.names import public
 from dibit_protocol.parts import part_names
+from dibit_protocol.time_text import Duration, as_seconds
 from dibit_protocol.values import Floats
 from dibit_sensor.clock.numbering import Numbering
 from dibit_sensor.clock.resampling import Resampler
@@ -29,6 +30,10 @@ from dibit_sensor.pace import DEFAULT_DELAY, MaxDelay, Pace
 from dibit_sensor.recorder import Recorder
 from dibit_sensor.rows import check_rows, check_times, row_checker
 from dibit_sensor.warnings import Warner
+
+
+def _seconds(timeout: Duration | None) -> float | None:
+    return None if timeout is None else as_seconds(timeout)
 
 
 @public
@@ -61,6 +66,7 @@ class Sensor:
         outbox_bytes, when_full: Past this many unacknowledged bytes, "block" the caller or "drop" the oldest.
         close_timeout: Seconds without an acknowledgement after which closing gives up.
         request_timeout: Seconds to wait for one answer before trying again.
+            These two and `max_delay` may also be a timedelta, or text such as "500ms".
         ca: A PEM file with the authority that signed the aggregator's certificate.
         transport: Replaces the network, for tests.
     """
@@ -88,8 +94,8 @@ class Sensor:
         max_delay: MaxDelay = DEFAULT_DELAY,
         outbox_bytes: int = 64 * 2**20,
         when_full: Literal["block", "drop"] = "block",
-        close_timeout: float | None = 30.0,
-        request_timeout: float = 60.0,
+        close_timeout: Duration | None = 30.0,
+        request_timeout: Duration = 60.0,
         ca: str | Path | None = None,
         transport: httpx.BaseTransport | None = None,
     ) -> None:
@@ -135,7 +141,7 @@ class Sensor:
         self._check_row = check = row_checker(parts)
         if complex:
             self._check_row = lambda row: check(split_row(row, self.channels))
-        self._close_timeout = close_timeout
+        self._close_timeout = _seconds(close_timeout)
         self._inherited = False
         keeper = Resampler if resample else Numbering
         self._recorder = Recorder(
@@ -256,7 +262,7 @@ class Sensor:
             raise InputError(f"resume takes an id of {RUN_ID_BYTES} bytes, before any row is added.")
         return recorder.resume(run, self._close_timeout)
 
-    def flush(self, timeout: float | None = None) -> None:
+    def flush(self, timeout: Duration | None = None) -> None:
         """Return when every row so far is acknowledged. Frames that were refused are tried once more.
 
         Raises UndeliveredError after `timeout` seconds without progress. The frames are kept in any case.
@@ -267,16 +273,17 @@ class Sensor:
             recorder.release("flush")
             recorder.seal("flush")
             recorder.store()
-        self._delivery.drain(timeout, recorder.runs)
+        self._delivery.drain(_seconds(timeout), recorder.runs)
         self._warner.report()
 
-    def close(self, timeout: float | None = None) -> None:
+    def close(self, timeout: Duration | None = None) -> None:
         """Flush and stop. Gives up after `timeout`, or `close_timeout`, seconds without progress."""
         if self._inherited or self._recorder.closed.is_set():
             return
+        patience = self._close_timeout if timeout is None else as_seconds(timeout)
         self._tie.cut()
         try:
-            self._recorder.close(self._close_timeout if timeout is None else timeout)
+            self._recorder.close(patience)
         finally:
             self._warner.report_damage()
         self._warner.report(closing=True)

@@ -11,6 +11,7 @@ import msgpack
 
 from dibit_protocol.errors import DibitError, InputError, RefusedError, UnreachableError
 from dibit_protocol.messages import MEDIA_TYPE
+from dibit_protocol.time_text import Duration, as_seconds
 from dibit_protocol.values import check_stream_name, printable
 from dibit_sensor.delivery.network import open_transport
 from dibit_sensor.delivery.refusals import ForeignAnswerError, error_for
@@ -44,7 +45,7 @@ class Connection:
         token: str | None = None,
         *,
         ca: str | Path | None = None,
-        timeout: float = 60,
+        timeout: Duration = 60,
         transport: httpx.BaseTransport | None = None,
         keep: bool = False,
     ) -> None:
@@ -64,7 +65,7 @@ class Connection:
         self.wire_bytes = self.overhead = 0
         self._address = address
         self._ca = ca
-        self._timeout = timeout
+        self._timeout = as_seconds(timeout)
         self._transport = transport
         self._keep = keep
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}

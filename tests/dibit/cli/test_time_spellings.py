@@ -2,6 +2,7 @@
 
 import json
 import time
+from datetime import timedelta
 
 import httpx
 import numpy as np
@@ -10,7 +11,7 @@ from typer.testing import CliRunner
 
 import dibit
 from dibit.cli import app
-from support.tools import gaussian, send
+from support.tools import eventually, gaussian, send
 from support.wire import get
 
 
@@ -46,6 +47,31 @@ def test_a_relative_window(url, client, stream, recent, window, rows):
     assert get(f"{url}/v1/streams/{stream}/estimate", params=window).json()["n"] == rows
     flags = [word for name, value in window.items() for word in (f"--{name}", value)]
     assert json.loads(command("estimate", stream, "--url", url, "--format", "json", *flags))["n"] == rows
+
+
+@pytest.mark.parametrize(
+    "hour", [timedelta(hours=1), np.timedelta64(1, "h"), np.timedelta64(3600 * 10**9, "ns")], ids=repr
+)
+def test_a_duration_may_be_pythons_or_numpys(client, stream, recent, hour):
+    assert client.estimate(stream, last=hour).n == 200
+
+
+@pytest.mark.parametrize("wrong", [[1], np.timedelta64(1, "M")], ids=repr)
+def test_what_is_no_duration_is_refused(client, wrong):
+    with pytest.raises(dibit.InputError, match="not a duration"):
+        client.estimate("any", last=wrong)
+
+
+def test_a_sensor_takes_durations(url, stream):
+    durations = {"max_delay": "20ms", "close_timeout": timedelta(minutes=1), "request_timeout": "1min"}
+    with dibit.Sensor(url, stream, ["x"], **durations) as sensor:
+        sensor.add([1])
+        eventually(lambda: not sensor.pending_rows)
+        sensor.add([2])
+        sensor.flush("1min")
+    assert dibit.Client(url, timeout="1min").estimate(stream).n == 2
+    with pytest.raises(dibit.InputError, match="'soon' is not a duration"):
+        dibit.Sensor(url, stream, ["x"], close_timeout="soon")
 
 
 def test_a_relative_since_tells_of_rows_from_the_future(client, stream, recent):

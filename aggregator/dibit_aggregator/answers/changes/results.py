@@ -21,7 +21,7 @@ from dibit_aggregator.answers.display.table import (
 from dibit_aggregator.answers.serialize import members, read
 from dibit_aggregator.answers.shapes import Number
 from dibit_protocol.names import public
-from dibit_protocol.time_text import parse_zone, show_clock, show_duration
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone
 
 Kind: TypeAlias = Literal["mean", "variance", "correlation", "stuck", "missing", "offset", "scatter"]
 Verdict: TypeAlias = Literal["healthy", "changed", "unknown"]
@@ -157,7 +157,7 @@ class Changes(Shown, Sequence[Change]):
             (show_clock(each.start, zone), each.n, each.state, *score_cells(each.score, each.causes))
             for each in (listed[at] for at in room.ends(len(listed)))
         ]
-        headings = [f"start ({timezone or 'UTC'})", "n", "state", "score", "causes"]
+        headings = [f"start ({show_zone(zone)})", "n", "state", "score", "causes"]
         states = [each.state for each in self]
         counts = ", ".join(f"{states.count(state):,} {state}" for state in ("changed", "healthy", "unknown"))
         below = [
