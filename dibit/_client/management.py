@@ -140,6 +140,8 @@ class Management:
         """
         if any(isinstance(channels, str) for channels in sensors.values()):
             raise InputError('Each sensor needs a list of channels, as in {"north": ["n1", "n2"]}.')
+        if wait is None:
+            wait = self._wait_to_repeat(stream)
         declaration = {
             "sensors": {sensor: list(channels) for sensor, channels in sensors.items()},
             "scheme": scheme,
@@ -158,6 +160,17 @@ class Management:
             keep=keep,
             shorten=shorten or None,
         )
+
+    def _wait_to_repeat(self, stream: str) -> float | None:
+        """Releases 1.0 and 1.1, which know no `keep`, reset an array's wait unless it is declared again."""
+        try:
+            # Past the suggestions, which would list all streams whenever an array is new.
+            described = Connection.request(self._connection, "GET", stream_path(stream))
+        except RefusedError as error:
+            if error.status in (403, 404):
+                return None
+            raise
+        return None if "keep" in described else described.get("wait")
 
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""

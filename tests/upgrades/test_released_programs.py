@@ -81,6 +81,13 @@ def test_a_new_feature_asked_of_its_aggregator_says_to_upgrade(released_url, str
     assert stream not in [each["stream"] for each in client.streams()]
 
 
+def test_declaring_an_array_again_keeps_its_wait_on_its_aggregator(released_url, stream):
+    client = dibit.Client(released_url)
+    for options, wait in [({}, 300), ({"wait": "2h"}, 7200), ({}, 7200)]:
+        client.create_array(stream, {"a": ["x"], "b": ["y"]}, **options)
+        assert [each["wait"] for each in client.streams() if each["stream"] == stream] == [wait]
+
+
 @only("1.0")
 def test_a_call_of_the_release_to_a_command_does_the_same_today(released, url, client, stream, tmp_path):
     assert_commands_work(released, url, client, stream, tmp_path, array='"7m", None', spool="")
