@@ -72,6 +72,21 @@ def test_slow_sensors_and_narrow_constant_ones_keep_every_row_apart(
     assert client.series(stream, every="1m").n.tolist() == [1] * 200
 
 
+@pytest.mark.parametrize(
+    ("channels", "rows", "bits", "varying"),
+    [(10, 2000, 0.25, 10), (32, 300, 0.25, 32), (32, 300, 2, 1), (128, 64, 1, 128)],
+)
+def test_low_budgets_and_mostly_constant_channels_keep_the_resolution(
+    url, client, stream, channels, rows, bits, varying
+):
+    client.create_stream(stream, names(channels), resolution="1m")
+    values = gaussian(rows, channels)
+    values[:, varying:] = 3
+    with dibit.Sensor(url, stream, names(channels), bits=bits) as sensor:
+        sensor.add_many(values, START + 60 * np.arange(rows))
+    assert client.series(stream, every="1m").n.tolist() == [1] * rows
+
+
 def test_a_stream_has_room_for_so_many_devices_and_sensors(serve):
     url = serve("--max-devices", 2, "--max-sensors", 1).url
     client = dibit.Client(url)
