@@ -152,6 +152,61 @@ def test_untold_pauses_behind_a_broker_get_a_warning(client, stream, uplink, rat
     assert client.estimate(stream, until=START + 900).warnings == []
 
 
+@pytest.mark.parametrize("period", [870, 900, 930])
+def test_a_burst_that_is_sent_slowly_stays_whole_if_its_pauses_are_told(client, stream, uplink, period):
+    client.create_stream(stream, names(3), segment=64)
+    node = add(client, stream)
+    for index, packet in enumerate(bursts_of(node, counts(220 * 8), 4, SLEEP, at_once=True)):
+        uplink(node, packet, arrival(index, apart=70, period=period))
+    for burst in range(8):
+        woke = arrival(4 * burst, period=period)
+        assert client.estimate(stream, since=woke - 2, until=woke + 4).n == 220
+    assert client.estimate(stream).warnings == []
+    firsts = np.arange(8) * 90_000
+    assert client.spectrum(stream).counts.max() == ((firsts + 220) // 32 - -(-firsts // 32) - 1).sum()
+
+
+def test_a_node_that_is_slower_than_any_burst_explains_gets_a_warning(client, stream, uplink):
+    node = add(client, stream)
+    for index, packet in enumerate(bursts_of(node, counts(10 * 135), 1000, count=10, at_once=True)):
+        uplink(node, packet, START + 5 * index)
+    assert client.estimate(stream).span[1] == pytest.approx(START + 5 * 134, abs=6)
+    assert "may be timed wrongly" in client.estimate(stream, until=START + 60).warnings[0]
+
+
+def test_a_pause_of_unknown_length_is_timed_by_arrival_from_the_first(client, stream, uplink):
+    node = add(client, stream)
+    for index, packet in enumerate(bursts_of(node, counts(220 * 3), 4, 0.01, at_once=True)):
+        uplink(node, packet, arrival(index))
+    assert rows_by(client, stream, 900, 3) == [220] * 3
+    assert client.estimate(stream).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("firmware", "rate", "apart", "period", "lost"),
+    [("silent", 100, 8, 900, None), ("silent", 10, 0.3, 900, (9, 10, 11)), ("skips", 100, 0.01, 905, None)],
+)
+def test_bursts_that_are_sent_at_another_pace_are_no_cause_for_doubt(
+    client, stream, uplink, firmware, rate, apart, period, lost
+):
+    node, lost = add(client, stream, sample_rate=rate), lost or ()
+    for index, packet in enumerate(sleeper(node, firmware)):
+        if index not in lost:
+            uplink(node, packet, arrival(index, apart, period))
+    assert rows_by(client, stream, 900, 8) == [220, 220, 220 - 55 * len(lost), *[220] * 5]
+    assert not any("timed wrongly" in each for each in client.estimate(stream).warnings)
+
+
+def test_a_burst_that_was_held_up_shows_by_its_neighbours(client, stream, uplink):
+    node = add(client, stream)
+    for index, packet in enumerate(sleeper(node, "silent")):
+        uplink(node, packet, arrival(index) + (400 if index // 4 == 4 else 0))
+    [warning] = client.estimate(stream, since=START + 3600, until=START + 4500).warnings
+    assert "may be timed wrongly by up to 6" in warning or "up to 7" in warning
+    assert client.estimate(stream, until=START + 3600).warnings == []
+    assert client.estimate(stream, since=START + 4500).warnings == []
+
+
 def test_a_pause_that_passed_for_a_queue_gets_a_warning_and_the_next_are_known(client, stream, uplink):
     node = add(client, stream, sample_rate=2)
     for index, packet in enumerate(sleeper(node, "silent", 5)):
@@ -239,6 +294,18 @@ def test_a_reused_boot_number_is_refused_and_warned_of(client, stream, uplink, l
     assert estimate.n == 1700
     assert "refused and are not counted" in estimate.warnings[0]
     assert client.estimate(stream, until=START + 60).warnings == []
+
+
+def test_the_warning_of_reuse_reaches_back_to_what_passed_for_repeats_or_stragglers(client, stream, uplink):
+    node = add(client, stream)
+    first, again = (packets_of(node, counts(10 * 170, seed=seed), 10) for seed in range(2))
+    for index, packet in enumerate(first):
+        if index != 119:
+            uplink(node, packet, START + index / 10)
+    answers = [uplink(node, again[index], START + 900 * index) for index in range(100, 120)]
+    assert (answers[0], answers[-1]) == ({"rows": 0}, {"rows": 10})
+    assert "not counted" in client.estimate(stream, since=START + 60, until=START + 90_001).warnings[-1]
+    assert "may be timed wrongly" in client.estimate(stream, until=START + 60).warnings[0]
 
 
 def test_a_device_that_comes_back_with_its_key_has_its_late_packet_counted(client, stream):

@@ -5,6 +5,7 @@ Invariants:
 - Rows are timed from earlier ones by the sample rate, and no later than their arrival.
 - A packet that comes later than that has waited in a queue, or follows a pause that the device didn't tell
   of. Its rows are timed at once, by the likelier cause, as a read may follow at any moment.
+- Where a device tells of its pauses, the rows between two of them are evenly timed, however slowly they come.
 - Rows lie within a doubt if arrivals suggest that they were timed wrongly by more than TOLERANCE.
 """
 
@@ -33,6 +34,10 @@ _SLEEP_RATIO = 20
 _SLOW = 0.25
 # Halfway from one burst, or one sleep, to two.
 _UNUSUAL = 1.5
+# A timer's sleeps differ by less than this share, and sleeps that events end seldom do.
+_REGULAR = 0.01
+# More packets than a node holds back in a burst. Beyond them, it is slower than its rate.
+_MOST_BUFFERED = 128
 _MOST_WAKINGS = 8
 _MOST_DOUBTS = 8
 
@@ -64,6 +69,10 @@ class Timing(BaseModel):
     """The number after the highest row so far, which has the times `taken` and `received`."""
     taken: float = 0
     received: float = 0
+    held: float = 0
+    """Seconds for which that packet waited behind the first of its burst. They are no part of `received`."""
+    buffered: int = 0
+    """Packets in a row that came more slowly than their rows were taken, with no pause between them."""
     late: bool = False
     """Its packet was late, and did not come from a draining queue."""
     interval: float | None = None
@@ -81,12 +90,11 @@ class Timing(BaseModel):
     guessed: bool = False
     """The last waking may yet turn out to have been a queue."""
     resumed: int = 0
-    """The first row that came after the last waking."""
-    silence: float = 0
-    """Seconds without a packet before that row."""
-    usual_silence: float = 0
+    """The first row that came after the last sleep."""
+    silences: list[float] = []
+    """Seconds without a packet, for each of the last sleeps."""
     usual_rows: int = 0
-    """Between two wakings."""
+    """Between two sleeps."""
     wakings: list[Waking] = []
     waking_count: int = 0
     settled_doubts: list[Doubt] = []
@@ -106,15 +114,29 @@ class Timing(BaseModel):
         anchor = next(each for each in anchors if each.end >= end)
         taken = min(anchor.taken - (anchor.end - end) / rate, received)
         if anchor == anchors[0] and self.waking_count > len(self.wakings):
-            self._doubt(taken, taken, received - taken)
+            self.doubt(taken, taken, received - taken)
         return taken
 
     def advance(
-        self, start: int, end: int, rate: float, received: float, *, tells_pauses: bool, now: float
+        self, start: int, end: int, rate: float, received: float, *, paused: int | None, now: float
     ) -> None:
-        """Time the packet of the rows from `start` to `end`, which are the highest so far."""
+        """Time the packet of the rows from `start` to `end`, which are the highest so far.
+
+        `paused` is the rows of pauses since the last, or None if the device doesn't tell of them.
+        """
+        if self.behind_since is None and self._lag > _LATE:
+            # Version 2 kept no doubts, so any of the boot's rows may have fallen behind.
+            self.behind_since = self.taken - self.end / rate
         self.interval = (end - start) / rate
         lasted = (end - self.end) / rate
+        waited = received - self.received - self.held
+        is_slow = self.end and paused == 0 and waited > (1 + _SLOW) * lasted
+        self.buffered = self.buffered + 1 if is_slow else 0
+        if 0 < self.buffered <= _MOST_BUFFERED:
+            self.interval *= waited / lasted
+            self._follow(end, lasted, waited)
+            return
+
         due = self.taken + lasted * (1 + _DRIFT)
         # One gateway's clock may be wrong. If the next packet agrees with it, ours was.
         self.backwards = received < self.taken - TOLERANCE and not self.backwards
@@ -122,15 +144,17 @@ class Timing(BaseModel):
             taken = received
         elif self.backwards:
             taken = min(due, now)
-            self._doubt(self.taken, taken, self.taken - received)
+            self.doubt(self.taken, taken, self.taken - received)
             received = max(taken, self.received)
         elif received <= due + _LATE:
             taken = self._time_of_prompt(end, rate, due, received)
         else:
-            taken = self._time_of_late(start, end, rate, due, received, tells_pauses)
+            taken = self._time_of_late(start, end, rate, due, received, paused)
 
-        if self._holds_several_bursts(end) and received - self.wakings[-1].taken < self.silence + TOLERANCE:
-            self._doubt(self.wakings[-1].taken, received, self.silence)
+        if self._holds_several_bursts(end):
+            fell_asleep, silence = self.wakings[-1].taken, self.silences[-1]
+            if received - fell_asleep < silence + TOLERANCE:
+                self.doubt(fell_asleep, received, silence)
         if received - taken <= _LATE:
             self.behind_since = None
         elif self.behind_since is None:
@@ -138,6 +162,16 @@ class Timing(BaseModel):
         self.end = end
         self.taken = taken
         self.received = received
+        self.held = 0
+
+    def _follow(self, end: int, lasted: float, waited: float) -> None:
+        """Take a packet that had to wait its turn as if it had come as promptly as the one before it."""
+        self.end = end
+        self.taken += lasted
+        self.received += lasted
+        self.held += waited - lasted
+        if self.behind_since is None:
+            self.behind_since = self.taken
 
     @property
     def _lag(self) -> float:
@@ -151,20 +185,20 @@ class Timing(BaseModel):
         self.most_ahead = max(self.most_ahead, self.ahead)
         if early > waited:
             # Rows can't come faster than they are taken, so those before them had waited somewhere.
-            self._doubt(received - self.ahead, received, self.ahead)
+            self.doubt(received - self.ahead, received, self.ahead)
 
         unusual = self.ahead - 2 * self.usual_ahead
         if self.guessed and early and unusual > _LATE:
             before = self.wakings[-1]
             queued = min(before.taken + (end - before.end) / rate, received)
-            self._doubt(before.taken, received, received - queued)
+            self.doubt(before.taken, received, received - queued)
             if unusual > _LONG:
                 self.guessed = self.sleeps = False
                 return queued
         return min(due, received)
 
     def _time_of_late(
-        self, start: int, end: int, rate: float, due: float, received: float, tells_pauses: bool
+        self, start: int, end: int, rate: float, due: float, received: float, paused: int | None
     ) -> float:
         lasted = (end - self.end) / rate
         waited = received - self.received
@@ -176,18 +210,21 @@ class Timing(BaseModel):
             return queued
         if lateness <= _SLEEP_DRIFT * (start - self.end) / rate:
             self.late = False
+            self.ahead = 0
             return received
 
         # A queue would have drained by now, so the device has paused, or is slower than its rate.
         no_queue = was_late or (self.behind_since is not None and waited - lasted > self._lag / 2 > _LATE)
         awake = (start - (self.wakings[-1].end if self.wakings else 0)) / rate
-        likely_pause = self.sleeps or (not tells_pauses and lateness > _SLEEP_RATIO * awake)
+        untold_sleep = paused is None and lateness > _SLEEP_RATIO * awake
+        # A pause of one row stands for any length.
+        likely_pause = self.sleeps or untold_sleep or paused == 1
         woke = lateness > max(_LONG, _SLOW * lasted)
         if not no_queue and not (likely_pause and woke):
             return queued
 
         if self.behind_since is not None:
-            self._doubt(self.behind_since, self.received, self._lag)
+            self.doubt(self.behind_since, self.received, self._lag)
         self.interval = (end - start) / rate * max(waited / lasted, 1)
         if woke:
             self._wake(start, waited)
@@ -195,22 +232,37 @@ class Timing(BaseModel):
 
     def _holds_several_bursts(self, end: int) -> bool:
         """Whether the rows since the last waking are as many, and as late, as if bursts had queued up."""
-        many = end - self.resumed > _UNUSUAL * self.usual_rows
-        return self.guessed and many and self.silence > _UNUSUAL * self.usual_silence
+        if not self.guessed or not self.silences:
+            return False
+        *earlier, last = self.silences
+        return end - self.resumed > _UNUSUAL * self.usual_rows and last > _UNUSUAL * min(earlier, default=0)
 
     def _wake(self, start: int, silence: float) -> None:
-        if not self._holds_several_bursts(self.end):
-            self.usual_rows = max(self.usual_rows, start - self.resumed)
-        self.usual_silence = min(self.usual_silence or self.silence, self.silence)
-        self.resumed = start
-        self.silence = silence
+        # A shorter silence may lie within a burst that is sent slowly.
+        if silence > TOLERANCE:
+            self._note_sleep(start, silence)
         self.wakings = [*self.wakings, Waking(self.end, self.taken)][-_MOST_WAKINGS:]
         self.waking_count += 1
         self.sleeps = self.guessed = True
-        self.usual_ahead = self.most_ahead
+        # A burst that lost packets shows less than is usual.
+        self.usual_ahead = max(self.most_ahead, min(self.usual_ahead, TOLERANCE))
         self.ahead = self.most_ahead = 0
 
-    def _doubt(self, earliest: float, latest: float, seconds: float) -> None:
+    def _note_sleep(self, start: int, silence: float) -> None:
+        if not self._holds_several_bursts(self.end):
+            self.usual_rows = max(self.usual_rows, start - self.resumed)
+        self.resumed = start
+        self.silences = [*self.silences, silence][-4:]
+        if len(self.silences) < 4:
+            return
+        # A burst that was held up shows as a long silence and a short one, which make two usual ones.
+        before, usual, long, short = self.silences
+        if max(abs(before - usual), abs(long + short - 2 * usual)) <= _REGULAR * usual + _LATE:
+            delay = long - usual
+            if delay > 2 * _REGULAR * usual:
+                self.doubt(self.wakings[-1].taken + usual, self.received, delay)
+
+    def doubt(self, earliest: float, latest: float, seconds: float) -> None:
         if seconds <= TOLERANCE:
             return
         doubt = Doubt(earliest, latest, seconds)

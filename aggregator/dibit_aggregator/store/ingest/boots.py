@@ -21,6 +21,8 @@ from dibit_protocol.values import MAX_TIME
 # Packets that are known by their bytes: a boot's earliest, which a device that reuses the boot sends first,
 # its latest, which a link repeats, and some between them that lie ever further apart.
 _EARLIEST, _BETWEEN, _LATEST = 64, 24, 8
+# Packets that may be missing between two of one series.
+_MOST_LOST = 16
 
 
 class Boot(BaseModel):
@@ -28,6 +30,8 @@ class Boot(BaseModel):
     digests: dict[int, int] = {}
     reused: tuple[float, float] | None = None
     """When packets first and last claimed used rows. An unfamiliar one then can't pass for a repeat."""
+    unknown: tuple[float, int] | None = None
+    """When the last series of repeats began that weren't known by their bytes, and the row after them."""
     dated: bool = False
     """Its rows' numbers give their times."""
     told: int | None = None
@@ -46,7 +50,8 @@ class Boot(BaseModel):
         if "end" not in stored:
             return stored
         reused = (stored["received"], stored["received"]) if stored["reused"] else None
-        return {"timing": stored, "digests": stored["digests"], "reused": reused}
+        rhythm = {"woke": stored["end"]}
+        return {"timing": stored, "digests": stored["digests"], "reused": reused, "rhythm": rhythm}
 
     @property
     def interval(self) -> float:
@@ -55,15 +60,29 @@ class Boot(BaseModel):
 
     @property
     def doubts(self) -> list[Doubt]:
-        return [] if self.dated else self.timing.doubts(self.told is not None)
+        return [] if self.dated else self.timing.doubts(self._tells_pauses)
+
+    @property
+    def _tells_pauses(self) -> bool:
+        return self.told is not None or self.rhythm.regular
 
     def recognises(self, frame: Frame) -> bool | None:
         """Whether it equals the packet that was counted at its row, if that is remembered."""
         return self.digests[frame.row] == zlib.crc32(frame.data) if frame.row in self.digests else None
 
-    def note_reuse(self, received: float) -> None:
-        first, last = self.reused or (received, received)
+    def note_unknown(self, packet: Packet, received: float) -> None:
+        self.unknown = self._series_began(packet, received), packet.end
+
+    def note_reuse(self, packet: Packet, received: float) -> None:
+        """The packets that led up to it then passed for repeats wrongly."""
+        first, last = self.reused or (self._series_began(packet, received), received)
         self.reused = min(first, received), max(last, received)
+
+    def _series_began(self, packet: Packet, received: float) -> float:
+        if self.unknown is None:
+            return received
+        began, end = self.unknown
+        return began if 0 <= packet.row - end <= _MOST_LOST * packet.rows else received
 
     def admit(self, packet: Packet, device: Device, received: float, now: float) -> Frame:
         """The packet as a frame, with its times and its numbers in the run."""
@@ -76,6 +95,9 @@ class Boot(BaseModel):
             last = self.timing.taken
         else:
             last = self.timing.time_of_straggler(packet.end, rate, received)
+            if self.reused:
+                # It may be of the later start, and only fit a hole of the earlier.
+                self.timing.doubt(last, last, received - last)
 
         form = times.Form.EVEN
         if device.shared_clock and UNSET_CLOCK <= packet.row / rate <= packet.end / rate <= MAX_TIME:
@@ -115,8 +137,8 @@ class Boot(BaseModel):
         gap = packet.row - timing.end
         taken_before = timing.taken
         wakings_before = timing.waking_count
-        tells_pauses = self.told is not None or device.shared_clock
-        timing.advance(packet.row, packet.end, rate, received, tells_pauses=tells_pauses, now=now)
+        known_pause = paused if self._tells_pauses or device.shared_clock else None
+        timing.advance(packet.row, packet.end, rate, received, paused=known_pause, now=now)
         if timing.waking_count > wakings_before:
             self.sleep = timing.taken - taken_before
             self.woke = timing.taken

@@ -55,7 +55,7 @@ class Opening(NamedTuple):
 def find_opening(
     connection: Connection, owner: Registered, run: int, boot: Boot, frame: Packet, received: float
 ) -> Opening | None:
-    """Where the packet belongs, or None if it is a repeat. It changes nothing but `boot.reused`."""
+    """Where the packet belongs, or None if it is a repeat. It changes only what `boot` notes of reuse."""
     next_row = boot.timing.end
     if frame.row >= next_row:
         return Opening(next_row, frame.end, paused=boot.is_pause(frame, owner.device))
@@ -69,7 +69,7 @@ def find_opening(
     rows = f"rows {frame.row} to {frame.end - 1}"
     partly_new = frame.end > next_row or (hole is not None and hole.start_row < frame.end)
     if boot.reused or same is False or partly_new:
-        boot.note_reuse(received)
+        boot.note_reuse(frame, received)
         remedy = (
             "After every start, it must carry on from the shared clock's count (dibit_seek, or first_row=)."
             if owner.device.shared_clock
@@ -82,6 +82,7 @@ def find_opening(
             "told from a repeat.",
             410,
         )
+    boot.note_unknown(frame, received)
     return None
 
 

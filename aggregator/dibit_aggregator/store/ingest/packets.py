@@ -120,7 +120,7 @@ class PacketIntake:
             # A straggler may prove that what was taken for a pause had rows.
             absent = max(run.next_row, frame.end) - run.first_row - run.row_count - frame.rows
             run.paused_rows = min(boot.paused_rows, absent)
-            self._keep(run, device, boot, warnings)
+        self._keep(run, device, boot, warnings)
         self._appending.record(stream, run, len(header.channels), fresh, len(arrival.packet))
         return packet.rows if opening else 0
 
