@@ -22,8 +22,10 @@ _LOCK_PATIENCE = 5.0
 _SPACING = 0.05
 # A connection that sends again within this many seconds is working off a queue, and is never held back.
 _HURRY = 0.5
-# A wait that gathers fewer requests than this was in vain, and is not tried again for this many seconds.
-_COMPANY, _RESPITE = 3, 0.5
+# A wait that gathers fewer requests than this was in vain.
+_COMPANY = 3
+# It is then not tried again for this many seconds.
+_RESPITE = 0.5
 
 
 class Pacing:
@@ -44,7 +46,8 @@ class Pacing:
         """Ask once for each request. A connection is remembered for one to two times _HURRY."""
         if now >= self._turn_at:
             self._earlier = self._recent if now < self._turn_at + _HURRY else set()
-            self._recent, self._turn_at = set(), now + _HURRY
+            self._recent = set()
+            self._turn_at = now + _HURRY
         seen = connection in self._recent or connection in self._earlier
         self._recent.add(connection)
         return seen
@@ -124,7 +127,8 @@ class Committer:
     def _settle(self, waiters: list[_Waiter]) -> list[_Waiter]:
         """Commit and answer. Returns those whose streams another process holds."""
         outcomes = self._commit([waiter.submission for waiter in waiters])
-        deferred, answers = [], list[tuple[_Waiter, int | DibitError]]()
+        deferred = []
+        answers: list[tuple[_Waiter, int | DibitError]] = []
         for waiter, outcome in zip(waiters, outcomes, strict=True):
             if outcome is not None:
                 answers.append((waiter, outcome))

@@ -133,7 +133,8 @@ class Service:
         while True:
             self._wake.wait(rest)
             self._wake.clear()
-            last, began = self._stop_at is not None, time.monotonic()
+            last = self._stop_at is not None
+            began = time.monotonic()
             try:
                 if not self._fold_ripe():
                     self.db.release_space()

@@ -145,7 +145,8 @@ class Sensors(ExitStack):
         super().__init__()
         self._to = to
         self._recording = recording
-        self._name, self._run = name, run
+        self._name = name
+        self._run = run
         self._settings = to.settings | settings
         self._open: dict[str | None, Sensor] = {}
         # The rows of each that the aggregator had counted before.
@@ -172,7 +173,9 @@ class Sensors(ExitStack):
             check_sensors(len(self._open) + 1)
             if not self._open:
                 self._to.declare(self._recording)
-            name, run, settings = self._name, self._run, self._settings
+            name = self._name
+            run = self._run
+            settings = self._settings
             if label is not None:
                 # With --sensor, the labels of two files can be told apart.
                 name = printable(".".join(filter(None, (self._to.name, label))))[:100].strip() or "unlabelled"

@@ -68,7 +68,8 @@ class Follower:
             raise InputError("--start can't be used with --follow, as each new file would begin at it again.")
         self._path = path
         self._options = checked(options)
-        self._opened, self._progress = opened, progress
+        self._opened = opened
+        self._progress = progress
         # The file holds every row, so an outage of any length loses none.
         self._to = replace(to, settings=to.settings | {"close_timeout": None})
         self._name = default_name(str(path)) if to.name is None else to.name

@@ -37,7 +37,8 @@ class Timeline:
         if recording.time_column:
             self._first = None if rows is None else recording.period.first
             return
-        asked, resample = to.settings.get("sample_rate"), to.settings.get("resample")
+        asked = to.settings.get("sample_rate")
+        resample = to.settings.get("resample")
         if not (asked or recording.rate):
             if to.start is not None or resample:
                 flag = "--resample" if resample else "--start"

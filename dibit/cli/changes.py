@@ -14,7 +14,8 @@ from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone
 
-_SINCE, _UNTIL = "When the healthy period begins.", "When it ends. Times are as for --since."
+_SINCE = "When the healthy period begins."
+_UNTIL = "When it ends. Times are as for --since."
 ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
 Every = Annotated[
     str | None,

@@ -74,7 +74,8 @@ def _figure1(panels: list[Panel]) -> Figure:
     for letter, axes, panel in zip("abc", figure.subplots(1, 3), panels, strict=True):
         for estimator in ("sign_running_scale", "sign_dithered", "two_bit"):
             symbol, colour, marker = _LOOKS[Method(estimator)]
-            points, best = panel.of(estimator), panel.best(estimator)
+            points = panel.of(estimator)
+            best = panel.best(estimator)
             axes.plot(
                 [point.method.setting for point in points],
                 [point.error for point in points],

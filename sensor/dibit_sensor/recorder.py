@@ -277,7 +277,8 @@ class Recorder:
         return self.pace.wait(0, 0, 0)
 
     def _draft_when_due(self) -> float:
-        buffer, framer = self.buffer, self.framer
+        buffer = self.buffer
+        framer = self.framer
         if not self.delivery.outbox.spool:
             return math.inf
         wait = _DRAFT_SECONDS - min(buffer.age(), monotonic() - self._drafted_at)

@@ -10,7 +10,7 @@ import pytest
 
 import dibit
 from dibit_sensor import pace
-from dibit_sensor import warnings as cautions
+from dibit_sensor import warnings as sensor_warnings
 from dibit_sensor.pace import Pace
 from support.proxy import Relay
 from support.tools import eventually, gaussian, names, rows_in, run
@@ -88,7 +88,7 @@ def test_the_interval_follows_slow_rows_and_forgets_one_pause():
 
 
 def test_a_sustained_cost_is_warned_of_once(url, stream, monkeypatch):
-    monkeypatch.setattr(cautions, "_COSTLY_SECONDS", 0)
+    monkeypatch.setattr(sensor_warnings, "_COSTLY_SECONDS", 0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         with dibit.Sensor(url, stream, names(3), max_delay=0.001) as sensor:
             for count in range(30):

@@ -24,7 +24,7 @@ def decoded(frame, header):
 
 
 def through(rows, bits, seed=0, length=None, times=None):
-    """The estimate from frames of `length` rows, and the bits per entry of their requests."""
+    """The estimate from frames of `length` rows, and the bits per value of their requests."""
     pipeline = Pipeline(framer_for(rows, bits, seed))
     length = length or default_frame_rows(rows.shape[1])
     for start in range(0, len(rows), length):

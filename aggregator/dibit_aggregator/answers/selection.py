@@ -27,7 +27,8 @@ class Listed(NamedTuple):
         return int(self.rows.sum())
 
     @property
-    def span(self) -> tuple[float, float] | None:
+    def period(self) -> tuple[float, float] | None:
+        """From the first row of them all to the last."""
         return (
             (float(self.periods.earliest.min()), float(self.periods.latest.max())) if len(self.ids) else None
         )
@@ -53,17 +54,17 @@ def is_round(window: Window) -> bool:
 
 
 def interval_edges(
-    window: Window, span: tuple[float, float] | None, every: int, zone: tzinfo, most: int
+    window: Window, period: tuple[float, float] | None, every: int, zone: tzinfo, most: int
 ) -> Floats:
     """Edges as pandas' `resample` puts them: from the first local midnight on, and days by the calendar.
 
-    They cover the window, and end where it does. Where it is open, they cover the rows' `span`.
+    They cover the window, and end where it does. Where it is open, they cover the rows' `period`.
     """
     open_start, open_end = window.since == MIN_TIME, window.until == MAX_TIME
-    if span is None and (open_start or open_end):
+    if period is None and (open_start or open_end):
         return np.empty(0)
-    first = span[0] if span and open_start else window.since
-    last = span[1] if span and open_end else window.until
+    first = period[0] if period and open_start else window.since
+    last = period[1] if period and open_end else window.until
     if (last - first) / every > most:
         raise InputError(
             f"From {show_time(first)} to {show_time(last)} there are {(last - first) // every + 1:,.0f} "

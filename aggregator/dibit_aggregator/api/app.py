@@ -28,7 +28,8 @@ class Health(BaseModel):
 
 def create_app(settings: Settings) -> FastAPI:
     service = Service(settings)
-    doorkeeper, metrics = Doorkeeper(service), Metrics(service)
+    doorkeeper = Doorkeeper(service)
+    metrics = Metrics(service)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

@@ -55,7 +55,10 @@ def _headers(given: list[tuple[bytes, bytes]], status: int, terse: bool) -> list
 
 class Gate:
     def __init__(self, app: ASGIApp, service: Service, doorkeeper: Doorkeeper, metrics: Metrics) -> None:
-        self._app, self._service, self._doorkeeper, self._metrics = app, service, doorkeeper, metrics
+        self._app = app
+        self._service = service
+        self._doorkeeper = doorkeeper
+        self._metrics = metrics
         self._room = _BODIES_AT_ONCE * max(service.settings.max_body_bytes, 2**22)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -52,7 +52,8 @@ class Metrics:
             with self._service.db.read() as connection:
                 ids = {name: stream.id for name, stream in catalog.find(connection).items()}
                 streams = traffic.describe_streams(connection)
-                pending, failed = traffic.backlogs(connection), traffic.failures(connection)
+                pending = traffic.backlogs(connection)
+                failed = traffic.failures(connection)
             measured = gauges.of_watches(self._service) + gauges.of_channels(self._service)
         except StorageError:
             yield GaugeMetricFamily("dibit_database_up", "Whether the database answers.", 0)

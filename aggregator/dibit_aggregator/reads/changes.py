@@ -42,7 +42,7 @@ def parse_reference(since: str | None, until: str | None, timezone: str | None =
 
 
 def _length(listed: Listed) -> float:
-    return listed.span[1] - listed.span[0] + 1 if listed.span else 0
+    return listed.period[1] - listed.period[0] + 1 if listed.period else 0
 
 
 def _count_buckets(connection: Connection, stream: Stream, of: buckets.Series | None, window: Window) -> int:
@@ -223,7 +223,7 @@ def changes(
     # A live window reaches a little into the future, for the sake of clocks that run ahead.
     covered = window._replace(until=MAX_TIME) if window.live and of and of.latest <= window.until else window
     wanted = selection.interval_edges(
-        covered, touching.span, every, parse_zone(timezone), bounds.MOST_INTERVALS
+        covered, touching.period, every, parse_zone(timezone), bounds.MOST_INTERVALS
     )
     partition = Partition.of(wanted, touching, every)
     _check_work(stream, partition, every)

@@ -97,7 +97,7 @@ def estimate(
         of = windows.find_series(connection, stream, sensor)
         (inside, cut), warnings = windows.select(connection, of, window)
         moments = _merged(connection, stream, inside)
-        period = inside.span
+        period = inside.period
         left_out = cut.total
     result = read_out(moments, centred) if moments else empty(width)
     if moments:
@@ -144,7 +144,7 @@ def series(
     touching = buckets.listed(connection, of, window.since, window.until)
     if edges is None:
         most = limits.series_intervals(stream)
-        edges = selection.interval_edges(window, touching.span, every, parse_zone(timezone), most)
+        edges = selection.interval_edges(window, touching.period, every, parse_zone(timezone), most)
     chosen, intervals = selection.by_interval(touching, edges, every)
     count = len(edges[1:])
     results = undefined(count, width)
@@ -177,7 +177,7 @@ def series(
             )
 
     warnings = windows.about_selection(connection, of, window, chosen)
-    warnings += _about_stream(connection, stream, chosen.inside.span) + about_intervals(edges, own_warnings)
+    warnings += _about_stream(connection, stream, chosen.inside.period) + about_intervals(edges, own_warnings)
     left_out = selection.left_out(chosen.cut, edges)
     for place in np.flatnonzero(left_out).tolist():
         own_warnings[place].append(f"{LEFT_OUT.format(left_out[place])}.")
@@ -237,5 +237,5 @@ def history(
         )
         for label, result in enumerate(results)
     ]
-    warnings += about_incidents(totals.incidents(connection, stream), inside.span)
-    return History(stream.name, stream.channels, basis.span, described, warnings)
+    warnings += about_incidents(totals.incidents(connection, stream), inside.period)
+    return History(stream.name, stream.channels, basis.period, described, warnings)

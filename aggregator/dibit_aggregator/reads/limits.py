@@ -19,11 +19,13 @@ _MOST_BUCKETS = 1_100_000
 # Twice what a stream of any width keeps at the least, so that this much can always be read.
 _FEWEST = 32
 # Entries of covariance, and intervals, in a series. A full one takes some 300 MB to serve.
-_SERIES_ENTRIES, _SERIES_INTERVALS = 2**22, 200_000
+_SERIES_ENTRIES = 2**22
+_SERIES_INTERVALS = 200_000
 # Each point of a history takes a decomposition, at a cost of channels³. This is 1,000 points of 256 channels.
 _HISTORY_WORK = 2**34
 # Each interval of a track takes one at every frequency, at a cost that goes roughly by a spectrum's bytes.
-_TRACK_BYTES, TRACK_INTERVALS = 2 * 10**9, 20_000
+_TRACK_BYTES = 2 * 10**9
+TRACK_INTERVALS = 20_000
 
 
 def is_total(window: Window, sensor: str | None) -> bool:

@@ -35,7 +35,8 @@ class _Reader:
                 409,
             )
         windows.find_series(connection, stream, sensor)
-        self.connection, self.stream = connection, stream
+        self.connection = connection
+        self.stream = stream
         self.shape: Shape = stream.spectral
         self.content = contents.of_spectra(self.shape)
         self.series: Series | None = buckets.find_series(
@@ -45,7 +46,8 @@ class _Reader:
         self.timing = Timing()
 
     def spectrum(self, spectra: Spectra | None, index: int = 0) -> Spectrum:
-        shape, channels = self.shape, self.stream.channels
+        shape = self.shape
+        channels = self.stream.channels
         found = density.read_out(spectra or Spectra.zeros(1, shape), index, shape, self.rate or 1)
         return Spectrum(
             stream=self.stream.name,
@@ -73,7 +75,7 @@ class _Reader:
 
     def merged(self, listed: Listed) -> Spectrum:
         found = buckets.merged_as(self.connection, self.content, listed.ids, np.zeros_like(listed.ids))
-        return replace(self._whole(next(found, None)), span=listed.span)
+        return replace(self._whole(next(found, None)), span=listed.period)
 
 
 def _about(found: Spectrum, timing: Timing, chosen: Selection | None, live: bool) -> list[str]:
@@ -144,7 +146,7 @@ def follow(
     if every:
         touching = buckets.listed(connection, reader.series, window.since, window.until)
         zone = parse_zone(timezone)
-        edges = selection.interval_edges(window, touching.span, every, zone, limits.TRACK_INTERVALS)
+        edges = selection.interval_edges(window, touching.period, every, zone, limits.TRACK_INTERVALS)
         chosen, intervals = selection.by_interval(touching, edges, every)
         filled, labels = np.unique(intervals, return_inverse=True)
         if len(filled) > most:

@@ -99,7 +99,8 @@ def amend(connection: Connection, amended: Sequence[tuple[Watch, Amendments]], n
         if rows:
             connection.execute(_UPDATE, rows)
 
-    raised, rows_raised = [], []
+    raised = []
+    rows_raised = []
     for watch, amendments in amended:
         for new in sorted(amendments.raised, key=lambda each: each.started):
             key = secrets.token_hex(8)

@@ -14,7 +14,8 @@ def check_fit(stream: Stream, header: Header) -> None:
             f'sensor "{header.sensor}" with complex={stream.options.complex}, or send to another stream.',
             409,
         )
-    expected, differences = stream.channels, []
+    expected = stream.channels
+    differences = []
     if layout := stream.layout:
         if header.sensor not in layout.sensors:
             raise RefusedError(

@@ -77,7 +77,8 @@ class Judged(NamedTuple):
 
 def save(connection: Connection, judged: Iterable[Judged]) -> None:
     """Each takes the place of the stored ones that begin inside it."""
-    replaced, rows = [], []
+    replaced = []
+    rows = []
     for stream, subject, change in judged:
         replaced.append({"subject": subject, "since": change.start, "until": change.stop})
         rows.append(

@@ -1,7 +1,7 @@
 """Which watches exist, and how far each has come with its subjects."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sql
 from pydantic import TypeAdapter
@@ -147,9 +147,9 @@ class SubjectUpdate(NamedTuple):
 
 
 def save_subjects(connection: Connection, updates: Iterable[SubjectUpdate]) -> None:
-    added: list[dict[str, Any]] = []
-    fitted: list[dict[str, Any]] = []
-    advanced: list[dict[str, Any]] = []
+    added: list[dict[str, object]] = []
+    fitted: list[dict[str, object]] = []
+    advanced: list[dict[str, object]] = []
     for watch, subject, baseline in updates:
         progress = _to_text(subject.progress)
         blob = baseline.to_blob() if baseline else None

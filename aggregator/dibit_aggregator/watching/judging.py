@@ -120,7 +120,8 @@ def _expected(situation: Situation, plan: Plan, before_fold: Mapping[str, Sender
 
 def _next_step(situation: Situation, oldest_frame: float | None, now: float) -> float:
     """When a step is due whatever the sensors do."""
-    layout, whole = situation.stream.layout, situation.series.get(WHOLE)
+    layout = situation.stream.layout
+    whole = situation.series.get(WHOLE)
     if not layout or not whole or oldest_frame is None:
         return now + LONGEST_SLEEP
     every = situation.watch.settings.every

@@ -106,7 +106,10 @@ class Notifier(threading.Thread):
         guarded: Callable[[str], AbstractContextManager[None]],
     ) -> None:
         super().__init__(name="dibit-notify", daemon=True)
-        self._db, self._receiver, self._stopping, self._guarded = db, receiver, stopping, guarded
+        self._db = db
+        self._receiver = receiver
+        self._stopping = stopping
+        self._guarded = guarded
         self._quiet_until = 0.0
         # httpx would log each request's whole address, which may hold a secret.
         logging.getLogger("httpx").setLevel(logging.WARNING)

@@ -67,7 +67,10 @@ class Planner:
     """`room` is the work that it may do, beyond one interval or one reference."""
 
     def __init__(self, connection: Connection, situation: Situation, now: float, room: int) -> None:
-        self._connection, self._situation, self._now, self._room = connection, situation, now, room
+        self._connection = connection
+        self._situation = situation
+        self._now = now
+        self._room = room
         self._watch = situation.watch
         self._settings = situation.watch.settings
         self._channels = len(situation.stream.channels)
@@ -77,7 +80,8 @@ class Planner:
         self._plan = Plan(situation.watch, watched={each.name for each in self._senders})
 
     def plan(self, listening_since: float) -> Plan:
-        situation, plan = self._situation, self._plan
+        situation = self._situation
+        plan = self._plan
         stored = {each.sensor: each for each in situation.subjects}
         if self._settings.each_sensor:
             senders_of = {each.name: [each] for each in self._senders}
@@ -107,7 +111,9 @@ class Planner:
             self._freeze(of, subject, new)
 
     def _freeze(self, of: buckets.Series, subject: Subject | None, new: news.News) -> None:
-        connection, stream, settings = self._connection, self._situation.stream, self._settings
+        connection = self._connection
+        stream = self._situation.stream
+        settings = self._settings
         if self._baselines >= bounds.most_subjects(self._channels):
             baseline = None
             progress = managing.unjudged(settings, managing.too_many_sensors(stream))
@@ -126,7 +132,8 @@ class Planner:
 
     def _judge(self, of: buckets.Series, subject: Subject, senders: list[Sender], new: news.News) -> None:
         key, sensor, progress = subject
-        plan, every = self._plan, self._settings.every
+        plan = self._plan
+        every = self._settings.every
         since = intervals.resume_at(progress, every, new.earliest)
         partition, horizon = self._partition(of, max(since, progress.since), progress.since)
         is_whole = of.latest < horizon
@@ -174,7 +181,8 @@ class Planner:
     ) -> SubjectProgress:
         """`is_appended` says that these intervals come after all that the subject has scores for."""
         key, sensor, progress = subject
-        stream, settings = self._situation.stream, self._settings
+        stream = self._situation.stream
+        settings = self._settings
         baseline = watches.baseline_of(self._connection, key)
         judged = changes.judge(self._connection, stream, baseline, partition, places, settings.sensitivity)
         self._plan.judged += [Judged(stream.id, key, each) for each in judged]
@@ -187,7 +195,8 @@ class Planner:
         return replace(progress, latest=intervals.latest_of(progress.latest, judged[-1], self._now))
 
     def _reconcile(self, key: int, sensor: str, judged: list[Change]) -> None:
-        connection, settings = self._connection, self._settings
+        connection = self._connection
+        settings = self._settings
         # An interval's state depends on at most `consecutive` intervals from it on, so this one's is final.
         settled = scores.start_of_nth_before(connection, key, judged[0].start, settings.consecutive)
         since = -MAX_TIME if settled is None else settled

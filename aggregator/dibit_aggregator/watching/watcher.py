@@ -39,7 +39,9 @@ class Watcher:
     def __init__(
         self, db: Database, settings: Settings, folder: Folder, complain: Callable[[int, str, bool], None]
     ) -> None:
-        self._db, self._folder, self._complain = db, folder, complain
+        self._db = db
+        self._folder = folder
+        self._complain = complain
         self._stopping = threading.Event()
         self.receivers = receivers_of(settings)
         self._keys = [receiver.key for receiver in self.receivers]
@@ -96,7 +98,8 @@ class Watcher:
         for gone in known.difference(each.id for each in revisions):
             self._schedules.pop(gone, None)
             self.behind.discard(gone)
-        now, listening_since = time.time(), self._folder.listening_since
+        now = time.time()
+        listening_since = self._folder.listening_since
         due = []
         for key, stream, revision in revisions:
             schedule = self._schedules.get(key)

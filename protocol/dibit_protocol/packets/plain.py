@@ -169,9 +169,11 @@ class Packer:
         self._entries = rows.size
         self._seed = _word(self._device.key, self._base + row)
         if paused < 0:
-            announced, extra = len(rows), b""
+            announced = len(rows)
+            extra = b""
         else:
-            announced, extra = 0, (paused << 12 | len(rows)).to_bytes(PAUSE_BYTES, "little")
+            announced = 0
+            extra = (paused << 12 | len(rows)).to_bytes(PAUSE_BYTES, "little")
         room = size - HEADER_BYTES - len(extra)
         body = self._put_online() if self._device.warmup else self._put_budget(room)
         if not body:

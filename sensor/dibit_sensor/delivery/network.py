@@ -20,7 +20,8 @@ def open_transport(
         # A router may forget an idle connection and say nothing. This finds out well before `timeout`.
         milliseconds = int(1000 * min(max(timeout / 3, 1), 3600))
         options.append((socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds))
-    trust, proxy = _trust(address, ca), proxy_for(address)
+    trust = _trust(address, ca)
+    proxy = proxy_for(address)
     limits = httpx.Limits(max_connections=100, keepalive_expiry=None if keep else 5)
     try:
         return httpx.HTTPTransport(verify=trust, proxy=proxy, limits=limits, socket_options=options)

@@ -25,7 +25,7 @@ def devices_note(column: Column) -> str:
     )
 
 
-def watch_repeats(source: Source, batches: Iterable[Batch], columns: Sequence[Column]) -> Iterator[Batch]:
+def note_repeats(source: Source, batches: Iterable[Batch], columns: Sequence[Column]) -> Iterator[Batch]:
     """Notes times that repeat or start over as if the rows were of several series with no label in words."""
     numbered = [place for place, c in enumerate(columns) if c.integral and 1 < len(c.labels) <= MAX_NUMBERED]
     rows = stalls = 0
@@ -57,11 +57,13 @@ def watch_repeats(source: Source, batches: Iterable[Batch], columns: Sequence[Co
             )
 
 
-class Watch:
+class NoteTaker:
     """`doubted` are the columns that a stream's first rows ruled out, and later rows might not."""
 
     def __init__(self, source: Source, table: Table, notation: Notation, doubted: Sequence[Column]) -> None:
-        self._source, self._table, self._notation = source, table, notation
+        self._source = source
+        self._table = table
+        self._notation = notation
         self._doubted = list(doubted)
         self._devices = [c for c in doubted if len(c.labels) == 1 and names.hints_label(c.written)]
         self._sentinels: Sentinels | None = None

@@ -33,7 +33,9 @@ class Plan:
     """
 
     def __init__(self, source: Source, table: Table, options: ReadOptions) -> None:
-        self._source, self._table, self._options = source, table, options
+        self._source = source
+        self._table = table
+        self._options = options
         self.notation = Notation(options.decimal, options.thousands, options.missing)
         self.timing = Timing(source, table, options, self.notation)
         self._values = Values(source, table, self.notation, self.timing)
@@ -65,7 +67,9 @@ class Plan:
             yield Block(lines, [*columns, *absent])
 
     def _survey(self) -> Survey:
-        source, table, notation = self._source, self._table, self.notation
+        source = self._source
+        table = self._table
+        notation = self.notation
         if table.plain and not self._options.time_column:
             columns = [Column(index, name) for index, name in enumerate(names.channel_names(table.names))]
             found = Survey(columns, 0, False, None)

@@ -9,7 +9,7 @@ import numpy as np
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.long.pivot import Key, numbered
-from dibit_sensor.recordings.notes import Watch, watch_repeats
+from dibit_sensor.recordings.notes import NoteTaker, note_repeats
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.plan import Plan
 from dibit_sensor.recordings.replay import Replay
@@ -27,14 +27,17 @@ class Recording:
     """
 
     def __init__(self, source: Source, table: Table, options: ReadOptions) -> None:
-        self._source, self._table = source, table
+        self._source = source
+        self._table = table
         self._averages = bool(options.every)
         self._plan = plan = Plan(source, table, options)
         self._parts = Replay(self._read)
         source.closing(self._parts.close)
         self._started = False
 
-        self.name, self.notes, self.live = source.name, source.notes, source.live
+        self.name = source.name
+        self.notes = source.notes
+        self.live = source.live
         self.format = table.format
         if source.gzipped:
             self.format += ", gzip"
@@ -92,19 +95,19 @@ class Recording:
     def _read(self) -> Iterator[tuple[Key, Chunk]]:
         plan = self._plan
         self.period = Period()
-        watch = Watch(self._source, self._table, plan.notation, plan.doubted)
-        batches = watch.columns(plan.batches(preview=False))
+        note_taker = NoteTaker(self._source, self._table, plan.notation, plan.doubted)
+        batches = note_taker.columns(plan.batches(preview=False))
         if not (plan.named or plan.sensor or plan.pooled):
-            batches = watch_repeats(self._source, batches, plan.taken)
+            batches = note_repeats(self._source, batches, plan.taken)
         if self._averages:
             # An average would hide a marker.
-            batches = watch.values(batches, [column.name for column in plan.taken])
+            batches = note_taker.values(batches, [column.name for column in plan.taken])
         empty = True
         to_rows = plan.pivot.rows if plan.pivot else _split
         for key, chunk in to_rows(batches, plan.sensor):
             empty = False
             if not self._averages:
-                watch.markers(chunk.rows, self.channels)
+                note_taker.markers(chunk.rows, self.channels)
             if chunk.times is not None:
                 self.period.add(chunk.times, key)
             yield key, chunk

@@ -147,7 +147,8 @@ class Source:
         except OSError as error:
             raise self._unreadable(error) from None
         self._kept = copy
-        self._start, self._size = 0, size
+        self._start = 0
+        self._size = size
         self.whole = True
 
     def progress(self) -> float | None:

@@ -70,7 +70,8 @@ class Tail(Source):
         """Another source of what has been gathered, which ends there."""
         other = Tail(self.path, finished=True)
         if self._size == len(self._held):
-            other._held, other._only_held = self._held, True
+            other._held = self._held
+            other._only_held = True
         return other
 
     def is_intact(self) -> bool:

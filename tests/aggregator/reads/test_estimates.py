@@ -86,7 +86,7 @@ def test_bits_per_entry_count_every_body(url, client, stream, scheme, most):
         max_delay=2,
     )
     bits, estimate = 8 * sum(map(len, tap.bodies)) / 2_000_000, client.estimate(stream)
-    print(f"bits per entry {bits:.4f}")
+    print(f"bits per value {bits:.4f}")
     assert 2 < bits <= most
     assert estimate.bits_per_entry == pytest.approx(bits)
     assert estimate.warnings == []

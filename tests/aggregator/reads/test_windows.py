@@ -37,13 +37,13 @@ def test_a_window_after_a_change_shows_only_the_new_covariance(client, stream, c
 
 def test_a_window_can_be_said_in_several_ways(client, stream, changed):
     start, end = datetime.fromtimestamp(NOON + 600, UTC), NOON + 1800
-    spans = {
+    periods = {
         client.estimate(stream, since=start, until=end).span,
         client.estimate(stream, since="2025-06-01T14:10+02:00", until="2025-06-01 12:30").span,
         client.estimate(stream, last="20m", until=end).span,
         client.estimate(stream, last=timedelta(minutes=20), until=end).span,
     }
-    [(first, last)] = spans
+    [(first, last)] = periods
     assert (first, last) == (NOON + 600, end - 0.1)
 
 

@@ -192,7 +192,7 @@ def test_a_change_in_a_devices_rows_raises_an_alert(client, stream):
 def test_what_does_not_fit_is_refused_with_its_cause(client, stream):
     node = client.add_device(stream, stream, names(3), sample_rate=100)
     usual = {"stream": stream, "name": f"{stream}2", "channels": names(3), "sample_rate": 100}
-    for terms, words in [
+    for settings, words in [
         ({"name": stream, "sample_rate": 50}, 'differs in "sample_rate"'),
         ({"key": node.key}, "Another device has this key"),
         ({"key": "xyz"}, "hexadecimal"),
@@ -203,7 +203,7 @@ def test_what_does_not_fit_is_refused_with_its_cause(client, stream):
         ({"sample_rate": 0}, "sample_rate"),
     ]:
         with pytest.raises(dibit.RefusedError, match=words):
-            client.add_device(**usual | terms)
+            client.add_device(**usual | settings)
     [wrong] = packets_of(node.model_copy(update={"key": node.key ^ 1}), counts(55))
     for packet, words in [(wrong, "another key"), (b"", "raw bytes")]:
         with pytest.raises(dibit.RefusedError, match=words):

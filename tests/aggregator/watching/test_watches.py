@@ -26,7 +26,7 @@ from support.tools import ROOT, eventually, names, send
 from support.wire import get, requests_for
 
 
-def spans(found):
+def periods(found):
     return [(each["started"] - T0, each["ended"] and each["ended"] - T0) for each in found]
 
 
@@ -60,7 +60,7 @@ def test_an_alert_fires_and_resolves_after_two_intervals(either_url, stream):
             assert standing(client, stream)["causes"][0].startswith("c1: mean rose")
     assert states == ["healthy", "pending", "healthy", "pending", "changed", "changed", "changed", "healthy"]
     [alert] = client.alerts(stream)
-    assert spans([alert]) == [(780, 960)] and alert["causes"][0].startswith("c1: mean rose")
+    assert periods([alert]) == [(780, 960)] and alert["causes"][0].startswith("c1: mean rose")
     assert alert in client.alerts() and not client.alerts(stream, firing=True) + client.alerts(
         stream, since=T0 + 961
     )
@@ -88,7 +88,9 @@ def test_late_rows_are_judged_and_leave_the_present_alert_alone(url, client, str
     [present] = client.alerts(stream)
     assert client.scores(stream)[2].state == "unknown"
     replay(url, stream, rows, 670, 1200)
-    assert spans(client.alerts(stream)) == [(720, 840), (1410, None)] and client.alerts(stream)[1] == present
+    assert (
+        periods(client.alerts(stream)) == [(720, 840), (1410, None)] and client.alerts(stream)[1] == present
+    )
     assert [each.n for each in client.scores(stream)] == [30] * 30
 
 
@@ -102,7 +104,7 @@ def test_the_reference_is_frozen_and_a_long_outage_is_judged_as_it_is_kept(url, 
         client.changes(stream, REFERENCE, "30s")
     scores = client.scores(stream)
     assert scores[:10] == before and sum(each.n for each in scores) == 29_400
-    assert {each.n for each in scores} > {30} and (3000, 3600) in spans(client.alerts(stream))
+    assert {each.n for each in scores} > {30} and (3000, 3600) in periods(client.alerts(stream))
     assert np.mean([each.alarm for each in scores if each.start >= T0 + 3600]) <= 0.01
 
 

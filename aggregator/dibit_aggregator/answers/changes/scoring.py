@@ -104,7 +104,10 @@ class _Comparison:
     """
 
     def __init__(self, baseline: Baseline, seen: Intervals, fewer: Floats, covariance: Floats) -> None:
-        self._baseline, self._seen, self._fewer, self._covariance = baseline, seen, fewer, covariance
+        self._baseline = baseline
+        self._seen = seen
+        self._fewer = fewer
+        self._covariance = covariance
         units = baseline.units
         self._observed = seen.noisy(seen.covariance)
         self._expected = seen.noisy(covariance)

@@ -140,7 +140,8 @@ class Estimate(Shown):
         """
         if count is not None and (not isinstance(count, Integral) or count < 1):
             raise InputError(f"count is a number of components, 1 or more, not {count!r}.")
-        matrix, variance = self.nearest_psd(), np.diag(self.covariance)
+        matrix = self.nearest_psd()
+        variance = np.diag(self.covariance)
         used = variance > 0 if standardize else ~np.isnan(variance)
         matrix = matrix[np.ix_(used, used)]
         found = linalg.components(linalg.correlation(matrix) if standardize else matrix)
@@ -222,9 +223,11 @@ class Estimate(Shown):
 
     def _draw(self, channels: Sequence[str]) -> Any:
         at = plots.chosen(self.channels, channels)
-        what, values = "Correlation", self.correlation[np.ix_(at, at)]
+        what = "Correlation"
+        values = self.correlation[np.ix_(at, at)]
         if np.iscomplexobj(values):
-            what, values = "Size of the correlation", np.abs(values)
+            what = "Size of the correlation"
+            values = np.abs(values)
         names = [self.channels[index] for index in at]
         return plots.heat_map(f"{what}: {self.stream}, {self.n:,} rows", names, values)
 

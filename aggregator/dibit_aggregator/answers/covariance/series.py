@@ -139,7 +139,8 @@ class Series(Shown, Sequence[Estimate]):
 
     def columns(self) -> list[tuple[str, Floats | Indices]]:
         """n, then `mean(x)` for each channel, then `cov(x,y)` and `se(x,y)` for each pair."""
-        names, pairs = self.channels, list(zip(*np.triu_indices(len(self.channels)), strict=True))
+        names = self.channels
+        pairs = list(zip(*np.triu_indices(len(self.channels)), strict=True))
         found: list[tuple[str, Floats | Indices]] = [("n", self.n)]
         found += [(f"mean({name})", self.mean[:, index]) for index, name in enumerate(names)]
         for title, values in (("cov", self.covariance), ("se", self.standard_error)):
@@ -148,7 +149,8 @@ class Series(Shown, Sequence[Estimate]):
 
     def to_frame(self) -> Any:
         """A pandas DataFrame of `stop` and the `columns()`, indexed by each interval's start."""
-        pandas, zone = import_pandas(), parse_zone(self.timezone)
+        pandas = import_pandas()
+        zone = parse_zone(self.timezone)
         start, stop = (
             pandas.DatetimeIndex(np.rint(1e6 * ends).astype("datetime64[us]"), tz="UTC").tz_convert(zone)
             for ends in (self.start, self.stop)
@@ -159,7 +161,8 @@ class Series(Shown, Sequence[Estimate]):
 
     def _table(self, room: Room, chosen: Sequence[tuple[int, int]] = ()) -> Table:
         """`chosen` pairs of channels are shown with their means. Otherwise it shows the first that fit."""
-        names, zone = self.channels, parse_zone(self.timezone)
+        names = self.channels
+        zone = parse_zone(self.timezone)
         every_pair = list(combinations_with_replacement(range(len(names)), 2))
         pairs = chosen or every_pair[: room.columns]
         means = sorted({index for pair in chosen for index in pair})
@@ -190,7 +193,8 @@ class Series(Shown, Sequence[Estimate]):
 
     def _draw(self, channels: Sequence[str]) -> Any:
         """Of two channels, their covariance. Otherwise each one's mean and spread."""
-        at, names = plots.chosen(self.channels, channels)[: plots.MOST_LINES], self.channels
+        at = plots.chosen(self.channels, channels)[: plots.MOST_LINES]
+        names = self.channels
         if len(channels) == 2:
             i, j = at
             what = "covariance, ±1.96 standard errors"

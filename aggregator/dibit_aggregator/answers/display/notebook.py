@@ -43,7 +43,8 @@ class Shown:
 
 
 def _as_html(table: Table, warnings: Iterable[str]) -> str:
-    body, below = table.body, list(table.below)
+    body = table.body
+    below = list(table.below)
     if isinstance(body, Grid):
         shown = min(len(body.channels), _MOST_CHANNELS)
         below += about_omitted(shown, len(body.channels), "channels")

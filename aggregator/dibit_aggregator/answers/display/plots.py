@@ -11,7 +11,9 @@ from dibit_protocol.errors import DibitError, InputError
 from dibit_protocol.values import Flags, Floats, listing, printable
 
 # Beyond these, numbers in the cells, names on the axes and lines in one panel can't be read.
-_NUMBERED, _NAMED, MOST_LINES = 12, 40, 10
+_NUMBERED = 12
+_NAMED = 40
+MOST_LINES = 10
 # The share of an axis that a peak's label takes.
 _LABEL_SHARE = 0.07
 _ALARM = "#b2182b"

@@ -27,7 +27,8 @@ def read_out(spectra: Spectra, index: int, shape: Shape, rate: float) -> Densiti
     """Number `index` of the stack as `scipy.signal.csd` scales it, less the known noise."""
     pairs, noise, cross, power, _ = (field[index] for field in spectra)
     bins = np.arange(shape.bins)
-    power, alone = power[:-1], power[-1]
+    alone = power[-1]
+    power = power[:-1]
     if shape.complex:
         bins -= shape.segment // 2
         cross, power = cross[bins], power[bins]

@@ -77,7 +77,8 @@ def _describe(connection: Connection, version: int) -> sql.MetaData:
     """The tables as they stand, in terms that suit either database."""
     if version == schema.VERSION:
         return schema.metadata
-    inspector, tables = sql.inspect(connection), sql.MetaData()
+    inspector = sql.inspect(connection)
+    tables = sql.MetaData()
     for name in migrations.tables_of(version):
         columns = [
             sql.Column(column["name"], column["type"].as_generic())

@@ -30,7 +30,8 @@ _TURN_PATIENCE = 30
 # And for another process that is making or upgrading the tables.
 _UPGRADE_PATIENCE = 600
 # Free space that a SQLite file keeps, and the most that it gives back while appends wait.
-_SPARE_BYTES, _SPARE_SHARE = 2**20, 0.25
+_SPARE_BYTES = 2**20
+_SPARE_SHARE = 0.25
 _RELEASED_BYTES = 32 * 2**20
 
 _TRY_LOCKS = sql.text(
@@ -333,7 +334,9 @@ class Claims:
         self, db: Database, connection: Connection, locks: dict[int, threading.Lock], held: ExitStack
     ) -> None:
         self.connection = connection
-        self._db, self._locks, self._held = db, locks, held
+        self._db = db
+        self._locks = locks
+        self._held = held
 
     def take(self, stream: int) -> bool:
         """False while another thread or process has it."""

@@ -34,7 +34,8 @@ def engine(path: Path, *, read_only: bool) -> sql.Engine:
             f"This Python has SQLite {sqlite3.sqlite_version}, and dibit needs {OLDEST[0]}.{OLDEST[1]} or "
             "later. Use a Python with a newer one, or PostgreSQL."
         )
-    uri, setup = path.resolve().as_uri(), list(_SETUP)
+    uri = path.resolve().as_uri()
+    setup = list(_SETUP)
     if read_only:
         options, setup = _way_to_read(path)
         uri += f"?{options}"

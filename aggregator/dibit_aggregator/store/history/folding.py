@@ -43,7 +43,8 @@ class _Goal(NamedTuple):
 
 class Folder:
     def __init__(self, db: Database, settings: Settings) -> None:
-        self._db, self._settings = db, settings
+        self._db = db
+        self._settings = settings
         self.listening_since = time.time()
         """Time before this doesn't count as waiting, as no sensor can send while the aggregator is down."""
 
@@ -93,8 +94,10 @@ class Folder:
         self, claims: Claims, goals: deque[_Goal], failures: dict[int, Exception]
     ) -> tuple[list[tuple[_Goal, Plan]], list[_Goal]]:
         """Take goals from the front. Returns their plans, and the goals that somebody else is working on."""
-        plans, busy = [], []
-        end, room = time.monotonic() + _ROUND_SECONDS, _ROUND_BYTES
+        plans = []
+        busy = []
+        end = time.monotonic() + _ROUND_SECONDS
+        room = _ROUND_BYTES
         while goals and room > 0 and time.monotonic() < end:
             goal = goals.popleft()
             try:

@@ -25,7 +25,8 @@ _MOST = 4096
 def load(connection: Connection, stream: int, wanted: Collection[Key]) -> dict[Key, bytes]:
     """Those of the wanted halves that are stored."""
     keys = _find(connection, stream, wanted)
-    found, bodies = {}, sql.select(halves.c.id, halves.c.body)
+    found = {}
+    bodies = sql.select(halves.c.id, halves.c.body)
     for some in batches(list(keys)):
         for at, body in connection.execute(bodies.where(halves.c.id.in_(some))).all():
             if is_intact(body):

@@ -55,7 +55,8 @@ class Appender:
     """For one thread. Its `backlogs` tell whoever folds where that is worth it."""
 
     def __init__(self, db: Database, settings: Settings) -> None:
-        self._db, self._settings = db, settings
+        self._db = db
+        self._settings = settings
         self.backlogs = Backlogs(settings.max_backlog_bytes)
 
     def append(self, submissions: Sequence[Submission]) -> list[int | DibitError | None]:
@@ -69,7 +70,8 @@ class Appender:
         outcomes: list[int | DibitError | None] = []
         with self._db.write() as connection:
             ours = set(self._db.try_lock(connection, Lock.STREAM, names))
-            self._connection, self._now = connection, time.time()
+            self._connection = connection
+            self._now = time.time()
             self._load([each for each in submissions if each.stream in ours])
             self._touched: dict[int, Run] = {}
             self._frames: list[dict[str, Any]] = []
@@ -195,7 +197,8 @@ class Appender:
     def _save(self) -> None:
         _INSERT_FRAME.run(self._connection, self._frames)
         runs.save(self._connection, list(self._touched.values()), self._now)
-        self._frames, self._touched = [], {}
+        self._frames = []
+        self._touched = {}
 
     def _measure_backlog(self, stream: Stream) -> int:
         stored = traffic.backlogs(self._connection, stream.id).get(stream.id, 0)

@@ -111,7 +111,8 @@ def find(connection: Connection, name: str, key: bytes) -> tuple[Stream | None, 
     rows = _FIND.rows(connection, {"name": name, "run": key})
     if not rows:
         return None, None
-    stream, stored = catalog.from_row(rows[0]), rows[0][len(streams.c) :]
+    stream = catalog.from_row(rows[0])
+    stored = rows[0][len(streams.c) :]
     if stored[0] is None:
         return stream, None
     run = Run(*stored)
@@ -163,7 +164,8 @@ def replace_header(connection: Connection, run: Run, header: Header) -> None:
     packed = pack(header)
     if packed != run.header:
         connection.execute(_UPDATE_RUN, {"key": run.id, "header": packed})
-    run.header, run.patience = packed, header.interval
+    run.header = packed
+    run.patience = header.interval
 
 
 def save(connection: Connection, changed: Sequence[Run], now: float) -> None:
@@ -177,7 +179,8 @@ def save(connection: Connection, changed: Sequence[Run], now: float) -> None:
     )
     _UPDATE_SENSOR.run(connection, [_news_of(run) | {"last_contact": now} for run in changed])
     for run in changed:
-        run.summed, run.periods = run.share(), []
+        run.summed = run.share()
+        run.periods = []
 
 
 def _news_of(run: Run) -> dict[str, object]:

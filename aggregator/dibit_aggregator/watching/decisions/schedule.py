@@ -111,7 +111,8 @@ def is_due(
 
 
 def _has_rows_to_judge(expected: Expected, sender: Sender, every: int, now: float) -> bool:
-    before, waits = expected.sender, expected.waiting
+    before = expected.sender
+    waits = expected.waiting
     if now >= waits.due:
         return True
     if sender.rows == before.rows:

@@ -233,6 +233,10 @@ class _Gaps:
         return (0, chance) if absent else (chance, _TOTAL)
 
 
+def _gap_context(absent_above: bool, absent_beside: bool) -> int:
+    return int(absent_above) + 2 * int(absent_beside)
+
+
 def encode_span(codes: NDArray[np.int16], draws: NDArray[np.uint16], varies: bytes, /) -> bytes:
     if (((codes > MAX_CODE) | (codes < -MAX_CODE)) & (codes != ABSENT)).any():
         raise ValueError(f"a code lies beyond {MAX_CODE}")
@@ -248,7 +252,7 @@ def encode_span(codes: NDArray[np.int16], draws: NDArray[np.uint16], varies: byt
         for code, draw, beside in zip(column, draws[:, channel].tolist(), left, strict=True):
             absent = code == ABSENT
             if gappy:
-                encoder.put(*gaps.learn(above + 2 * (beside == ABSENT), absent))
+                encoder.put(*gaps.learn(_gap_context(above, beside == ABSENT), absent))
             if coded and not absent:
                 model.encode(encoder, code, draw)
             above = absent
@@ -268,7 +272,7 @@ def decode_span(data: bytes, draws: NDArray[np.uint16], varies: bytes, codes: ND
             gappy = decoder.bits(1)
             for draw, beside in zip(draws[:, channel].tolist(), left, strict=True):
                 if gappy:
-                    context = absent + 2 * (beside == ABSENT)
+                    context = _gap_context(absent, beside == ABSENT)
                     absent = decoder.peek() < gaps.chances[context]
                     decoder.take(*gaps.learn(context, absent))
                 if absent:

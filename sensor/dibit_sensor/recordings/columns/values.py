@@ -36,7 +36,10 @@ class Batch(NamedTuple):
 
 class Values:
     def __init__(self, source: Source, table: Table, notation: Notation, timing: Timing) -> None:
-        self._source, self._table, self._notation, self._timing = source, table, notation, timing
+        self._source = source
+        self._table = table
+        self._notation = notation
+        self._timing = timing
 
     def markers(self, index: int | None, name: str) -> list[float]:
         """The numbers that stand for a missing value in a column, also as the file would round them."""

@@ -22,7 +22,8 @@ class Parquet(Table):
             import pyarrow.parquet
         except ImportError:
             raise source.error(needs_extra("a Parquet file")) from None
-        self._arrow, self._source = pyarrow, source
+        self._arrow = pyarrow
+        self._source = source
         try:
             self._file = pyarrow.parquet.ParquetFile(source.file(), buffer_size=BLOCK, pre_buffer=False)
         except (pyarrow.ArrowException, OSError, ValueError) as error:
@@ -54,7 +55,8 @@ class Parquet(Table):
             raise self._damaged(error) from None
 
     def _cells(self, column: Any) -> Cells:
-        arrow, types = self._arrow, self._arrow.types
+        arrow = self._arrow
+        types = self._arrow.types
         if types.is_dictionary(column.type):
             column = column.cast(column.type.value_type)
         kind = column.type

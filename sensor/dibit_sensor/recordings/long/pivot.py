@@ -37,7 +37,9 @@ class ChannelMap:
     def __init__(
         self, source: Source, columns: Sequence[Column], values: Sequence[Column], found: Iterable[list[Key]]
     ) -> None:
-        self.columns, self.values, self._source = columns, values, source
+        self.columns = columns
+        self.values = values
+        self._source = source
         keys: dict[Key, None] = {}
         for some in found:
             keys.update(dict.fromkeys(some))
@@ -110,7 +112,10 @@ class Pivot:
     def __init__(
         self, source: Source, series: ChannelMap, every: float | None, markers: Sequence[Sequence[float]]
     ) -> None:
-        self._source, self._series, self._every, self._markers = source, series, every, markers
+        self._source = source
+        self._series = series
+        self._every = every
+        self._markers = markers
         self._sorts = source.whole and not source.followed
 
     def rows(self, batches: Iterable[Batch], sensor: Sequence[Column]) -> Iterator[tuple[Key, Chunk]]:
@@ -163,7 +168,10 @@ class _Rows:
     """One sensor's rows. The last stays open for more values, as a sum and a count for each channel."""
 
     def __init__(self, source: Source, channels: list[str], every: float | None, ordered: bool) -> None:
-        self._source, self._channels, self._every, self._ordered = source, channels, every, ordered
+        self._source = source
+        self._channels = channels
+        self._every = every
+        self._ordered = ordered
         self._time = -np.inf
         self._sums, self._counts = np.zeros((2, len(channels)))
         self._given = True
@@ -193,7 +201,9 @@ class _Rows:
             counts = np.minimum(counts, 1)
             if (clashes := sums[cells] != values).any():
                 self._clash(entries[clashes.argmax()])
-        self._time, self._sums, self._counts = times[-1], sums[-width:], counts[-width:]
+        self._time = times[-1]
+        self._sums = sums[-width:]
+        self._counts = counts[-width:]
         # A row that has all its values need not wait for the next one.
         whole = not self._every and bool(self._counts.all())
         done = slice(1 if self._given else 0, len(times) if whole else len(times) - 1)

@@ -39,13 +39,15 @@ def by_time(batches: Iterable[NDArray[Any]], dtype: np.dtype[Any]) -> Iterator[N
 
 
 def _runs(batches: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
-    held, count = [], 0
+    held = []
+    count = 0
     for batch in batches:
         held.append(batch)
         count += len(batch)
         if count >= RUN:
             yield _sorted(held)
-            held, count = [], 0
+            held = []
+            count = 0
     if count:
         yield _sorted(held)
 

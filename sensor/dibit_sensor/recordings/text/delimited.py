@@ -34,7 +34,8 @@ class _Section:
     """The rows below one line of names. `places` has the table's column for each of theirs, if it has one."""
 
     def __init__(self, source: Source, layout: Layout, places: Sequence[int | None]) -> None:
-        self.layout, self.places = layout, places
+        self.layout = layout
+        self.places = places
         self.parser = Parser(source, layout)
         self.footer = Footer(layout, source)
         self.latest: list[str] = []
@@ -72,7 +73,8 @@ class Delimited(Table):
                     above = Lines(batch.numbers[done:index], batch.texts[done:index])
                     yield from self._blocks_of(above, section, preview)
                     section.footer.end()
-                    section, done = following, index + 1
+                    section = following
+                    done = index + 1
                     if not preview:
                         self.latest_heading = Heading.of(section.layout.names, section.layout.units)
                     if text != batch.texts[index]:

@@ -20,7 +20,8 @@ class Footer:
     """Holds back the lines that may be a footer, until a row below them shows that they are not."""
 
     def __init__(self, layout: Layout, source: Source) -> None:
-        self._layout, self._source = layout, source
+        self._layout = layout
+        self._source = source
         self._held = Lines([], [])
         self._values = [index for index, kind in enumerate(layout.kinds) if kind in "nd"]
         timed = (i for i in self._values if layout.kinds[i] == "d" or names.names_time(layout.names[i]))

@@ -65,7 +65,8 @@ def _name_cells(row: Row, layout: Layout) -> list[str]:
 
 def _fit(row: Row, data: Sequence[Row], layout: Layout) -> list[str] | None:
     """A name for each column, if the line can be lined up with the rows."""
-    cells, kinds = list(_name_cells(row, layout)), layout.kinds
+    cells = list(_name_cells(row, layout))
+    kinds = layout.kinds
     while len(cells) > len(kinds) and not cells[-1]:
         cells.pop()
     if len(cells) >= len(kinds):
@@ -101,7 +102,8 @@ class _Merit(NamedTuple):
 
 
 def _fitting_header(rows: Sequence[Row], first: int, layout: Layout) -> Row | None:
-    kinds, data = layout.kinds, rows[first:]
+    kinds = layout.kinds
+    data = rows[first:]
     candidates: list[tuple[_Merit, Row]] = []
     # Empty lines and lines with values part the text above the rows, and the last part is the likeliest.
     part = 0

@@ -18,7 +18,8 @@ SWAP = bytes.maketrans(b".,", b",.")
 
 class Parser:
     def __init__(self, source: Source, layout: Layout) -> None:
-        self._source, self._layout = source, layout
+        self._source = source
+        self._layout = layout
         self._kinds = layout.kinds[: len(layout.kinds) - layout.surplus]
         self._dtype = np.dtype([("", "f8" if kind == "n" else "O") for kind in self._kinds])
 
@@ -30,7 +31,8 @@ class Parser:
             yield from self._parse(lines, preview)
 
     def _parse_regular(self, lines: Lines, points: bool) -> Block | None:
-        dialect, texts = self._layout.dialect, lines.texts
+        dialect = self._layout.dialect
+        texts = lines.texts
         if dialect.escape and any(dialect.escape in text for text in texts):
             return None
         if not points:

@@ -40,7 +40,8 @@ def names_in(text: str, dialect: Dialect, names: Sequence[str]) -> list[str] | N
     row = classify(dialect, 0, plain)
     if not _is_words(row):
         return None
-    shared, cells = _shared(row.cells, names), list(filter(None, row.cells))
+    shared = _shared(row.cells, names)
+    cells = list(filter(None, row.cells))
     if not shared or any(FAULT.fullmatch(cell) and not _shared([cell], names) for cell in cells):
         return None
     known = len(list(filter(None, names)))

@@ -12,8 +12,10 @@ from dibit_sensor.recordings.time import dates
 
 DAY = 86400.0
 SCALES = {"hour": 3600.0, "minute": 60.0, "second": 1.0}
-# What a header calls the time of the first sample, and the time between samples.
-ORIGINS, INCREMENTS = {"start", "t0", "x0"}, {"increment", "interval", "dt", "deltax", "deltat"}
+# What a header calls the time of the first sample.
+ORIGINS = {"start", "t0", "x0"}
+# What it calls the time between samples.
+INCREMENTS = {"increment", "interval", "dt", "deltax", "deltat"}
 
 
 @dataclass

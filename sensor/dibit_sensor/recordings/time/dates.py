@@ -80,7 +80,8 @@ def parse_alike(
         return seconds, offsets
     width = codes.shape[1]
     digits = codes - np.uint8(ord("0"))
-    patterns = (codes - digits * (digits < 10)).view(f"S{width}").ravel()
+    # A text's pattern is the text with 0 for each digit.
+    patterns = np.where(digits < 10, np.uint8(ord("0")), codes).view(f"S{width}").ravel()
     left = np.arange(len(texts))
     for _ in range(MAX_PATTERNS):
         if not len(left):

@@ -46,7 +46,10 @@ class Timing:
         self.columns: list[Column] = []
         # Why times that the table seems to have are not used.
         self.complaint: str | None = None
-        self._source, self._table, self._options, self._notation = source, table, options, notation
+        self._source = source
+        self._table = table
+        self._options = options
+        self._notation = notation
         self._zone: tzinfo = UTC
         self._parts: list[tuple[Part, list[Column]]] = []
         self._anchor: tuple[Part, Column] | None = None
@@ -127,7 +130,8 @@ class Timing:
 
     def _find_zone(self, choice: Choice) -> tzinfo:
         said = " ".join(f"{column.written} {column.unit}" for column in choice.columns)
-        stated, given = names.zone_of(said), self._options.timezone
+        stated = names.zone_of(said)
+        given = self._options.timezone
         if stated and given and stated != given:
             self._source.note(f"The header gives the zone {stated}, but --timezone {given} was used.")
         if stated and not given:

@@ -22,7 +22,7 @@ def fill(connection: Connection) -> None:
 
 
 def _give_buckets_widths(connection: Connection) -> None:
-    """The column that held a bucket's bytes now holds its width: the least that its span fits in."""
+    """The column that held a bucket's bytes now holds its width: the least that its period fits in."""
     owner = buckets.c.stream_id, buckets.c.sensor
     facts = {
         "earliest": sql.func.min(buckets.c.earliest),
