@@ -197,12 +197,21 @@ def test_bursts_that_are_sent_at_another_pace_are_no_cause_for_doubt(
     assert not any("timed wrongly" in each for each in client.estimate(stream).warnings)
 
 
+def test_an_array_whose_clock_stops_in_sleep_is_timed_by_arrival_once_that_shows(client, stream, uplink):
+    client.create_array(stream, {stream: names(3)})
+    node = add(client, stream)
+    for index, packet in enumerate(sleeper(node, "silent", 6)):
+        uplink(node, packet, arrival(index))
+    assert rows_by(client, stream, 900, 6)[2:] == [220] * 4
+    assert "may be timed wrongly" in client.estimate(stream, until=START + 900).warnings[0]
+
+
 def test_a_burst_that_was_held_up_shows_by_its_neighbours(client, stream, uplink):
     node = add(client, stream)
     for index, packet in enumerate(sleeper(node, "silent")):
         uplink(node, packet, arrival(index) + (400 if index // 4 == 4 else 0))
     [warning] = client.estimate(stream, since=START + 3600, until=START + 4500).warnings
-    assert "may be timed wrongly by up to 6" in warning or "up to 7" in warning
+    assert "may be timed wrongly by up to 6.6" in warning
     assert client.estimate(stream, until=START + 3600).warnings == []
     assert client.estimate(stream, since=START + 4500).warnings == []
 

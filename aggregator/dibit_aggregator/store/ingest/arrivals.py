@@ -9,12 +9,13 @@ Invariants:
 - Rows lie within a doubt if arrivals suggest that they were timed wrongly by more than TOLERANCE.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 from pydantic import BaseModel
 
-# Seconds. Minutes are the finest history that is promised for longer than a moment.
-TOLERANCE = 60.0
+from dibit_aggregator.store.ingest.doubts import TOLERANCE, Doubt, with_doubt
+from dibit_aggregator.store.ingest.pauses import Schedule
 
 # A packet is late if it comes this many seconds after its last row was due.
 _LATE = 2.0
@@ -32,29 +33,19 @@ _FAST = 0.1
 _SLEEP_RATIO = 20
 # Lateness beyond this share of a packet's own duration is more than a slow sample clock explains.
 _SLOW = 0.25
-# Halfway from one burst, or one sleep, to two.
-_UNUSUAL = 1.5
-# A timer's sleeps differ by less than this share, and sleeps that events end seldom do.
-_REGULAR = 0.01
 # More packets than a node holds back in a burst. Beyond them, it is slower than its rate.
 _MOST_BUFFERED = 128
 _MOST_WAKINGS = 8
-_MOST_DOUBTS = 8
 
 
-class Doubt(NamedTuple):
-    """A period whose rows may be timed wrongly by up to that many `seconds`."""
+class Pause(Enum):
+    """What is known of a pause between two packets, before their arrivals are looked at."""
 
-    earliest: float
-    latest: float
-    seconds: float
-
-    def joined(self, other: "Doubt") -> "Doubt":
-        return Doubt(
-            min(self.earliest, other.earliest),
-            max(self.latest, other.latest),
-            max(self.seconds, other.seconds),
-        )
+    NONE = auto()
+    COUNTED = auto()
+    """If there was one, the rows' numbers went on through it."""
+    OF_ANY_LENGTH = auto()
+    UNTOLD = auto()
 
 
 class Waking(NamedTuple):
@@ -89,12 +80,7 @@ class Timing(BaseModel):
     sleeps: bool = False
     guessed: bool = False
     """The last waking may yet turn out to have been a queue."""
-    resumed: int = 0
-    """The first row that came after the last sleep."""
-    silences: list[float] = []
-    """Seconds without a packet, for each of the last sleeps."""
-    usual_rows: int = 0
-    """Between two sleeps."""
+    schedule: Schedule = Schedule()
     wakings: list[Waking] = []
     waking_count: int = 0
     settled_doubts: list[Doubt] = []
@@ -118,19 +104,16 @@ class Timing(BaseModel):
         return taken
 
     def advance(
-        self, start: int, end: int, rate: float, received: float, *, paused: int | None, now: float
+        self, start: int, end: int, rate: float, received: float, *, pause: Pause, now: float
     ) -> None:
-        """Time the packet of the rows from `start` to `end`, which are the highest so far.
-
-        `paused` is the rows of pauses since the last, or None if the device doesn't tell of them.
-        """
+        """Time the packet of the rows from `start` to `end`, which are the highest so far."""
         if self.behind_since is None and self._lag > _LATE:
             # Version 2 kept no doubts, so any of the boot's rows may have fallen behind.
             self.behind_since = self.taken - self.end / rate
         self.interval = (end - start) / rate
         lasted = (end - self.end) / rate
         waited = received - self.received - self.held
-        is_slow = self.end and paused == 0 and waited > (1 + _SLOW) * lasted
+        is_slow = self.end > 0 and pause is Pause.NONE and waited > (1 + _SLOW) * lasted
         self.buffered = self.buffered + 1 if is_slow else 0
         if 0 < self.buffered <= _MOST_BUFFERED:
             self.interval *= waited / lasted
@@ -149,10 +132,10 @@ class Timing(BaseModel):
         elif received <= due + _LATE:
             taken = self._time_of_prompt(end, rate, due, received)
         else:
-            taken = self._time_of_late(start, end, rate, due, received, paused)
+            taken = self._time_of_late(start, end, rate, due, received, pause)
 
-        if self._holds_several_bursts(end):
-            fell_asleep, silence = self.wakings[-1].taken, self.silences[-1]
+        if self.guessed and self.schedule.holds_several_bursts(end):
+            fell_asleep, silence = self.wakings[-1].taken, self.schedule.silences[-1]
             if received - fell_asleep < silence + TOLERANCE:
                 self.doubt(fell_asleep, received, silence)
         if received - taken <= _LATE:
@@ -198,7 +181,7 @@ class Timing(BaseModel):
         return min(due, received)
 
     def _time_of_late(
-        self, start: int, end: int, rate: float, due: float, received: float, paused: int | None
+        self, start: int, end: int, rate: float, due: float, received: float, pause: Pause
     ) -> float:
         lasted = (end - self.end) / rate
         waited = received - self.received
@@ -216,9 +199,8 @@ class Timing(BaseModel):
         # A queue would have drained by now, so the device has paused, or is slower than its rate.
         no_queue = was_late or (self.behind_since is not None and waited - lasted > self._lag / 2 > _LATE)
         awake = (start - (self.wakings[-1].end if self.wakings else 0)) / rate
-        untold_sleep = paused is None and lateness > _SLEEP_RATIO * awake
-        # A pause of one row stands for any length.
-        likely_pause = self.sleeps or untold_sleep or paused == 1
+        untold_sleep = pause is Pause.UNTOLD and lateness > _SLEEP_RATIO * awake
+        likely_pause = self.sleeps or untold_sleep or pause is Pause.OF_ANY_LENGTH
         woke = lateness > max(_LONG, _SLOW * lasted)
         if not no_queue and not (likely_pause and woke):
             return queued
@@ -230,17 +212,13 @@ class Timing(BaseModel):
             self._wake(start, waited)
         return received
 
-    def _holds_several_bursts(self, end: int) -> bool:
-        """Whether the rows since the last waking are as many, and as late, as if bursts had queued up."""
-        if not self.guessed or not self.silences:
-            return False
-        *earlier, last = self.silences
-        return end - self.resumed > _UNUSUAL * self.usual_rows and last > _UNUSUAL * min(earlier, default=0)
-
     def _wake(self, start: int, silence: float) -> None:
         # A shorter silence may lie within a burst that is sent slowly.
         if silence > TOLERANCE:
-            self._note_sleep(start, silence)
+            self.schedule.note_sleep(self.end, start, silence, maybe_queued=self.guessed)
+            if delay := self.schedule.delay():
+                was_due = self.wakings[-1].taken + self.schedule.silences[-2] - delay
+                self.doubt(was_due, self.received, delay)
         self.wakings = [*self.wakings, Waking(self.end, self.taken)][-_MOST_WAKINGS:]
         self.waking_count += 1
         self.sleeps = self.guessed = True
@@ -248,28 +226,5 @@ class Timing(BaseModel):
         self.usual_ahead = max(self.most_ahead, min(self.usual_ahead, TOLERANCE))
         self.ahead = self.most_ahead = 0
 
-    def _note_sleep(self, start: int, silence: float) -> None:
-        if not self._holds_several_bursts(self.end):
-            self.usual_rows = max(self.usual_rows, start - self.resumed)
-        self.resumed = start
-        self.silences = [*self.silences, silence][-4:]
-        if len(self.silences) < 4:
-            return
-        # A burst that was held up shows as a long silence and a short one, which make two usual ones.
-        before, usual, long, short = self.silences
-        if max(abs(before - usual), abs(long + short - 2 * usual)) <= _REGULAR * usual + _LATE:
-            delay = long - usual
-            if delay > 2 * _REGULAR * usual:
-                self.doubt(self.wakings[-1].taken + usual, self.received, delay)
-
     def doubt(self, earliest: float, latest: float, seconds: float) -> None:
-        if seconds <= TOLERANCE:
-            return
-        doubt = Doubt(earliest, latest, seconds)
-        doubts = list(self.settled_doubts)
-        if doubts and doubts[-1].earliest - TOLERANCE <= latest and earliest <= doubts[-1].latest + TOLERANCE:
-            doubt = doubt.joined(doubts.pop())
-        doubts.append(doubt)
-        if len(doubts) > _MOST_DOUBTS:
-            doubts[:2] = [doubts[0].joined(doubts[1])]
-        self.settled_doubts = doubts
+        self.settled_doubts = with_doubt(self.settled_doubts, Doubt(earliest, latest, seconds))

@@ -10,7 +10,8 @@ from typing import Any
 from pydantic import BaseModel, model_validator
 
 from dibit_aggregator.fold.retention import UNSET_CLOCK
-from dibit_aggregator.store.ingest.arrivals import Doubt, Timing
+from dibit_aggregator.store.ingest.arrivals import Pause, Timing
+from dibit_aggregator.store.ingest.doubts import Doubt
 from dibit_aggregator.store.ingest.pauses import Rhythm, told_pause
 from dibit_protocol.coding import times
 from dibit_protocol.frame import Frame
@@ -137,8 +138,7 @@ class Boot(BaseModel):
         gap = packet.row - timing.end
         taken_before = timing.taken
         wakings_before = timing.waking_count
-        known_pause = paused if self._tells_pauses or device.shared_clock else None
-        timing.advance(packet.row, packet.end, rate, received, paused=known_pause, now=now)
+        timing.advance(packet.row, packet.end, rate, received, pause=self._known_of(paused, device), now=now)
         if timing.waking_count > wakings_before:
             self.sleep = timing.taken - taken_before
             self.woke = timing.taken
@@ -148,6 +148,14 @@ class Boot(BaseModel):
             self.woke = timing.taken
         elif timing.taken - self.woke > 10 * self.sleep:
             self.sleep = 0
+
+    def _known_of(self, paused: int, device: Device) -> Pause:
+        if not self._tells_pauses:
+            # A shared clock may stop while its array sleeps, so its count can't rule a pause out.
+            return Pause.COUNTED if device.shared_clock else Pause.UNTOLD
+        if paused == 1:
+            return Pause.OF_ANY_LENGTH
+        return Pause.COUNTED if paused else Pause.NONE
 
     def _extend_down(self, packet: Packet) -> None:
         """A shared clock's run begins at its lowest row, so a straggler below that opens a gap."""

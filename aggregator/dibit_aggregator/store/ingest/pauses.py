@@ -1,4 +1,4 @@
-"""How much of a gap in a device's row numbers is a pause, and how much a loss. No SQL."""
+"""A device's pauses: how much of a gap in its row numbers is no loss, and when it usually sleeps. No SQL."""
 
 from pydantic import BaseModel
 
@@ -10,6 +10,10 @@ _ALIKE = 0.05
 _FEWEST_PACKETS = 4
 # A link that works for less than one part in this many is rarer than a node that sleeps for so long.
 _SLEEP_RATIO = 20
+# Halfway from one burst, or one sleep, to two.
+_UNUSUAL = 1.5
+# A timer's silences differ by less than this share and these seconds, and those that events end seldom do.
+_REGULAR, _JITTER = 0.01, 2.0
 
 
 def told_pause(gap: int, before: int | None, after: int, *, next_row: int, may_restart: bool) -> int:
@@ -61,3 +65,39 @@ class Rhythm(BaseModel):
             self.sleep = gap - lost
         self.regular = True
         return paused
+
+
+class Schedule(BaseModel):
+    """The sleeps that only arrivals have shown, and the bursts between them."""
+
+    resumed: int = 0
+    """The first row that came after the last sleep."""
+    silences: list[float] = []
+    """Seconds without a packet, for each of the last four sleeps."""
+    usual_rows: int = 0
+
+    def note_sleep(self, end: int, start: int, silence: float, *, maybe_queued: bool) -> None:
+        """It lay between the rows below `end` and those from `start`."""
+        if not (maybe_queued and self.holds_several_bursts(end)):
+            self.usual_rows = max(self.usual_rows, start - self.resumed)
+        self.resumed = start
+        self.silences = [*self.silences, silence][-4:]
+
+    def holds_several_bursts(self, end: int) -> bool:
+        """Whether the rows since the last sleep are as many, and as late, as if bursts had queued up."""
+        if not self.silences:
+            return False
+        *earlier, last = self.silences
+        return end - self.resumed > _UNUSUAL * self.usual_rows and last > _UNUSUAL * min(earlier, default=0)
+
+    def delay(self) -> float:
+        """Seconds for which the burst before the last sleep was held up, or 0.
+
+        That shows as a long silence and a short one, which together make two usual ones.
+        """
+        if len(self.silences) < 4:
+            return 0
+        before, usual, long, short = self.silences
+        slack = _REGULAR * usual + _JITTER
+        is_regular = abs(before - usual) <= slack and abs(long + short - 2 * usual) <= slack
+        return long - usual if is_regular and long - usual > 2 * slack else 0
