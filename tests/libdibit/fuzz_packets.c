@@ -123,8 +123,8 @@ int main(int count, char **arguments) {
         return 2;
     }
     state = strtoull(arguments[1], NULL, 10);
-    const time_t end = time(NULL) + strtol(arguments[3], NULL, 10);
-    for (long round = strtol(arguments[2], NULL, 10); round > 0 || time(NULL) < end; round--) {
+    const clock_t end = clock() + strtol(arguments[3], NULL, 10) * CLOCKS_PER_SEC;
+    for (long round = strtol(arguments[2], NULL, 10); round > 0 || clock() < end; round--) {
         one_boot();
     }
     (void)printf("%ld packed, %ld did not fit, %ld damaged, %ld of them valid\n", packed, unfit, damaged,

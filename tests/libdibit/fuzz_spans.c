@@ -100,8 +100,8 @@ int main(int count, char **arguments) {
     require(count == 4, "usage: fuzz SEED ROUNDS SECONDS");
     const unsigned long seed = strtoul(arguments[1], NULL, 10);
     const unsigned long rounds = strtoul(arguments[2], NULL, 10);
-    const time_t end = time(NULL) + strtol(arguments[3], NULL, 10);
-    for (unsigned long round = 0; round < rounds || time(NULL) < end; round++) {
+    const clock_t end = clock() + strtol(arguments[3], NULL, 10) * CLOCKS_PER_SEC;
+    for (unsigned long round = 0; round < rounds || clock() < end; round++) {
         random_state = (uint32_t)((seed * 40503 + round) * 2654435761U) | 1;
         one_round();
     }

@@ -111,7 +111,7 @@ def test_the_manifests_name_the_sources_and_a_sketch_can_include_the_header(tmp_
 
 @pytest.mark.timeout(0)
 def test_packing_and_reading_stay_in_bounds_under_the_sanitizers(tmp_path):
-    """FUZZ_SECONDS=600 is the long form, and FUZZ_SEED varies it."""
+    """FUZZ_SECONDS=600, of CPU time, is the long form, and FUZZ_SEED varies it."""
     checks = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     output(
         program("gcc"),
@@ -124,7 +124,9 @@ def test_packing_and_reading_stay_in_bounds_under_the_sanitizers(tmp_path):
     )
     seconds, env = int(os.environ.get("FUZZ_SECONDS", "0")), os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
     print(
-        said := output(tmp_path / "f", env.get("FUZZ_SEED", 1), 300, seconds, env=env, timeout=seconds + 200)
+        said := output(
+            tmp_path / "f", env.get("FUZZ_SEED", 1), 300, seconds, env=env, timeout=9 * seconds + 200
+        )
     )
     packed, unfit, damaged, valid = map(int, re.findall(r"\d+", said))
     assert unfit <= packed / 500

@@ -79,13 +79,15 @@ def test_the_environment_can_force_plain_python():
 
 @pytest.mark.timeout(0)
 def test_the_decoder_stays_in_bounds_under_the_sanitizers(tmp_path):
-    """FUZZ_SECONDS=600 is the long form, and FUZZ_SEED varies it."""
+    """FUZZ_SECONDS=600, of CPU time, is the long form, and FUZZ_SEED varies it."""
     checks = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     output(program("gcc"), *STRICT, *checks, HERE / "fuzz_spans.c", SOURCE, "-o", tmp_path / "fuzz")
     seconds = int(os.environ.get("FUZZ_SECONDS", "0"))
     # The leak checker needs ptrace, which containers may deny, and libdibit allocates nothing.
     env = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-    said = output(tmp_path / "fuzz", env.get("FUZZ_SEED", 1), 400, seconds, env=env, timeout=seconds + 200)
+    said = output(
+        tmp_path / "fuzz", env.get("FUZZ_SEED", 1), 400, seconds, env=env, timeout=9 * seconds + 200
+    )
     print(said)
     damaged, accepted = map(int, re.findall(r"\d+", said))
     assert 0 < accepted < damaged / 5
