@@ -179,7 +179,7 @@ def _judge_all(
 def _check_work(stream: Stream, partition: Partition, every: int) -> None:
     filled = np.flatnonzero(partition.rows)
     work = np.cumsum(bounds.to_judge(len(stream.channels), partition.bucket_counts[filled]))
-    most = int(np.count_nonzero(work <= bounds.MOST_WORK))
+    most = int(np.count_nonzero(work <= bounds.MOST_JUDGING_WORK))
     if most < len(filled):
         raise InputError(
             f"The window has rows in {len(filled):,} intervals of {show_duration(every)}. Of "

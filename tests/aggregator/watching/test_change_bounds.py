@@ -55,7 +55,7 @@ def test_intervals_without_rows_are_listed_and_not_scored(store, monkeypatch):
 
 
 def test_too_much_to_judge_is_refused_with_a_window_that_would_do(store, monkeypatch):
-    monkeypatch.setattr(bounds, "MOST_WORK", 30_000)
+    monkeypatch.setattr(bounds, "MOST_JUDGING_WORK", 30_000)
     send(store, 1000)
     with pytest.raises(InputError, match=r"rows in 90 intervals of 10s.*can judge the 35 before") as refusal:
         ask(store, until=T0 + 1000)
@@ -82,6 +82,12 @@ def test_too_much_to_judge_is_refused_with_a_window_that_would_do(store, monkeyp
 def test_real_uses_are_within_the_bounds(channels, reference, judged, buckets_each):
     assert max(reference, judged) * buckets_each <= bounds.most_buckets(channels)
     assert bounds.to_judge(channels, np.full(judged, buckets_each)).sum() <= bounds.MOST_WORK
+
+
+def test_a_year_of_half_hours_at_64_channels_is_within_the_bounds():
+    year = np.ones(366 * 48, dtype=int)
+    assert len(year) <= bounds.most_buckets(64)
+    assert bounds.to_judge(64, year).sum() <= bounds.MOST_JUDGING_WORK
 
 
 def test_a_fleet_of_a_thousand_is_within_the_bounds():

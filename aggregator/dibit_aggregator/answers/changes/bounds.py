@@ -6,7 +6,9 @@ The unit of work is one entry of an interval's covariance, judged. All else is w
 from dibit_protocol.values import Indices
 
 MOST_WORK = 2**25
-"""For judging, and as much again for the reference. Each is about ten seconds of a core."""
+"""For learning a reference, or for a watch to catch up. It is about ten seconds of a core."""
+MOST_JUDGING_WORK = 4 * MOST_WORK
+"""For the window of a request for changes: a year of half hours at 64 channels."""
 MOST_STARTING_WORK = 4 * MOST_WORK
 """For the references of all the sensors of a new watch."""
 MOST_INTERVALS = 50_000
@@ -34,7 +36,7 @@ def to_judge(channels: int, buckets: Indices) -> Indices:
 
 
 def most_judged(channels: int) -> int:
-    """How many intervals a request can have judged, if each is one bucket."""
+    """How many intervals MOST_WORK judges, if each is one bucket."""
     return MOST_WORK // (channels**2 + _PER_INTERVAL + _of_bucket(channels))
 
 
