@@ -34,14 +34,21 @@ as averages and not as sums, which would hold fourth powers.
 import struct
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dibit_protocol import native
 from dibit_protocol.errors import StorageError
 from dibit_protocol.values import Floats, Indices
 
+if TYPE_CHECKING or native.COMPILED:
+    from dibit_protocol import _native
+
 _UNMERGED_BYTES = 2**22
+# Matrices of this many entries in all are quicker copied into one stack than merged in several calls.
+_FEW_ENTRIES = 2**15
 
 
 class Moments(NamedTuple):
@@ -152,6 +159,24 @@ def _move(moments: Moments, shift: Floats, weight: Floats) -> tuple[Floats, Floa
 
 def merge_groups(moments: Moments, groups: Indices) -> Moments:
     """One moments per distinct label in `groups`, shaped (k,), in rising order of label."""
+    if (groups[1:] > groups[:-1]).all():
+        return moments
+    if native.COMPILED and not moments.has_gaps:
+        return _merge_in_c(moments, groups)
+    return _merge_in_numpy(moments, groups)
+
+
+def _merge_in_c(moments: Moments, groups: Indices) -> Moments:
+    order = groups.argsort(kind="stable").astype(np.int64)
+    rising = groups[order]
+    starts = np.concatenate([[True], rising[1:] != rising[:-1]]).nonzero()[0].astype(np.int64)
+    fields = [np.ascontiguousarray(field, dtype=np.float64) for field in moments]
+    merged = Moments(*(np.zeros((len(starts), *field.shape[1:])) for field in moments))
+    _native.merge_groups(*fields, order, starts, *merged)
+    return merged
+
+
+def _merge_in_numpy(moments: Moments, groups: Indices) -> Moments:
     if (groups[1:] < groups[:-1]).any():
         order = np.argsort(groups, kind="stable")
         moments, groups = moments.take(order), groups[order]
@@ -175,6 +200,8 @@ def merge_groups(moments: Moments, groups: Indices) -> Moments:
 
 def merge(items: Sequence[Moments]) -> Moments:
     """Everything in `items` as one moments."""
+    if sum(len(item.rows) for item in items) * items[0].channels ** 2 <= _FEW_ENTRIES:
+        items = [stack(items)]
     singles = [merge_groups(item, np.zeros(len(item.rows), dtype=np.int64)) for item in items]
     total = singles[0]
     for single in singles[1:]:
@@ -196,6 +223,8 @@ def merge_labelled(items: Iterable[Labelled]) -> Labelled:
 
 
 def _merge_held(held: list[Labelled]) -> Labelled:
+    if len(held) == 1 and (held[0].labels[1:] > held[0].labels[:-1]).all():
+        return held[0]
     labels = np.concatenate([item.labels for item in held])
     one_each = len(labels) == len(held)
     if len(held) > 1 and one_each and (labels == labels[0]).all():
@@ -205,13 +234,34 @@ def _merge_held(held: list[Labelled]) -> Labelled:
 
 
 def size_in_bytes(channels: int, gaps: bool = False) -> int:
+    """In memory, which is also the most that a stored one takes."""
     return _HEAD.size + 8 * sum(height * width for height, width in _shapes(channels, gaps))
 
 
 # A stored moments, little-endian: the CRC-32 of all that follows it, the channels, whether there are gaps,
-# and then each field in order.
+# whether the comoment is just its lower triangle, a bit for each field that is left out as it is all zeros,
+# and then the other fields in order. In database versions 1 and 2 every field is whole.
 _CHECKSUM = struct.Struct("<Q")
-_HEAD = struct.Struct("<QII")
+_HEAD = struct.Struct("<QI??H")
+_COMOMENT = Moments._fields.index("comoment")
+# For more channels, the indices of a triangle would take more memory than they are worth.
+_WIDEST_TRIANGLE = 256
+
+
+class _Triangle(NamedTuple):
+    """Where a flat matrix has its lower triangle and its upper, and each entry's place in either."""
+
+    lower: Indices
+    upper: Indices
+    whole: Indices
+
+
+@lru_cache(maxsize=32)
+def _triangle(d: int) -> _Triangle:
+    row, column = np.tril_indices(d)
+    whole = np.empty((d, d), dtype=np.int64)
+    whole[row, column] = whole[column, row] = np.arange(len(row))
+    return _Triangle(row * d + column, column * d + row, whole.ravel())
 
 
 def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
@@ -222,10 +272,20 @@ def _shapes(d: int, gaps: bool) -> list[tuple[int, int]]:
 
 
 def to_blobs(moments: Moments) -> list[bytes]:
-    k = len(moments.rows)
-    head = np.frombuffer(_HEAD.pack(0, moments.channels, moments.has_gaps) * k, dtype="<f8").reshape(k, -1)
-    flat = np.concatenate([head, *(field.reshape(k, -1) for field in moments)], axis=1, dtype="<f8")
-    flat.view("<u8")[:, 0] = [zlib.crc32(row.data) for row in flat[:, 1:]]
+    count, channels = len(moments.rows), moments.channels
+    fields = [field.reshape(count, -1) for field in moments]
+    if is_triangle := channels <= _WIDEST_TRIANGLE:
+        # The halves differ by rounding at most, and a readout takes their mean too.
+        lower, upper, _ = _triangle(channels)
+        fields[_COMOMENT] = (
+            fields[_COMOMENT].take(lower, axis=1) + fields[_COMOMENT].take(upper, axis=1)
+        ) / 2
+    kept = {number: field for number, field in enumerate(fields) if field[0, 0] or field.any()}
+    left_out = sum(1 << number for number in range(len(fields)) if number not in kept)
+    head = _HEAD.pack(0, channels, moments.has_gaps, is_triangle, left_out)
+    heads = np.frombuffer(head * count, dtype="<f8").reshape(count, -1)
+    flat = np.concatenate([heads, *kept.values()], axis=1, dtype="<f8")
+    flat.view("<u8")[:, 0] = list(map(zlib.crc32, flat[:, 1:]))
     return [row.tobytes() for row in flat]
 
 
@@ -249,11 +309,20 @@ def _from_alike(blobs: Sequence[bytes]) -> Moments:
             raise StorageError(
                 "The stream's moments are damaged in the database. Restore a backup, or delete the stream."
             )
-    _, channels, gaps = _HEAD.unpack_from(blobs[0])
+    _, channels, gaps, is_triangle, left_out = _HEAD.unpack_from(blobs[0])
     flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
+    rest = flat[:, _HEAD.size // 8 :]
     fields = []
-    at = _HEAD.size // 8
-    for height, width in _shapes(channels, gaps):
-        fields.append(flat[:, at : at + height * width].reshape(-1, height, width))
-        at += height * width
+    for number, (height, width) in enumerate(_shapes(channels, gaps)):
+        if left_out >> number & 1:
+            size = 0
+            field = np.zeros((len(blobs), height * width))
+        elif is_triangle and number == _COMOMENT:
+            size = channels * (channels + 1) // 2
+            field = rest[:, :size].take(_triangle(channels).whole, axis=1)
+        else:
+            size = height * width
+            field = rest[:, :size]
+        fields.append(field.reshape(-1, height, width))
+        rest = rest[:, size:]
     return Moments(*fields)

@@ -10,7 +10,7 @@
 
 /* An array's type as the struct module names it, and a letter for each axis. Axes with one letter are equally
  * long: b for blocks, c channels, s states (one or none), g groups, h groups or none, n rows, m rows or none,
- * r runs, w columns, R a block's rows and Q a quarter of those. */
+ * r runs, w columns, R a block's rows, Q a quarter of those, and 1 just one. */
 typedef struct {
     char type;
     const char *axes;
@@ -23,6 +23,8 @@ typedef struct {
 
 /* clang-format off */
 #define CODED {'B', "bcQ"}, {'Q', "bs"}, {'?', "bR"}
+#define MOMENTS(k) {'d', k "11"}, {'d', k "c1"}, {'d', k "11"}, {'d', k "c1"}, {'d', k "1c"}, \
+                   {'d', k "cc"}, {'d', k "cc"}, {'d', k "cc"}
 static const signature signatures[] = {
     [UNPACK_LEVELS] = {3, 4, {CODED, {'f', "bRc"}}},
     [SUM_LEVELS] = {5, 8, {CODED, {'d', "bc"}, {'q', "b"}, {'d', "bc"}, {'d', "bc"}, {'d', "gcc"}}},
@@ -32,6 +34,7 @@ static const signature signatures[] = {
                           {'d', "rc"}, {'d', "rc"}, {'d', "rc"}, {'d', "gc"}, {'d', "gc"}, {'d', "gc"},
                           {'d', "hcc"}, {'d', "mc"}}},
     [MULTIPLY_GROUPS] = {3, 4, {{'d', "nc"}, {'d', "nc"}, {'q', "g"}, {'d', "gcc"}}},
+    [MERGE_GROUPS] = {10, 18, {MOMENTS("n"), {'q', "n"}, {'q', "g"}, MOMENTS("g")}},
 };
 /* clang-format on */
 
@@ -88,8 +91,8 @@ static PyObject *call_loop(loop_name name, PyObject *arguments) {
     if ((size_t)PyTuple_Size(arguments) != wanted->count) {
         return PyErr_Format(PyExc_TypeError, "this takes %zu arrays", wanted->count);
     }
-    loop_call call = {.length = {['R'] = BLOCK, ['Q'] = BLOCK / 4}};
-    bool known[128] = {['R'] = true, ['Q'] = true};
+    loop_call call = {.length = {['R'] = BLOCK, ['Q'] = BLOCK / 4, ['1'] = 1}};
+    bool known[128] = {['R'] = true, ['Q'] = true, ['1'] = true};
     Py_buffer buffers[MOST_ARRAYS];
     size_t held = 0;
     for (; held < wanted->count && !PyErr_Occurred(); held++) {
@@ -123,6 +126,7 @@ LOOP(sum_levels, SUM_LEVELS)
 LOOP(put_rows, PUT_ROWS)
 LOOP(sum_runs, SUM_RUNS)
 LOOP(multiply_groups, MULTIPLY_GROUPS)
+LOOP(merge_groups, MERGE_GROUPS)
 
 static PyObject *limit_instructions(PyObject *module, PyObject *arguments) {
     (void)module;
@@ -146,6 +150,7 @@ PyMethodDef fold_methods[] = {
     {"put_rows", put_rows, METH_VARARGS, NULL},
     {"sum_runs", sum_runs, METH_VARARGS, NULL},
     {"multiply_groups", multiply_groups, METH_VARARGS, NULL},
+    {"merge_groups", merge_groups, METH_VARARGS, NULL},
     {"instructions", instructions, METH_NOARGS, "The set in use: the baseline (0), AVX2 (1) or AVX-512 (2)."},
     {"limit_instructions", limit_instructions, METH_VARARGS, "Use no wider set than this one."},
     {NULL, NULL, 0, NULL},

@@ -2,6 +2,7 @@
 #include "loops.h"
 
 #include "level_loops.h"
+#include "merge_loops.h"
 #include "row_loops.h"
 
 size_t scratch_bytes(size_t channels) {
@@ -19,6 +20,8 @@ INLINE bool run(loop_name name, const loop_call *call, instruction_set set) {
         return put_rows(call);
     case MULTIPLY_GROUPS:
         return multiply_groups(call, set);
+    case MERGE_GROUPS:
+        return merge_groups(call);
     default:
         return sum_runs(call, set);
     }

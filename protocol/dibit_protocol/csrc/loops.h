@@ -6,9 +6,9 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-enum { BLOCK = 128, CACHE_LINE = 64, MOST_ARRAYS = 13 };
+enum { BLOCK = 128, CACHE_LINE = 64, MOST_ARRAYS = 18 };
 
-typedef enum { UNPACK_LEVELS, SUM_LEVELS, PUT_ROWS, SUM_RUNS, MULTIPLY_GROUPS } loop_name;
+typedef enum { UNPACK_LEVELS, SUM_LEVELS, PUT_ROWS, SUM_RUNS, MULTIPLY_GROUPS, MERGE_GROUPS } loop_name;
 typedef enum { BASELINE, AVX2, AVX512 } instruction_set;
 
 /* The arrays of one call, in the order and with the shapes that fold.c has checked. */

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,6 +136,24 @@ def test_awkward_signals_are_as_accurate_as_any_other():
         1.0 * (base > 0),
     ):
         assert error(values) < 1.5 * usual
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_stored_moments_leave_out_mirror_images_and_zeros_and_read_the_same_to_the_last_bit(gaps):
+    values, noise, _ = rows = noisy(100, gaps)
+    clipped = of_rows(rows)._replace(clipped=np.ones((1, 4, 1)))
+    kinds = [clipped, of_rows(rows), of_rows(Rows(values, np.zeros_like(noise)))]
+    blobs = [moments.to_blobs(each)[0] for each in kinds]
+    spared = [(moments.size_in_bytes(4, gaps) - len(blob)) // 8 for blob in blobs]
+    assert spared == [6, 10, 58 if gaps else 46]
+    # Releases 1.0 and 1.1 stored every field whole.
+    body = struct.pack("<II", 4, gaps) + b"".join(field.astype("<f8").tobytes() for field in clipped)
+    found = moments.from_blobs([*blobs, struct.pack("<Q", zlib.crc32(body)) + body])
+    for index, expected in enumerate([*kinds, clipped]):
+        one = found.take(slice(index, index + 1))
+        assert (one.clipped == expected.clipped).all()
+        for ours, theirs in zip(read_out(one, True), read_out(expected, True), strict=True):
+            np.testing.assert_array_equal(ours, theirs)
 
 
 def test_damaged_moments_are_noticed():
