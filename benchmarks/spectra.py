@@ -32,6 +32,7 @@ def _encode(rows: Floats, bits: float | None) -> tuple[Header, list[bytes]]:
 def _fold(header: Header, packed: list[bytes]) -> None:
     frames = [unpack_frame(body) for body in packed]
     stored = [Stored(index, 1, header, frame, frame.row) for index, frame in enumerate(frames)]
+    stored = segments.remembering(stored)
     batch = pooling.pool(stored, header.channels, Retention(room=1024))
     kept = Retention(room=max(_HISTORY_BYTES // _SHAPE.size, 16))
     found = segments.fold(stored, batch, {}, header.channels, _SHAPE, kept).spectra

@@ -50,6 +50,10 @@ class Frame(BaseModel):
         """The energy per row that the sensor reports as lost, shaped (channels,), if it reports any."""
         return None
 
+    def remembering(self) -> "Frame":
+        """The same frame, for one that will be decoded again: it may keep whatever is slow to find."""
+        return self
+
     def weight(self, channels: int) -> int:
         """The bytes that it counts for in limits and backlogs: however small it is, two bits a value."""
         return max(len(self.data), self.rows * channels // 4)

@@ -80,6 +80,11 @@ def most_spectra(shape: Shape) -> int:
     return min(max(_WORKING_BYTES // shape.size, 4), 4096)
 
 
+def remembering(frames: Sequence[Stored]) -> list[Stored]:
+    """The frames, such that the slow part of decoding them for moments is not done again for spectra."""
+    return [each._replace(frame=each.frame.remembering()) for each in frames]
+
+
 def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tuple[list[Stored], int]:
     """The frames, or for an array the `limit` on row numbers, cut down to the rows of about `most` halves."""
     seen: set[tuple[int, int]] = set()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, groupby, pairwise
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,8 @@ _KURTOSIS = 1.8
 STEP_SHIFT = np.uint64(47)
 # Where each group of seven bits lies in a float64, counted from the top.
 _GROUPS = np.arange(0, 64, 7, dtype=np.uint64)
+
+_CodesAndDraws = tuple[NDArray[np.int16], NDArray[np.uint16]]
 
 
 class Span(NamedTuple):
@@ -123,10 +125,16 @@ class Budget(Frame):
         spikes = self._spikes_in(start, stop, channels).tobytes()
         return {"skip": (self.skip + start) % SPAN, "spikes": spikes, **span_fields(spans)}
 
-    def _codes(self, span: Span, key: int, rows: slice) -> tuple[NDArray[np.int16], NDArray[np.uint16]]:
-        varies = (span.steps != 0).tobytes()
-        codes, draws = _decode_span(span.data, varies, key, self.row + span.start, span.stop - span.start)
+    def remembering(self) -> Frame:
+        return _Remembering.model_construct(**dict(self), decoded={})
+
+    def _codes(self, span: Span, key: int, rows: slice) -> _CodesAndDraws:
+        codes, draws = self._all_codes(span, key)
         return codes[rows], draws[rows]
+
+    def _all_codes(self, span: Span, key: int) -> _CodesAndDraws:
+        varies = (span.steps != 0).tobytes()
+        return _decode_span(span.data, varies, key, self.row + span.start, span.stop - span.start)
 
     def _spikes_in(self, start: int, stop: int, channels: int) -> NDArray[np.void]:
         """The records of these rows, with positions counted from the first of them."""
@@ -135,6 +143,19 @@ class Budget(Frame):
         inside = spikes[first:after].copy()
         inside["at"] -= start * channels
         return inside
+
+
+class _Remembering(Budget):
+    """Keeps each span that it has decoded, in four bytes an entry."""
+
+    decoded: dict[tuple[int, int, int, bytes], Any] = Field(exclude=True)
+
+    def _all_codes(self, span: Span, key: int) -> _CodesAndDraws:
+        name = key, self.row + span.start, self.row + span.stop, span.data
+        if name not in self.decoded:
+            self.decoded[name] = super()._all_codes(span, key)
+        found: _CodesAndDraws = self.decoded[name]
+        return found
 
 
 def draws_for(key: int, row: int, rows: int, channels: int) -> NDArray[np.uint16]:
@@ -160,9 +181,7 @@ def span_fields(spans: Sequence[Span]) -> dict[str, bytes]:
 
 # A fold may take a span in many short parts, a call for each.
 @lru_cache(maxsize=2)
-def _decode_span(
-    data: bytes, varies: bytes, key: int, row: int, rows: int
-) -> tuple[NDArray[np.int16], NDArray[np.uint16]]:
+def _decode_span(data: bytes, varies: bytes, key: int, row: int, rows: int) -> _CodesAndDraws:
     draws = draws_for(key, row, rows, len(varies))
     codes = np.empty(draws.shape, dtype=np.int16)
     if not coder.decode_span(data, draws, varies, codes):
