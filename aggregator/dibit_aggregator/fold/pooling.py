@@ -71,8 +71,10 @@ def _by_channels(
         edges = starts[mine] + (places - firsts)[source[mine] - indices[0]]
         at = np.searchsorted(edges, places)
         begun = edges[at] > places
-        edges = np.insert(edges, at[begun], places[begun])
-        owners = np.insert(labels[mine], at[begun], _FOLDED)
+        owners = labels[mine]
+        if begun.any():
+            edges = np.insert(edges, at[begun], places[begun])
+            owners = np.insert(owners, at[begun], _FOLDED)
         moments, found = accumulate.of_labelled_parts(parts, edges, owners)
         wanted = slice(1 if found[0] == _FOLDED else 0, None)
         columns = [column[name] for name in names]

@@ -72,14 +72,19 @@ class Periods(NamedTuple):
 
 def label_alike(*keys: Indices) -> Indices:
     """The same label wherever all keys agree, counting 0, 1, … in order of first appearance."""
-    heads = np.flatnonzero(_changes(keys))
+    changed = _changes(keys)
+    heads = changed.nonzero()[0]
     order = np.lexsort([key[heads] for key in keys])
     fresh = _changes(tuple(key[heads[order]] for key in keys))
+    head_of: Indices = changed.cumsum(dtype=np.intp) - 1
+    # Mostly no label comes back once another has come.
+    if fresh.all():
+        return head_of
     labels = np.empty(len(heads), dtype=np.intp)
     first_seen = order[fresh]
-    ranks = np.argsort(np.argsort(first_seen))
-    labels[order] = ranks[np.cumsum(fresh) - 1]
-    return np.repeat(labels, np.diff(heads, append=len(keys[0])))
+    ranks = first_seen.argsort().argsort()
+    labels[order] = ranks[fresh.cumsum() - 1]
+    return labels[head_of]
 
 
 def _changes(keys: tuple[Indices, ...]) -> Flags:

@@ -10,8 +10,10 @@ from dibit_aggregator.fold import moments, pooling
 from dibit_aggregator.fold.arrays import pairing
 from dibit_aggregator.fold.arrays.record import Record
 from dibit_aggregator.fold.batch import Stored
+from dibit_aggregator.fold.from_rows import of_rows
 from dibit_aggregator.fold.retention import Retention
 from dibit_protocol import codec, native
+from dibit_protocol.decoded import Rows
 from dibit_protocol.frame import Part
 from dibit_sensor.framer import Framer
 from support.tools import gaussian, names
@@ -126,9 +128,48 @@ def test_an_array_is_the_formula_however_it_is_batched(variant, scheme, limits):
     assert_is_the_formula(moments.merge(found), values, noise, 1e-11)
 
 
+@pytest.mark.parametrize("table", [100, 401])
+def test_an_array_is_the_formula_in_every_bucket_of_a_batch_of_many_tables(monkeypatch, table):
+    frames, kept = paired("adaptive"), Retention(room=1, resolution=60)
+    monkeypatch.setattr(pairing, "table_rows", lambda _: table)
+    batch, record = pairing.pair(frames, ROWS, names(19), kept, Record())
+    values, noise = table_of(frames, names(19))
+    assert len(batch.moments.rows) >= 3 and batch.moments.rows.sum() == ROWS and not record.troubles
+    for index, (earliest, latest, _) in enumerate(zip(*batch.periods, strict=True)):
+        rows = slice(round(earliest - START) * 10, int(latest - START + 1) * 10)
+        found = batch.moments.take(slice(index, index + 1))
+        assert_is_the_formula(found, values[rows], noise[rows], 1e-11)
+
+
+def test_groups_merge_to_their_rows_with_constants_exact_and_no_trace_of_a_spike(variant):
+    random = np.random.default_rng(0)
+    values = gaussian(900, 4) * [1, 0, 1e139, 1] + [0, 0.1, 0, 1e3]
+    values[0, 0] = 1e30
+    noise = random.random(values.shape) * [1, 0, 1e278, 1]
+    pieces = np.split(np.arange(900), [1, *range(5, 900, 20)])
+    labels = 3 * random.integers(0, 3, len(pieces))
+    parts = [of_rows(Rows(values[piece], noise[piece], 1.8)) for piece in pieces]
+    nothing = moments.Moments(*(np.zeros_like(field) for field in parts[0]))
+    merged = moments.merge_groups(moments.stack([nothing, *parts]), np.append(3, labels))
+    for index, label in enumerate((0, 3, 6)):
+        mine = np.concatenate([piece for piece, own in zip(pieces, labels, strict=True) if own == label])
+        found = read_all(merged, True).at(index)
+        expected = read_all(of_rows(Rows(values[mine], noise[mine], 1.8)), True).at(0)
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+        assert found.mean[1] == 0.1 and not found.covariance[1].any()
+
+
 @pytest.mark.skipif(not native.COMPILED, reason="the C code is not compiled")
 def test_the_loops_refuse_what_would_take_them_outside_an_array():
-    from dibit_protocol._native import multiply_groups, put_rows, sum_levels, sum_runs, unpack_levels
+    from dibit_protocol._native import (
+        merge_groups,
+        multiply_groups,
+        put_rows,
+        sum_levels,
+        sum_runs,
+        unpack_levels,
+    )
 
     def floats(*shapes):
         return [np.zeros(shape) for shape in shapes]
@@ -137,7 +178,10 @@ def test_the_loops_refuse_what_would_take_them_outside_an_array():
         return [np.zeros(shape, dtype=np.int64) for shape in shapes]
 
     coded = [np.zeros((2, 3, 32), np.uint8), np.zeros((2, 1), np.uint64), np.ones((2, 128), bool)]
+    fields = [(1, 1), (3, 1), (1, 1), (3, 1), (1, 3), (3, 3), (3, 3), (3, 3)]
+    two, one = (floats(*[(count, *field) for field in fields]) for count in (2, 1))
     calls = {
+        merge_groups: two + indices(2, 1) + one,
         unpack_levels: [*coded, np.zeros((2, 128, 3), np.float32)],
         sum_levels: coded + floats((2, 3)) + indices(2) + floats((2, 3), (2, 3), (1, 3, 3)),
         put_rows: coded + floats(*[(2, 3)] * 3) + indices(2, (2, 3), 2, 128) + floats((128, 4), (1, 4)),

@@ -3,7 +3,7 @@
 import time
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from dibit_protocol.values import Flags, Floats, Indices
 # Jitter puts a row here and there apart. Two clocks differ when this share of rows is, or any is by seconds.
 _JITTER_SHARE = 0.1
 _JITTER_SECONDS = 2.0
+# An evenly timed frame gives its rows' times no closer than this many seconds.
+_SAME_TIME = 2e-6
 
 
 class Placed(NamedTuple):
@@ -45,6 +47,7 @@ class _Opinions(NamedTuple):
 def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Periods, list[Incident]]:
     """Where each stretch of the batch's rows starts, its period, and the clocks that differ."""
     frames = sorted(frames, key=lambda placed: (placed.stored.header.sensor, placed.at))
+    frames = _without_echoes(frames, len(numbers))
     names = [placed.stored.header.sensor for placed in frames]
     sensors = list(dict.fromkeys(names))
     source, table = _table(frames)
@@ -71,6 +74,36 @@ def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Periods
     absurd = (future & ~future[ruler, each]) | (unset & ~unset[ruler, each])
     differ |= said.known & absurd & (excess > CLOCK_TOLERANCE)
     return edges[:-1], periods, list(_disputes(sensors, ruler, differ, apart, rows, periods))
+
+
+def _without_echoes(frames: list[Placed], length: int) -> list[Placed]:
+    """The first sensor's frames, if every sensor gives all `length` rows the same even times. Else all.
+
+    That is so wherever rows are numbered by their times, and it spares comparing the clocks at each second.
+    """
+    sensors = [list(own) for _, own in groupby(frames, lambda placed: placed.stored.header.sensor)]
+    clocks = {placed.stored.frame.clock for placed in frames}
+    if len(clocks) > 1 or not any(clock and clock[0] & Form.EVEN for clock in clocks):
+        return frames
+    if any(sum(placed.rows for placed in own) != length for own in sensors):
+        return frames
+    # Times are linear between the ends of frames, so two clocks are furthest apart at one of those.
+    lines = [np.array([end for placed in own for end in _ends(placed)]).T for own in sensors]
+    leader = lines[0]
+    for line in lines[1:]:
+        for (rows, moments), other in ((line, leader), (leader, line)):
+            if np.abs(np.interp(rows, *other) - moments).max() > _SAME_TIME:
+                return frames
+    return sensors[0]
+
+
+def _ends(placed: Placed) -> list[tuple[int, float]]:
+    """The place in the batch and the time of an evenly timed frame's first and last placed row."""
+    frame = placed.stored.frame
+    first, last = times.extremes(frame)
+    step = (last - first) / max(frame.rows - 1, 1)
+    folded = placed.stored.start - frame.row
+    return [(placed.at + row, first + (folded + row) * step) for row in (0, placed.rows - 1)]
 
 
 def _most_credible(said: _Opinions, future: Flags, unset: Flags) -> Indices:

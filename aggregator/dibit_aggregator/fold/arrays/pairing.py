@@ -18,13 +18,14 @@ from dibit_aggregator.fold.arrays import consensus
 from dibit_aggregator.fold.arrays.consensus import Placed
 from dibit_aggregator.fold.arrays.record import Incident, Record, union
 from dibit_aggregator.fold.arrays.side_by_side import side_by_side
+from dibit_aggregator.fold.arrays.waiting import table_rows
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.from_rows import of_runs
 from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
 from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.coding.times import Stretches
-from dibit_protocol.values import Indices
+from dibit_protocol.values import Indices, ceil_div
 
 
 def pair(
@@ -34,7 +35,7 @@ def pair(
     keep_scratch_memory()
     frames = _without_repeats(frames)
     stretches, numbers, placed = _line_up(frames, limit)
-    starts, periods, incidents = consensus.settle(placed, numbers)
+    starts, periods, incidents = _settle(placed, numbers, len(channels))
     periods = within_allowance(retention.coarsen(periods), None, frames, size_in_bytes(len(channels)))
     labels = label_alike(periods.width, periods.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
@@ -43,7 +44,7 @@ def pair(
         stretches, numbers, placed = _line_up(frames, int(numbers[starts[beyond]]))
         starts, labels = starts[:beyond], labels[:beyond]
         periods = periods.take(slice(beyond))
-        _, _, incidents = consensus.settle(placed, numbers)
+        _, _, incidents = _settle(placed, numbers, len(channels))
 
     found = _moments(placed, channels, starts, labels, len(numbers))
     is_late = record.holds(numbers)
@@ -81,12 +82,45 @@ def _without_repeats(frames: Sequence[Stored]) -> list[Stored]:
     return kept
 
 
+def _tables(placed: list[Placed], length: int, channels: int) -> Iterator[tuple[range, list[Placed]]]:
+    """The batch's rows a table at a time, each with its frames placed from its own first row."""
+    step = table_rows(channels)
+    tables = [range(first, min(first + step, length)) for first in range(0, length, step)]
+    within: list[list[Placed]] = [[] for _ in tables]
+    for stored, at, rows in placed:
+        for number in range(at // step, ceil_div(at + rows, step)):
+            table = tables[number]
+            start, stop = max(at, table.start), min(at + rows, table.stop)
+            rest = stored._replace(start=stored.start + start - at)
+            within[number].append(Placed(rest, start - table.start, stop - start))
+    return zip(tables, within, strict=True)
+
+
+def _settle(placed: list[Placed], numbers: Indices, channels: int) -> tuple[Indices, Periods, list[Incident]]:
+    """`consensus.settle` for the whole batch."""
+    starts, periods, incidents = [], [], []
+    for table, frames in _tables(placed, len(numbers), channels):
+        own_starts, own_periods, own_incidents = consensus.settle(frames, numbers[table.start : table.stop])
+        starts.append(own_starts + table.start)
+        periods.append(own_periods)
+        incidents += own_incidents
+    joined = Periods._make(np.concatenate(field) for field in zip(*periods, strict=True))
+    return np.concatenate(starts), joined, incidents
+
+
 def _moments(
     placed: list[Placed], channels: list[str], starts: Indices, labels: Indices, length: int
 ) -> Labelled:
     """The rows from each of `starts` on have its label."""
     column = {channel: index for index, channel in enumerate(channels)}
-    found = merge_labelled(of_runs(side_by_side(placed, column, length), starts, labels))
+    found = merge_labelled(
+        labelled
+        for table, frames in _tables(placed, length, len(channels))
+        for labelled in of_runs(
+            side_by_side(frames, column, len(table)),
+            *accumulate.within(starts, labels, table.start, len(table)),
+        )
+    )
     for stored, at, rows in placed:
         if (lost := stored.frame.clipping(len(stored.header.channels))) is not None:
             columns = [column[channel] for channel in stored.header.channels]

@@ -10,6 +10,8 @@ from dibit_protocol.values import BLOCK
 
 # Folding between more holes than this could split the stream's record of folded rows beyond what it keeps.
 _MOST_AWAITED = 4096
+# The limits of a long batch, which holds all its frames and a few numbers for each row.
+_LONG_TABLES, _LONG_ROWS, _LONG_FRAMES = 16, 2**19, 8192
 
 
 class Waiting(NamedTuple):
@@ -108,11 +110,31 @@ def due_rows(
     return due
 
 
-def fitting(waiting: Sequence[Waiting], due: range, channels: int) -> range:
-    """As many of the due rows as fit in memory together."""
-    room = max(2**21 // channels, 8 * BLOCK)
-    for start, stop in union((frame.start, frame.stop) for frame in waiting if frame.start >= due.start):
-        room -= stop - start
-        if room < 0:
-            return range(due.start, min(stop + room, due.stop))
-    return due
+def table_rows(channels: int) -> int:
+    """How many rows fit in memory together, once they are decoded."""
+    return max(2**21 // channels, 8 * BLOCK)
+
+
+def fitting(waiting: Sequence[Waiting], due: range, channels: int, *, long: bool) -> range:
+    """As many of the due rows as make one table or, for a `long` batch, several.
+
+    Each batch of a backlog merges much of what the one before it wrote, so few long ones are quickest.
+    """
+    waiting = [frame for frame in waiting if frame.start >= due.start]
+    rows = table_rows(channels)
+    stop = _end_of_first(rows, waiting, due)
+    if long:
+        further = _end_of_first(min(_LONG_TABLES * rows, _LONG_ROWS), waiting, due)
+        if len(waiting) > _LONG_FRAMES:
+            further = min(further, sorted(frame.start for frame in waiting)[_LONG_FRAMES])
+        stop = max(stop, further)
+    return range(due.start, stop)
+
+
+def _end_of_first(rows: int, waiting: Sequence[Waiting], due: range) -> int:
+    """The row number after that many of the due rows."""
+    for start, stop in union((frame.start, frame.stop) for frame in waiting):
+        rows -= stop - start
+        if rows < 0:
+            return min(stop + rows, due.stop)
+    return due.stop

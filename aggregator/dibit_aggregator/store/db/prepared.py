@@ -5,11 +5,14 @@ few that run for every frame or bucket. Values pass unconverted, so they must be
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 from sqlalchemy import Connection
 from sqlalchemy.sql.compiler import SQLCompiler
+
+from dibit_aggregator.store.db.database import batches
 
 Values = Mapping[str, object]
 
@@ -25,6 +28,11 @@ class _Compiled(NamedTuple):
         return named if self.order is None else [named[name] for name in self.order]
 
 
+class _Outcome(NamedTuple):
+    rows: list[tuple[Any, ...]]
+    changed: int
+
+
 class Prepared:
     """It is given the same names each time: its parameters, and the columns that it inserts or sets."""
 
@@ -33,23 +41,28 @@ class Prepared:
         self._by_dialect: dict[str, _Compiled] = {}
 
     def rows(self, connection: Connection, values: Values) -> list[tuple[Any, ...]]:
-        return self._execute(connection, [values], fetch=True)
+        return self._execute(connection, [values], fetch=True).rows
+
+    def count(self, connection: Connection, values: Values) -> int:
+        """Run it once. Returns the number of rows that it changed."""
+        return self._execute(connection, [values], fetch=False).changed
 
     def run(self, connection: Connection, each: Sequence[Values]) -> None:
         """Once for each set of values."""
         if each:
             self._execute(connection, each, fetch=False)
 
-    def _execute(self, connection: Connection, each: Sequence[Values], fetch: bool) -> list[tuple[Any, ...]]:
+    def _execute(self, connection: Connection, each: Sequence[Values], fetch: bool) -> _Outcome:
         dialect = connection.dialect
         compiled = self._by_dialect.get(dialect.name) or self._compile(dialect, list(each[0]))
         driver: Any = connection.connection.driver_connection
         try:
             if len(each) > 1:
-                driver.cursor().executemany(compiled.text, map(compiled.arguments, each))
-                return []
-            cursor = driver.execute(compiled.text, compiled.arguments(each[0]))
-            return list(cursor.fetchall()) if fetch else []
+                cursor = driver.cursor()
+                cursor.executemany(compiled.text, map(compiled.arguments, each))
+            else:
+                cursor = driver.execute(compiled.text, compiled.arguments(each[0]))
+            return _Outcome(cursor.fetchall() if fetch else [], cursor.rowcount)
         except dialect.loaded_dbapi.Error as error:
             raise sql.exc.DBAPIError(None, None, error) from None
 
@@ -60,3 +73,38 @@ class Prepared:
         constants = {name: bind.value for bind, name in found.bind_names.items() if name not in names}
         self._by_dialect[dialect.name] = _Compiled(found.string, constants, found.positiontup)
         return self._by_dialect[dialect.name]
+
+
+class Among:
+    """A statement for the rows whose `column` holds one of any number of keys."""
+
+    # The largest power of two that `batches` allows.
+    _MOST = 512
+
+    def __init__(
+        self, statement: "sql.Select[*tuple[Any, ...]] | sql.Delete", column: sql.Column[Any]
+    ) -> None:
+        self._statement, self._column = statement, column
+        self._names = [f"among_{number}" for number in range(self._MOST)]
+        self._by_length: dict[int, Prepared] = {}
+
+    def rows(self, connection: Connection, keys: Sequence[object], values: Values) -> list[tuple[Any, ...]]:
+        found = []
+        for some in batches(keys, self._MOST):
+            prepared, named = self._fitted(some)
+            found += prepared.rows(connection, {**named, **values})
+        return found
+
+    def run(self, connection: Connection, keys: Sequence[object]) -> None:
+        for some in batches(keys, self._MOST):
+            prepared, named = self._fitted(some)
+            prepared.run(connection, [named])
+
+    def _fitted(self, keys: Sequence[object]) -> tuple[Prepared, Values]:
+        """The last key is repeated up to a power of two, so that a few statements serve all lengths."""
+        length = 1 << (len(keys) - 1).bit_length()
+        names = self._names[:length]
+        if length not in self._by_length:
+            places = [sql.bindparam(name, type_=self._column.type) for name in names]
+            self._by_length[length] = Prepared(self._statement.where(self._column.in_(places)))
+        return self._by_length[length], dict(zip_longest(names, keys, fillvalue=keys[-1]))  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import frames, runs, sensors, streams
 from dibit_aggregator.store.ingest import admission, ledger
 from dibit_protocol.values import MAX_ROW
@@ -22,6 +23,8 @@ from dibit_protocol.values import MAX_ROW
 # Enough to make a fold's fixed costs small, little enough for a read to wait for.
 _BATCH_FRAMES = 4096
 _BATCH_BYTES = 8 * 2**20
+# A wide stream's batch may rewrite its whole history, so it takes this much for each channel, up to a limit.
+_CHANNEL_BYTES, _WIDE_BATCH_BYTES = 2**18, 32 * 2**20
 # Seconds. A sensor that announces a longer pause than this isn't silent during it, so an array's `wait`
 # counts from the end of that pause.
 _SLOW = 60
@@ -42,12 +45,12 @@ def _pending(
 
 
 _STREAM: sql.BindParameter[int] = sql.bindparam("stream")
-_OLDEST = (
+_OLDEST = Prepared(
     _pending(_STREAM, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id).limit(_BATCH_FRAMES)
 )
 _LOWEST = _pending(_STREAM, sql.func.min(frames.c.start_row))
-_WAITING = _pending(
-    _STREAM, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received
+_WAITING = Prepared(
+    _pending(_STREAM, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received)
 )
 _NEWEST = sql.select(streams.c.id, _pending(streams.c.id, sql.func.max(frames.c.id)).scalar_subquery()).where(
     streams.c.id.in_(sql.bindparam("streams", expanding=True))
@@ -78,9 +81,10 @@ def newest_frames(connection: Connection, ids: Sequence[int]) -> dict[int, int]:
 
 
 def due_in_pool(connection: Connection, stream: Stream) -> Due:
-    found = connection.execute(_OLDEST, {"stream": stream.id}).all()
+    found = _OLDEST.rows(connection, {"stream": stream.id})
     seen: set[int] = set()
-    ids, room = [], _BATCH_BYTES
+    ids = []
+    room = min(max(len(stream.channels) * _CHANNEL_BYTES, _BATCH_BYTES), _WIDE_BATCH_BYTES)
     # Few enough that each run can still have several periods.
     most_runs = max(most_groups(len(stream.channels)) // 8, 1)
     for key, run, cost in found:
@@ -110,7 +114,9 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
     if not due and awaited and (held := waiting.between(held, awaited, complete)):
         due = range(held[0].start, max(frame.stop for frame in held))
     ids = [frame.id for frame in held if due.start <= frame.start < due.stop]
-    return Due(ids, waiting.fitting(held, due, len(stream.channels)).stop, len(ids) == count)
+    # Buckets of a declared resolution are not rewritten, and would cut a long batch short.
+    fitting = waiting.fitting(held, due, len(stream.channels), long=not stream.options.resolution)
+    return Due(ids, fitting.stop, len(ids) == count)
 
 
 def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tuple[int, dict[str, int]]:
@@ -136,7 +142,7 @@ def _lowest_waiting(connection: Connection, stream: Stream) -> int:
 
 
 def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:
-    return [waiting.Waiting(*row) for row in connection.execute(_WAITING, {"stream": stream.id}).all()]
+    return [waiting.Waiting(*row) for row in _WAITING.rows(connection, {"stream": stream.id})]
 
 
 def _reached(connection: Connection, stream: Stream) -> dict[str, int]:

@@ -15,6 +15,7 @@ import logging
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ from dibit_aggregator.fold.moments import from_blobs, merge, size_in_bytes, to_b
 from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.database import Database, batches
+from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.db.prepared import Among, Prepared
 from dibit_aggregator.store.db.schema import frames, runs, streams, totals
 from dibit_aggregator.store.history import contents, filing, halves, sharing
 from dibit_aggregator.store.history.backlog import Due
@@ -43,27 +45,32 @@ log = logging.getLogger("dibit.aggregator")
 # These say nothing about a frame, which may fold well at the next try.
 _NO_FAULT_OF_A_FRAME = MemoryError, StorageError, sql.exc.SQLAlchemyError
 
-_STATE = (
+_STATE = Prepared(
     sql.select(streams, totals.c.revision, totals.c.pairing, sharing.sharer(streams.c.id).label("sharer"))
     .join_from(streams, totals, totals.c.stream_id == streams.c.id)
     .where(streams.c.id == sql.bindparam("stream"))
 )
 _UNCHANGED = totals.c.stream_id == sql.bindparam("stream"), totals.c.revision == sql.bindparam("read")
-_TOTALS = sql.select(totals.c.earliest, totals.c.latest, totals.c.moments, totals.c.spectra).where(
-    *_UNCHANGED
+_TOTALS = Prepared(
+    sql.select(totals.c.earliest, totals.c.latest, totals.c.moments, totals.c.spectra).where(*_UNCHANGED)
 )
-_UPDATE_TOTALS = totals.update().where(*_UNCHANGED)
-_NAMED = frames.c.id.in_(sql.bindparam("ids", expanding=True))
-_FRAMES = (
+_FRAMES = Among(
     sql.select(
         frames.c.id, frames.c.run_id, frames.c.start_row, frames.c.body_crc, frames.c.body, runs.c.header
     )
     .outerjoin_from(frames, runs, runs.c.id == frames.c.run_id)
-    .where(_NAMED, frames.c.start_row < sql.bindparam("limit"))
-    .order_by(frames.c.id)
+    .where(frames.c.start_row < sql.bindparam("limit"))
+    .order_by(frames.c.id),
+    frames.c.id,
 )
-_DELETE_FRAMES = frames.delete().where(_NAMED)
+_DELETE_FRAMES = Among(frames.delete(), frames.c.id)
 _UPDATE_FRAME = frames.update().where(frames.c.id == sql.bindparam("key"))
+
+
+@cache
+def _update_totals(_names: frozenset[str]) -> Prepared:
+    """One for each set of columns, since a prepared statement always sets the same."""
+    return Prepared(totals.update().where(*_UNCHANGED))
 
 
 class State(NamedTuple):
@@ -77,10 +84,18 @@ class State(NamedTuple):
 
 
 def state_of(connection: Connection, stream: int) -> State | None:
-    row = connection.execute(_STATE, {"stream": stream}).first()
-    if row is None:
-        return None
-    return State(catalog.from_row(row), row.revision, row.pairing, row.sharer)
+    for *row, revision, record, sharer in _STATE.rows(connection, {"stream": stream}):
+        return State(catalog.from_row(row), revision, record, sharer)
+    return None
+
+
+class _Totals(NamedTuple):
+    """Of all that a stream has folded. The times mean nothing until there are moments."""
+
+    earliest: float
+    latest: float
+    moments: bytes | None
+    spectra: bytes | None
 
 
 @dataclass
@@ -111,12 +126,11 @@ class Plan:
         """Within a write transaction. False if the plan is out of date, and nothing was written."""
         stream, revision = self.state.stream, self.state.revision
         values = self.totals | {"stream": stream.id, "read": revision, "revision": revision + 1}
-        if not connection.execute(_UPDATE_TOTALS, values).rowcount:
+        if not _update_totals(frozenset(values)).count(connection, values):
             return False
         if self.ends_sharing:
             sharing.end(connection, stream.id)
-        for some in batches(self.finished):
-            connection.execute(_DELETE_FRAMES, {"ids": some})
+        _DELETE_FRAMES.run(connection, self.finished)
         if self.begun:
             connection.execute(
                 _UPDATE_FRAME, [{"key": key, "start_row": row} for key, row in self.begun.items()]
@@ -158,16 +172,14 @@ class Planner:
 
     def _load(self) -> tuple[list[Stored], dict[int, str]]:
         stored, failures = [], {}
-        limit = self._due.limit or MAX_ROW
-        for some in batches(self._due.ids):
-            found = self._connection.execute(_FRAMES, {"ids": some, "limit": limit}).all()
-            for key, run, start, checksum, body, header in found:
-                try:
-                    if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
-                        raise ProtocolError("It was damaged in the database.")
-                    stored.append(Stored(key, run, stored_header(header), unpack_frame(body), start))
-                except ProtocolError as error:
-                    failures[key] = str(error)
+        found = _FRAMES.rows(self._connection, self._due.ids, {"limit": self._due.limit or MAX_ROW})
+        for key, run, start, checksum, body, header in found:
+            try:
+                if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
+                    raise ProtocolError("It was damaged in the database.")
+                stored.append(Stored(key, run, stored_header(header), unpack_frame(body), start))
+            except ProtocolError as error:
+                failures[key] = str(error)
         return stored, failures
 
     def _culprits(self, stored: Sequence[Stored]) -> dict[int, str]:
@@ -186,6 +198,7 @@ class Planner:
         shape = self._stream.spectral
         if shape is None:
             return self._file(stored, *self._moments(stored, self._due.limit), None)
+        stored = segments.remembering(stored)
         most_halves = segments.most_halves(shape)
         while True:
             batch, record = self._moments(
@@ -219,9 +232,10 @@ class Planner:
         connection, stream, plan = self._connection, self._stream, Plan(self._state)
         channels, shape = len(stream.channels), stream.spectral
         with self._db.reading(connection):
-            old = connection.execute(_TOTALS, {"stream": stream.id, "read": self._state.revision}).first()
-            if old is None:
+            found = _TOTALS.rows(connection, {"stream": stream.id, "read": self._state.revision})
+            if not found:
                 return plan
+            old = _Totals(*found[0])
             content = contents.of_moments(channels, batch.moments.has_gaps)
             plan.changes.append(filing.plan(connection, stream, content, batch[:3], self._budget))
             if shape and spectral and len(spectral.spectra.pairs):

@@ -16,7 +16,7 @@ from sqlalchemy import Connection
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.fold.moments import Moments
 from dibit_aggregator.fold.retention import Periods
-from dibit_aggregator.store.db.database import batches
+from dibit_aggregator.store.db.prepared import Among
 from dibit_aggregator.store.db.schema import buckets, series
 from dibit_aggregator.store.history import contents
 from dibit_aggregator.store.history.contents import MOMENTS, Content, Stack
@@ -55,9 +55,7 @@ _REACHING_IN = sql.select(
 _COUNT = sql.select(sql.func.count()).select_from(
     _REACHING_IN.with_only_columns(buckets.c.id).limit(sql.bindparam("most")).subquery()
 )
-_BLOBS = sql.select(buckets.c.id, buckets.c.moments).where(
-    buckets.c.id.in_(sql.bindparam("ids", expanding=True))
-)
+_BLOBS = Among(sql.select(buckets.c.id, buckets.c.moments), buckets.c.id)
 
 
 def find_series(connection: Connection, stream: int, sensor: str, content: str = MOMENTS) -> Series | None:
@@ -137,7 +135,9 @@ def merged_as(
             stacks += content.load(_blobs(connection, some[stored].tolist()))
             owned.append(owners[stored])
         if new is not None and not stored.all():
-            stacks.append(new.take(~some[~stored]))
+            places = ~some[~stored]
+            is_all = np.array_equal(places, np.arange(len(new.pairs)))
+            stacks.append(new if is_all else new.take(places))
             owned.append(owners[~stored])
         found = content.merge(stacks, np.concatenate(owned))
         carried = []
@@ -148,7 +148,5 @@ def merged_as(
 
 
 def _blobs(connection: Connection, ids: Sequence[int]) -> list[bytes]:
-    blobs: dict[int, bytes] = {}
-    for some in batches(ids):
-        blobs.update(connection.execute(_BLOBS, {"ids": some}).all())
+    blobs: dict[int, bytes] = dict(_BLOBS.rows(connection, ids, {}))
     return [blobs.pop(key) for key in ids]

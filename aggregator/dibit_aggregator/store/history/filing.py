@@ -18,8 +18,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.database import batches
-from dibit_aggregator.store.db.prepared import Prepared
+from dibit_aggregator.store.db.prepared import Among, Prepared
 from dibit_aggregator.store.db.schema import buckets, series
 from dibit_aggregator.store.history.buckets import WHOLE, merged_as
 from dibit_aggregator.store.history.contents import Content, Stack
@@ -31,6 +30,8 @@ _FEWEST, _FEWEST_PER_SENSOR = 16, 4
 _SENSOR_BYTES = 2**18
 # Listing this many buckets in vain takes about as long as another query.
 _NEAR_CELLS = 256
+# The fractions of its multiples lie evenly, however many are taken.
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class _Bucket(NamedTuple):
@@ -67,9 +68,10 @@ class _Series:
     shared: int | None = None
 
     def note(self, filed: list[_Bucket], counted: _Counted) -> None:
-        self.earliest = min(self.earliest, *(each.earliest for each in filed))
-        self.latest = max(self.latest, *(each.latest for each in filed))
-        self.widths = json.dumps(sorted({*json.loads(self.widths), *(each.width for each in filed)}))
+        _, _, earliest, latest, widths = zip(*filed, strict=True)
+        self.earliest = min(self.earliest, *earliest)
+        self.latest = max(self.latest, *latest)
+        self.widths = json.dumps(sorted({*json.loads(self.widths), *widths}))
         self.bucket_count += sum(map(counted.includes, filed))
 
 
@@ -80,25 +82,26 @@ def _within(table: sql.FromClause) -> sql.ColumnElement[bool]:
     )
 
 
-_SENSORS: sql.BindParameter[list[str]] = sql.bindparam("sensors", expanding=True)
 _SERIES = sql.select(series.c.sensor, *(series.c[name] for name in _Series.__slots__)).where(_within(series))
 _SERIES_COUNT = sql.select(sql.func.count()).where(_within(series.alias())).scalar_subquery()
-_NAMED_SERIES = _SERIES.add_columns(_SERIES_COUNT).where(series.c.sensor.in_(_SENSORS))
+_NAMED_SERIES = Among(_SERIES.add_columns(_SERIES_COUNT), series.c.sensor)
 _OVERSIZED_SERIES = _SERIES.where(
     series.c.bucket_count > _FEWEST_PER_SENSOR,
     series.c.bucket_count * series.c.bucket_size > sql.bindparam("share"),
 )
 _BUCKETS = sql.select(*(buckets.c[name] for name in _Bucket._fields)).where(_within(buckets))
-_FINER_BUCKETS = _BUCKETS.where(
-    buckets.c.sensor == sql.bindparam("sensor"), buckets.c.width < sql.bindparam("width")
+_FINER_BUCKETS = Prepared(
+    _BUCKETS.where(buckets.c.sensor == sql.bindparam("sensor"), buckets.c.width < sql.bindparam("width"))
 )
-_BUCKETS_BETWEEN = _BUCKETS.where(
-    buckets.c.sensor.in_(_SENSORS),
-    buckets.c.width == sql.bindparam("width"),
-    buckets.c.latest >= sql.bindparam("since"),
-    buckets.c.latest < sql.bindparam("until"),
+_BUCKETS_BETWEEN = Among(
+    _BUCKETS.where(
+        buckets.c.width == sql.bindparam("width"),
+        buckets.c.latest >= sql.bindparam("since"),
+        buckets.c.latest < sql.bindparam("until"),
+    ),
+    buckets.c.sensor,
 )
-_DELETE_BUCKETS = buckets.delete().where(buckets.c.id.in_(sql.bindparam("ids", expanding=True)))
+_DELETE_BUCKETS = Among(buckets.delete(), buckets.c.id)
 _INSERT_BUCKET, _INSERT_SERIES = Prepared(buckets.insert()), Prepared(series.insert())
 _UPDATE_BUCKET = Prepared(buckets.update().where(buckets.c.id == sql.bindparam("key")))
 _UPDATE_SERIES = Prepared(series.update().where(series.c.id == sql.bindparam("key")))
@@ -118,8 +121,7 @@ class Change:
     """Bytes of the added buckets."""
 
     def apply(self, connection: Connection) -> None:
-        for some in batches(self.removed):
-            connection.execute(_DELETE_BUCKETS, {"ids": some})
+        _DELETE_BUCKETS.run(connection, self.removed)
         _INSERT_BUCKET.run(connection, self.added)
         _UPDATE_BUCKET.run(connection, self.widened)
         _INSERT_SERIES.run(connection, self.new_series)
@@ -168,7 +170,8 @@ def plan(
         room, fewest = (budget, _FEWEST) if sensor == WHOLE else (share, _FEWEST_PER_SENSOR)
         kept = retention(stream, room, state.bucket_size, fewest)
         cells = {(each.width, each.earliest // each.width, each.latest // each.width) for each in arrivals}
-        if state.bucket_count + len(cells) > min(max(state.crowded_at, kept.shared), kept.room):
+        most = min(max(state.crowded_at, kept.shared) + _stagger(stream, kept), kept.room)
+        if state.bucket_count + len(cells) > most:
             if kept.keep:
                 newest = max([state.latest, *(each.latest for each in arrivals)])
                 counted[sensor] = _Counted(kept.final, min(newest, time.time()) - kept.keep)
@@ -201,14 +204,19 @@ def plan(
     return change
 
 
+def _stagger(stream: Stream, kept: Retention) -> int:
+    """A few buckets more, or streams that began together would all be coarsened in the same moment."""
+    return int((stream.id - 1) * _GOLDEN_RATIO % 1 * kept.slack)
+
+
 def _load_series(
     connection: Connection, place: _Values, sensors: list[str], budget: int
 ) -> tuple[dict[str, _Series], int]:
     """The named series and any that exceed a sensor's share of the budget, and that share."""
     states, count = {}, 0
-    for some in batches(sensors):
-        for sensor, *fields, stored_count in connection.execute(_NAMED_SERIES, place | {"sensors": some}):
-            states[sensor], count = _Series(*fields), stored_count
+    for sensor, *fields, stored_count in _NAMED_SERIES.rows(connection, sensors, place):
+        states[sensor] = _Series(*fields)
+        count = stored_count
     fresh = {sensor: _Series() for sensor in sensors if sensor not in states}
     sensor_count = count + len(fresh) - 1
     share = max(budget // max(sensor_count, 1), min(_SENSOR_BYTES, budget))
@@ -222,19 +230,19 @@ def _stored(
     connection: Connection, place: _Values, sensor: str, state: _Series, counted: _Counted
 ) -> list[_Bucket]:
     """The series' buckets that may be merged."""
-    found = list(connection.execute(_FINER_BUCKETS, place | {"sensor": sensor, "width": counted.final}))
+    found = _FINER_BUCKETS.rows(connection, place | {"sensor": sensor, "width": counted.final})
     if counted.horizon > state.earliest:
-        expired = {"sensors": [sensor], "since": state.earliest, "until": counted.horizon}
+        expired = {"since": state.earliest, "until": counted.horizon}
         for width in json.loads(state.widths):
             if width >= counted.final:
-                found += connection.execute(_BUCKETS_BETWEEN, place | expired | {"width": width})
+                found += _BUCKETS_BETWEEN.rows(connection, [sensor], place | expired | {"width": width})
     return list(map(_Bucket._make, found))
 
 
 def _coarsened(members: list[_Bucket], kept: Retention) -> list[_Bucket]:
     widths = kept.coarsen(_periods(members), kept.slack).width.tolist() if members else []
     return [
-        each if each.width == width else each._replace(width=width)
+        each if each.width == width else _Bucket(*each[:-1], width)
         for each, width in zip(members, widths, strict=True)
     ]
 
@@ -251,9 +259,7 @@ def _neighbours(connection: Connection, place: _Values, members: list[_Bucket]) 
         breaks = [at for at in range(1, len(cells)) if cells[at] - cells[at - 1] > _NEAR_CELLS]
         for first, stop in pairwise([0, *breaks, len(cells)]):
             near = {"width": width, "since": cells[first] * width, "until": (cells[stop - 1] + 1) * width}
-            for some in batches(sensors):
-                found = connection.execute(_BUCKETS_BETWEEN, place | near | {"sensors": some})
-                yield from map(_Bucket._make, found.all())
+            yield from map(_Bucket._make, _BUCKETS_BETWEEN.rows(connection, sensors, place | near))
 
 
 def _periods(members: Sequence[_Bucket]) -> Periods:
