@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from precise import EmpiricalCovariance as PreciseCovariance
 from river.covariance import EmpiricalCovariance as RiverCovariance
 
 import dibit
+from benchmarks import first_read
+from benchmarks.first_read import Run
 from benchmarks.harness import SCHEMES, WIDTHS, cut, gaussian_rows, names, report, seconds
 from dibit._local.launch import temporary_aggregator
 from dibit_aggregator.answers.covariance.readout import read_out
@@ -19,7 +22,7 @@ from dibit_aggregator.fold.batch import Stored
 from dibit_aggregator.fold.moments import merge, size_in_bytes
 from dibit_aggregator.fold.retention import Retention
 from dibit_aggregator.settings import Settings
-from dibit_protocol.header import Header, Scheme
+from dibit_protocol.header import Scheme
 from dibit_protocol.messages import pack, unpack_frame
 from dibit_protocol.values import Floats
 from dibit_sensor.framer import Framer, default_frame_rows
@@ -30,21 +33,22 @@ _VALUES = 2**25
 _START = 1_700_000_000.3
 _HISTORY_BYTES = Settings().history_bytes
 _RATES = (1, 100, 1000)
+_TARGET_RATES = (1, 100)
 
-_Run = tuple[Header, list[bytes]]
 
-
-def _encode(rows: Floats, scheme: Scheme, length: int = 0, rate: float = 0, sensor: str = "s") -> _Run:
+def _encode(
+    rows: Floats, scheme: Scheme, length: int = 0, rate: float = 0, sensor: str = "s", start: float = _START
+) -> Run:
     """Frames of `length` rows. With a `rate`, the rows come with times."""
     framer = Framer(sensor, [f"{sensor}.{name}" for name in names(rows.shape[1])], scheme, seed=0)
     packed: list[bytes] = []
     for part in cut(rows, length or default_frame_rows(rows.shape[1])):
-        times = _START + (framer.row + np.arange(len(part))) / rate if rate else None
+        times = start + (framer.row + np.arange(len(part))) / rate if rate else None
         packed += map(pack, framer.encode(part, times, detailed=bool(rate)))
     return framer.header, packed
 
 
-def _unpack(runs: Sequence[_Run]) -> list[Stored]:
+def _unpack(runs: Sequence[Run]) -> list[Stored]:
     stored: list[Stored] = []
     for run, (header, packed) in enumerate(runs):
         for frame in map(unpack_frame, packed):
@@ -57,13 +61,13 @@ def _retention(channels: list[str]) -> Retention:
     return Retention(max(_HISTORY_BYTES // size_in_bytes(len(channels)), 16))
 
 
-def _fold(*runs: _Run) -> None:
+def _fold(*runs: Run) -> None:
     header, _ = runs[0]
     batch = pooling.pool(_unpack(runs), header.channels, _retention(header.channels))
     read_out(merge([batch.moments]), centred=True)
 
 
-def _pair(*runs: _Run) -> None:
+def _pair(*runs: Run) -> None:
     """In the store's batches. As there, a frame is unpacked again for each batch that it has rows in."""
     channels = [channel for header, _ in runs for channel in header.channels]
     bodies = [body for _, packed in runs for body in packed]
@@ -72,7 +76,8 @@ def _pair(*runs: _Run) -> None:
     record = Record()
     totals = []
     while frames:
-        limit = waiting.fitting([waiting.Waiting(0, due.start, due.stop, 0, 0)], due, len(channels)).stop
+        held = [waiting.Waiting(each.id, each.start, each.frame.end, 0, 0) for each in frames]
+        limit = waiting.fitting(held, due, len(channels), long=True).stop
         batch, record = pairing.pair(frames, limit, channels, _retention(channels), record)
         limit = max(batch.progress.values())
         totals.append(merge([batch.moments]))
@@ -83,6 +88,15 @@ def _pair(*runs: _Run) -> None:
         ]
         due = range(limit, due.stop)
     read_out(merge(totals), True)
+
+
+def _report_first_read(what: str, runs: Sequence[Run], rows: Floats, target: float | None) -> None:
+    """Several runs are an array's. The two sides take turns, so that both meet the same noise."""
+    ours, plain = [], []
+    for _ in range(3):
+        ours.append(first_read.seconds(runs, len(rows), paired=len(runs) > 1))
+        plain += seconds(partial(np.cov, rows, rowvar=False), rounds=1)
+    report(f"{what}, first read", rows.size / median(ours), rows.size / median(plain), target)
 
 
 def fold() -> None:
@@ -113,11 +127,23 @@ def fold_in_pieces() -> None:
         # The store takes 4,096 frames at a time.
         few = rows[: 4096 * 256]
         runs = [_encode(part, "adaptive", 256) for part in np.split(few, 128)]
-        jobs = [partial(_fold, _encode(rows, "adaptive", rate=rate)) for rate in _RATES]
+        timed_runs = [_encode(rows, "adaptive", rate=rate) for rate in _RATES]
+        jobs = [partial(_fold, run) for run in timed_runs]
         *timed, short, plain = seconds(*jobs, partial(_fold, *runs), partial(np.cov, rows, rowvar=False))
         report(f"d = {width}, 256-row frames", few.size / short, rows.size / plain)
         for rate, taken in zip(_RATES, timed, strict=True):
-            report(f"d = {width}, {rate:,} rows/s", rows.size / taken, rows.size / plain)
+            report(f"d = {width}, {rate:,} rows/s, arithmetic", rows.size / taken, rows.size / plain)
+        for rate, run in zip(_RATES, timed_runs, strict=True):
+            target = 0.3 if width == 64 and rate in _TARGET_RATES else None
+            _report_first_read(f"d = {width}, {rate:,} rows/s", [run], rows, target)
+
+
+def _array_runs(rows: Floats, scheme: Scheme, rate: int, apart: float = 0) -> list[Run]:
+    """Each sensor's clock is that many seconds `apart` from the next."""
+    return [
+        _encode(part, scheme, 1000 + 533 * index, rate, f"s{index}", _START + apart * index)
+        for index, part in enumerate(np.hsplit(rows, 16))
+    ]
 
 
 def array() -> None:
@@ -129,13 +155,15 @@ def array() -> None:
         *(("adaptive", rate) for rate in _RATES),
     ]
     for scheme, rate in cases:
-        runs = [
-            _encode(part, scheme, 1000 + 533 * index, rate, f"s{index}")
-            for index, part in enumerate(np.hsplit(rows, 16))
-        ]
+        runs = _array_runs(rows, scheme, rate)
         ours, plain = seconds(partial(_pair, *runs), partial(np.cov, rows, rowvar=False))
         times = f"{rate:,} rows/s" if rate else "no times"
-        report(f"{scheme}, {times}", rows.size / ours, rows.size / plain, 0.7)
+        report(f"{scheme}, {times}, arithmetic", rows.size / ours, rows.size / plain, None if rate else 0.7)
+        if rate:
+            _report_first_read(f"{scheme}, {times}", runs, rows, 0.1 if rate in _TARGET_RATES else None)
+    # Clocks that differ at all are compared at every second.
+    runs = _array_runs(rows, "adaptive", 1, apart=0.001)
+    _report_first_read("1 row/s, clocks 1 ms apart", runs, rows, 0.1)
 
 
 def encode() -> None:
