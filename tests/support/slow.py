@@ -26,6 +26,8 @@ def _needs_more(item):
         _FIXTURES.intersection(item.fixturenames)
         or "postgres" in [each for each in parameters if isinstance(each, str)]
         or _HELPERS & names_reached(item)
+        # Such an aggregator starts from nothing, which takes two seconds.
+        or ("serve" in item.fixturenames and "process" in names_reached(item))
     )
 
 

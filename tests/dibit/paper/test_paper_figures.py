@@ -16,6 +16,8 @@ from dibit.paper.claims import judge
 from dibit.paper.experiments import HIGH, LOW, SPIKED, STEEP, Panel, measure, sweep
 from dibit.paper.methods import ADAPTIVE, SAMPLE, Method, online, parameter_free
 
+pytestmark = pytest.mark.slow
+
 
 def errors(methods, case, n=500, repetitions=200):
     return np.array([point.error for point in measure(methods, case, n, 10, repetitions, seed=0)])
@@ -99,7 +101,6 @@ def test_a_claim_fails_when_the_numbers_go_against_it(results):
     assert verdict(1.5) == ("error ratio 1.50", False)
 
 
-@pytest.mark.slow
 def test_reproduce_writes_tables_and_pictures_and_tells_its_progress(tmp_path, results):
     shares = []
     report = reproduce(
