@@ -1,6 +1,7 @@
 """A sensor's ties to its process: it is closed when the process ends, and is of no use in a forked child."""
 
 import atexit
+import ctypes
 import os
 import sys
 import threading
@@ -10,8 +11,6 @@ from dibit_protocol.errors import DibitError
 from dibit_sensor.delivery.delivery import log
 
 _open: set["Tie"] = set()
-# A child must never finalize what it inherits: closing the spool there could undo the parent's writing.
-_inherited: list["Tie"] = []
 
 
 class Tie:
@@ -73,7 +72,8 @@ class _Closer(threading.Thread):
 
 def _after_fork() -> None:
     for tie in list(_open):
-        _inherited.append(tie)
+        # Never freed, even at exit: closing the spool here would delete the log that the parent writes to.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(tie))
         tie.cut()
         tie.disown()
 

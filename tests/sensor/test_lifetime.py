@@ -12,6 +12,7 @@ import pytest
 import dibit
 from dibit_sensor import recorder
 from dibit_sensor.delivery.outbox import Outbox
+from support.spools import files_of, restore
 from support.tools import eventually, free_port, gaussian, names, worst_entry
 from support.wire import Tap
 
@@ -28,6 +29,7 @@ FORKED = """
 import os, sys, dibit
 client, sensor = dibit.Client(sys.argv[1]), dibit.Sensor(*sys.argv[1:3], ["x"], spool=sys.argv[3])
 sensor.add_many([[1]] * 10)
+sensor.flush()
 client.streams()
 if not os.fork():
     for call in (lambda: sensor.add([1]), lambda: sensor.add_many([[1]]), sensor.flush):
@@ -39,6 +41,7 @@ if not os.fork():
     client.streams()
     sys.exit()
 assert not os.wait()[1]
+assert os.path.exists(sys.argv[3] + "/spool.db-wal")
 sensor.add([1])
 client.streams()
 """
@@ -102,11 +105,11 @@ def test_a_long_delay_costs_no_row_at_sigterm(url, client, stream, tmp_path):
 
 
 def snapshot_when_drafted(sensor, spool):
-    """The spool's bytes as a kill would leave them, once all rows are in it."""
+    """The spool's files as a kill would leave them, once all rows are in it."""
     state = sensor._recorder
     eventually(lambda: state.buffer.drafted == state.buffer.count)
     with state.lock, state.delivery._changed:
-        return (spool / "spool.db").read_bytes()
+        return files_of(spool)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +134,7 @@ def test_drafts_are_counted_once_and_leave_frames_as_long(
     for deleted in (False, True, False):
         if deleted and not (count > sensor.warmup > 0):
             client.delete_stream(stream)
-        (tmp_path / "spool.db").write_bytes(left)
+        restore(tmp_path, left)
         dibit.Sensor(url, stream, names(3), scheme=scheme, spool=tmp_path).close()
         estimate = client.estimate(stream)
         assert (estimate.n, estimate.span) == (count, whole.span)
@@ -147,7 +150,7 @@ def test_rows_reach_the_disk_while_the_outbox_is_full(url, stream, tmp_path, mon
     with dibit.Sensor(url, stream, ["x"], spool=tmp_path, max_delay=0.01, transport=tap) as sensor:
         sensor._recorder._capacity = 0
         sensor.add([1])
-        (tmp_path / "copy.db").write_bytes(snapshot_when_drafted(sensor, tmp_path))
+        restore(tmp_path / "copy", snapshot_when_drafted(sensor, tmp_path))
         released.set()
-    with closing(sqlite3.connect(tmp_path / "copy.db")) as db:
+    with closing(sqlite3.connect(tmp_path / "copy" / "spool.db")) as db:
         assert db.execute("SELECT row, length(body) FROM drafts").fetchall() == [(0, 16)]

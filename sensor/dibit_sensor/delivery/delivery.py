@@ -290,7 +290,7 @@ class Delivery:
             size = len(body) + self._connection.overhead
             self.costs[run.id] = Cost(cost.since, cost.requests + 1, cost.size + size, cost.rows + rows)
             if not self._stopped:
-                held = self.outbox.remove(run.id, entries)
+                held = self.outbox.acknowledge(run.id, entries)
                 # Frames that were dropped while in flight have arrived after all.
                 self.dropped_rows = max(self.dropped_rows - (rows - held), 0)
             self._changed.notify_all()

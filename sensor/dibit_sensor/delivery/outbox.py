@@ -23,10 +23,20 @@ from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from dibit_protocol.errors import StorageError
 from dibit_sensor.delivery import salvage
-from dibit_sensor.delivery.spool import FILE_NAME, DamageError, checked, connect, insert, is_damage, prepare
+from dibit_sensor.delivery.spool import (
+    FILE_NAME,
+    DamageError,
+    checked,
+    connect,
+    insert,
+    is_damage,
+    prepare,
+    without_sync,
+)
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_DELETE = "DELETE FROM frames WHERE place = ? AND row = ?"
 
 
 class Run(NamedTuple):
@@ -85,6 +95,8 @@ class Outbox:
         self._place = 0
         # The runs that are in the database, so that a frame need not write its run again.
         self._runs: dict[bytes, Run] = {}
+        # The place and row of each acknowledged frame that the disk had no room to delete.
+        self._undeleted: set[tuple[int, int]] = set()
         with self._errors():
             if self.spool:
                 self.spool.mkdir(parents=True, exist_ok=True)
@@ -113,6 +125,7 @@ class Outbox:
         totals = "SELECT total(length(body)), ifnull(max(place), 0) FROM frames"
         self.size, last_place = db.execute(totals).fetchone()
         self._runs = {run.id: run for run in runs}
+        self._undeleted.clear()
         self.rows = {run: count for run, count in rows if run not in self._hidden}
         # A frame that is in flight keeps its place to itself, even if it has been lost here.
         self._place = max(self._place, last_place)
@@ -171,9 +184,16 @@ class Outbox:
             insert(self._db, "drafts", (run.id, draft.row, int(draft.timed), bits, draft.body))
 
     @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        with self._db:
+            self._db.executemany(_DELETE, self._undeleted)
+            yield
+        self._undeleted.clear()
+
+    @contextmanager
     def _writing(self, run: Run) -> Iterator[None]:
         """A transaction that also stores the run, if it is new or has changed, and clears away spent ones."""
-        with self._db:
+        with self._transaction():
             if self._runs.get(run.id) != run:
                 insert(self._db, "runs", run)
             if run.id not in self._runs:
@@ -229,6 +249,8 @@ class Outbox:
         with closing(self._db.execute(query, without)) as records:
             for record in records:
                 place, row, rows, run, body = checked("frames", record)
+                if (place, row) in self._undeleted:
+                    continue
                 size -= len(body)
                 if entries:
                     is_full = size < 0 or len(entries) == count
@@ -243,13 +265,28 @@ class Outbox:
     @_despite_damage
     def remove(self, run: bytes, entries: Sequence[Entry], instead: Sequence[Entry] = ()) -> int:
         """Take frames out, putting their halves `instead` if given. Returns the rows that were still held."""
-        delete = "DELETE FROM frames WHERE place = ? AND row = ?"
-        with self._db:
-            held = [entry for entry in entries if self._db.execute(delete, entry[:2]).rowcount]
+        with self._transaction():
+            held = [entry for entry in entries if self._db.execute(_DELETE, entry[:2]).rowcount]
             instead = instead if held else ()
             self._insert(run, instead)
         self._count(run, held, -1)
         self._count(run, instead, +1)
+        return sum(entry.rows for entry in held)
+
+    @_despite_damage
+    def acknowledge(self, run: bytes, entries: Sequence[Entry]) -> int:
+        """Like `remove`. Frames that stay on disk are only sent again, so this needs no sync and no room."""
+        find = "SELECT 1 FROM frames WHERE place = ? AND row = ?"
+        held = [entry for entry in entries if self._db.execute(find, entry[:2]).fetchone()]
+        keys = [entry[:2] for entry in held]
+        try:
+            with without_sync(self._db), self._transaction():
+                self._db.executemany(_DELETE, keys)
+        except sqlite3.OperationalError as error:
+            if is_damage(error):
+                raise
+            self._undeleted.update(keys)
+        self._count(run, held, -1)
         return sum(entry.rows for entry in held)
 
     def keep_to(self, stream: str) -> None:

@@ -7,6 +7,7 @@ Invariants:
 - The damaged file is moved only once its replacement is whole and synced, and is never deleted.
 """
 
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
@@ -36,8 +37,11 @@ def replace(damaged: sqlite3.Connection, folder: Path, known_runs: Iterable[Reco
         with closing(spool.connect(folder / _REPLACEMENT)) as new:
             spool.prepare(new, folder)
             _copy(damaged, new, known_runs)
-        damaged.close()
         aside = _unused_name(folder)
+        # Closing deletes the log.
+        with suppress(FileNotFoundError):
+            shutil.copyfile(folder / f"{FILE_NAME}-wal", f"{aside}-wal")
+        damaged.close()
         for ending in (*_COMPANIONS, ""):
             with suppress(FileNotFoundError):
                 (folder / f"{FILE_NAME}{ending}").rename(f"{aside}{ending}")

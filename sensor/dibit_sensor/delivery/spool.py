@@ -5,8 +5,10 @@ are. So each record ends with a checksum of its other columns. Those from before
 """
 
 import sqlite3
+import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,14 @@ from dibit_protocol.errors import StorageError
 VERSION = 3
 FILE_NAME = "spool.db"
 _APPLICATION_ID = int.from_bytes(b"dibS")
+# The least that SQLite allows. A live frame is about a kilobyte, and each page that it touches is written.
+PAGE_BYTES = 512
+# SQLite starts its log over after 1,000 pages. One that a large transaction has stretched is cut back.
+_LOG_BYTES = 2**20
+# From SQLite's file format: the log's magic and salt; for each page, whether it ends a commit, and its salt.
+_LOG_MAGIC = bytes.fromhex("377f06")
+_LOG_HEADER = struct.Struct(">3s13x8s8x")
+_LOG_ENTRY = struct.Struct(">4xI8s8x")
 
 # Number n takes a spool from version n to the next.
 _UPGRADES = [
@@ -90,12 +100,14 @@ def prepare(db: sqlite3.Connection, folder: Path | None) -> None:
     [verdict] = db.execute("PRAGMA integrity_check(1)").fetchone()
     if verdict != "ok":
         raise DamageError("its pages don't fit together")
-    db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_mode = TRUNCATE;")
+    if folder and version and _unread_commits(db) > 1:
+        # A crash may tear the last commit, which then had not returned.
+        raise DamageError("its log breaks off midway")
+    db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")
     # Some builds overwrite each freed page with zeros, which only wears the disk.
     db.execute("PRAGMA secure_delete = OFF")
     if not version:
-        # A live frame is about a kilobyte, and each page that it touches is written twice.
-        db.executescript("PRAGMA page_size = 2048; PRAGMA auto_vacuum = FULL;")
+        db.executescript(f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = FULL;")
     upgrade = "".join(_UPGRADES[version:])
     if upgrade:
         upgrade += f"PRAGMA user_version = {VERSION};"
@@ -103,6 +115,52 @@ def prepare(db: sqlite3.Connection, folder: Path | None) -> None:
     for table in TABLES:
         for record in db.execute(f"SELECT * FROM {table}"):
             checked(table, record)
+    _lessen_wear(db)
+
+
+def _unread_commits(db: sqlite3.Connection) -> int:
+    """SQLite reads its log up to the first bad page, and says nothing of the commits beyond that."""
+    try:
+        _, read, _ = db.execute("PRAGMA wal_checkpoint").fetchone()
+    except sqlite3.OperationalError:
+        # A spool on a full disk must still open, so that its frames can leave.
+        return 0
+    if read < 0:
+        return 0
+    _, _, path = db.execute("PRAGMA database_list").fetchone()
+    [page_bytes] = db.execute("PRAGMA page_size").fetchone()
+    log = Path(f"{path}-wal").read_bytes()
+    entry_bytes = _LOG_ENTRY.size + page_bytes
+    starts = range(_LOG_HEADER.size, len(log) - entry_bytes + 1, entry_bytes)
+    entries = [_LOG_ENTRY.unpack_from(log, start) for start in starts]
+    if not entries:
+        return 0
+    magic, current_salt = _LOG_HEADER.unpack_from(log)
+    salts = [salt for commits, salt in entries[read:] if commits]
+    # Entries from before the log last started over have another salt, which only a sound header can tell.
+    return salts.count(current_salt) if magic == _LOG_MAGIC else len(salts)
+
+
+def _lessen_wear(db: sqlite3.Connection) -> None:
+    """Small pages and a write-ahead log, in which a commit is one short write and one sync."""
+    [page_bytes] = db.execute("PRAGMA page_size").fetchone()
+    [frames] = db.execute("SELECT count(*) FROM frames").fetchone()
+    # The pages of an earlier release change by copying the file, so that waits until it is empty.
+    if page_bytes != PAGE_BYTES and not frames:
+        db.executescript("PRAGMA journal_mode = DELETE; PRAGMA temp_store = MEMORY;")
+        db.executescript(f"PRAGMA page_size = {PAGE_BYTES}; VACUUM;")
+    # Under the exclusive lock the log needs no shared memory, so it works on any file system.
+    db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = {_LOG_BYTES};")
+
+
+@contextmanager
+def without_sync(db: sqlite3.Connection) -> Iterator[None]:
+    """A power cut may undo the commits in this block, each as a whole, until a later one is synced."""
+    try:
+        db.execute("PRAGMA synchronous = NORMAL")
+        yield
+    finally:
+        db.execute("PRAGMA synchronous = FULL")
 
 
 def insert(db: sqlite3.Connection, table: str, fields: Record) -> None:

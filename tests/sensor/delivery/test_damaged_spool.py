@@ -11,12 +11,13 @@ import pytest
 import dibit
 from dibit_protocol.messages import pack
 from dibit_sensor.delivery.outbox import Draft, Outbox, Run
+from dibit_sensor.delivery.spool import PAGE_BYTES as PAGE
 from dibit_sensor.delivery.spool import VERSION
 from dibit_sensor.framer import Framer
+from support.spools import files_of, restore
 from support.tools import gaussian, names, run, send
 from support.wire import Tap, unplugged
 
-PAGE = 2048
 FRAME, FRAMES = 1024, 40
 ROWS = FRAME * FRAMES
 # Each frame is of one value, so the mean tells which frames were counted, and whether any was changed.
@@ -54,7 +55,7 @@ DAMAGE = {
     "the runs": (lambda content: garbled(content, 2), 0, 0),
     "a page of frames": (lambda content: garbled(content, 12), FRAMES - 4, FRAMES - 1),
     "the index": (lambda content: garbled(content, 5), FRAMES, FRAMES),
-    "cut at a page": (lambda content: content[: 28 * PAGE], 10, FRAMES - 1),
+    "cut at a page": (lambda content: content[: 64 * PAGE], 10, FRAMES - 1),
     "cut in a page": (lambda content: content[:-100], FRAMES - 4, FRAMES - 1),
     "one frame's codes": (with_changed_codes, FRAMES - 1, FRAMES - 1),
 }
@@ -82,6 +83,26 @@ def test_a_sensor_saves_what_it_can_and_carries_on(url, client, stream, spool, n
     assert client.estimate(stream).n == saved + 20
 
 
+@pytest.mark.parametrize(("share", "is_damage"), [(0, True), (0.5, True), (0.999, False)])
+def test_a_log_that_breaks_off_is_reported_unless_only_its_last_commit_is_torn(tmp_path, share, is_damage):
+    with closing(Outbox(tmp_path / "live")) as outbox:
+        for row in range(FRAMES):
+            outbox.put(Run(bytes(16), "s", b"header"), [(row, 1, bytes(900))])
+        files = files_of(tmp_path / "live")
+    log = bytearray(files["spool.db-wal"])
+    log[int(share * len(log))] ^= 255
+    restore(tmp_path, files | {"spool.db-wal": log})
+    said = []
+    for _ in range(2):
+        with closing(Outbox(tmp_path, said.append)) as outbox:
+            saved = sum(outbox.rows.values())
+    assert saved == pytest.approx(share * FRAMES, abs=2)
+    assert len(said) == is_damage
+    if is_damage:
+        assert f"{saved} rows were saved" in said[0]
+        assert [path.read_bytes() for path in tmp_path.glob("*damaged*-wal")] == [log]
+
+
 def test_saved_frames_that_had_arrived_count_once(url, client, stream, spool):
     content = spool.read_bytes()
     run("spool", "send", spool.parent, "--url", url)
@@ -100,6 +121,7 @@ def test_damage_while_running_loses_only_what_it_says(url, client, stream, tmp_p
     sensor = offline(url, stream, tmp_path, tap)
     with warnings.catch_warnings(record=True, action="always") as caught:
         with sensor._delivery._changed:
+            sensor._delivery.outbox._db.execute("PRAGMA wal_checkpoint")
             with (tmp_path / "spool.db").open("r+b") as file:
                 file.seek(page * PAGE)
                 file.write(np.random.default_rng(0).bytes(PAGE))

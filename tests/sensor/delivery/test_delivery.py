@@ -1,8 +1,12 @@
+import gzip
+import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import warnings
+from contextlib import closing
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -11,6 +15,7 @@ import pytest
 import dibit
 from dibit._simulate.simulation import Simulation
 from dibit_sensor.delivery.outbox import Outbox
+from support.spools import files_of, restore
 from support.tools import eventually, free_port, gaussian, names, run, send, worst_entry
 from support.wire import Tap, unplugged
 
@@ -191,16 +196,16 @@ def test_a_sensor_killed_with_a_full_spool_delivers_every_spooled_row_once(
                 dibit.Sensor(url, stream, list("abcd"), spool=tmp_path / "spool")
         finally:
             child.kill()
-    spool = tmp_path / "spool" / "spool.db"
-    full = spool.read_bytes()
+    spool = tmp_path / "spool"
+    full = files_of(spool)
     # The second round is a crash between the acknowledgement and the spool's own commit.
     for _ in range(2):
-        spool.write_bytes(full)
+        restore(spool, full)
         dibit.Sensor(url, stream, list("abcd"), spool=tmp_path / "spool").close()
         estimate = client.estimate(stream)
         assert estimate.n == spooled > 200_000
         assert worst_entry(estimate.covariance, np.eye(4)) < 0.04
-        assert spool.stat().st_size < len(full) / 10
+        assert sum(map(len, files_of(spool).values())) < 30_000
 
 
 def test_ctrl_c_just_after_a_sync_loses_and_repeats_nothing(url, client, stream, tmp_path, monkeypatch):
@@ -237,7 +242,7 @@ def test_a_spool_on_a_full_disk_raises_and_loses_nothing(url, client, stream, tm
     script = f"""
 import resource, dibit, numpy as np
 sensor = dibit.Sensor({url!r}, {stream!r}, ["x"], spool={str(tmp_path)!r}, frame_rows=60_000)
-resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, -1))
+resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, -1))
 try:
     sensor.add_many(np.arange(600_000.0)[:, None])
 except dibit.StorageError:
@@ -246,3 +251,39 @@ sensor.close()
 """
     taken = int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
     assert client.estimate(stream).n == taken == 60_000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on file size")
+def test_a_spool_with_no_room_to_delete_frames_still_delivers_each_once(url, client, stream, tmp_path):
+    script = f"""
+import resource, dibit, numpy as np
+sensor = dibit.Sensor({url!r}, {stream!r}, ["x"], spool={str(tmp_path)!r}, frame_rows=60_000)
+with sensor._delivery._changed:
+    sensor.add_many(np.arange(600_000.0)[:, None])
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1, -1))
+sensor.add_many(np.ones((7, 1)))
+sensor.close()
+"""
+    subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert client.estimate(stream).n == 600_007
+    dibit.Sensor(url, stream, ["x"], spool=tmp_path).close()
+    assert client.estimate(stream).n == 600_007
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_release_s_spool_gets_small_pages_once_it_is_empty(tmp_path, version):
+    def held():
+        with closing(Outbox(tmp_path)) as outbox:
+            return sum(outbox.rows.values())
+
+    path = tmp_path / "spool.db"
+    path.write_bytes(
+        gzip.decompress((Path(__file__).parents[2] / "data" / version / "spool.db.gz").read_bytes())
+    )
+    assert held() == held() > 0
+    with closing(Outbox(tmp_path)) as outbox:
+        while found := outbox.oldest(2**20, 100):
+            outbox.acknowledge(found[0].id, found[1])
+    assert held() == 0
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("SELECT * FROM pragma_page_size, pragma_journal_mode").fetchone() == (512, "wal")
