@@ -91,6 +91,14 @@ class Destination:
             ) from None
         return {each["sensor"]: each["channels"] for each in listed["sensors"]}
 
+    def has_rows_from(self, sensor: str) -> bool:
+        """False also where the token may not read it."""
+        try:
+            listed = self.ask("/sensors") or {"sensors": []}
+        except RefusedError:
+            return False
+        return any(each["sensor"] == sensor and each["rows"] for each in listed["sensors"])
+
     def check_rate(self, recording: Recording) -> None:
         """Refuse a recording whose rows the stream's spectra would take for those of another rate."""
         own = recording.rate or recording.period.rate()

@@ -6,7 +6,8 @@ the last rows of the one before carries that one's run on, at the number that it
 The aggregator knows how many of a run's rows it has counted, and a file is always read from its start, so no
 position is kept here that could disagree with it. The state on this machine only says which file is which
 part of which run, and is saved before the rows that it covers are sent. Without that state, a run's id
-follows from the file's first row.
+follows from the file's first row. How far a file has grown is saved without a sync, to spare the disk: older
+marks place a rewritten file just as well, as long as it still has their rows.
 """
 
 import hashlib
@@ -76,6 +77,9 @@ class Follower:
         self._choices = to.choices(list(options.columns), options)
         state = State(to.settings.get("spool"), str(path.absolute()), to.stream, self._choices)
         self._history = History(state)
+        self._state_folder = state.path.parent
+        # As on the first run, or after the state was lost.
+        self._has_no_past = not self._history.files
         # Whether the last file is still there under another name, as it is after rotation.
         self._last_is_kept = False
 
@@ -178,18 +182,23 @@ class Follower:
         self, tail: Tail, recording: Recording, known: Known, parts: Iterable[tuple[str | None, Chunk]]
     ) -> None:
         numbers = defaultdict(int, known.offsets)
-        self._remember(tail, recording, known, changed=True)
+        self._note(tail, recording, known)
+        self._history.save()
         with Sensors(self._to, recording, self._name, bytes.fromhex(known.run)) as sensors:
             for label, chunk in parts:
                 key = label or ""
                 start = numbers[key]
                 numbers[key] += len(chunk.rows)
                 grew = known.seen.setdefault(key, Seen(start)).add(marks_of(chunk), numbers[key])
-                self._remember(tail, recording, known, changed=grew)
+                if grew or len(tail.fingerprint()) > known.size:
+                    self._note(tail, recording, known)
+                    self._history.save(synced=False)
                 is_first = label not in sensors.earlier
                 sensor = sensors[label]
                 if is_first and (counted := sensors.counted(label)):
                     self._to.tell(f"Carrying on after {counted:,} rows that are already there.")
+                elif is_first and self._has_no_past and len(self._history.files) == 1:
+                    self._warn_of_earlier_rows(sensor.name)
                 # With a sample rate, the rows' times give them their numbers.
                 if is_first and start > 0 and not self._to.settings.get("sample_rate"):
                     sensor.skip_to(sensor.next_row + start)
@@ -198,16 +207,26 @@ class Follower:
                     sensor.add_many(chunk.rows[ours], None if chunk.times is None else chunk.times[ours])
                 self._progress("Following", None)
 
-    def _remember(self, tail: Tail, recording: Recording, known: Known, changed: bool) -> None:
-        """Save what is known, with as long a fingerprint as the file allows."""
+    def _note(self, tail: Tail, recording: Recording, known: Known) -> None:
+        """Bring what is known up to date, with as long a fingerprint as the file allows."""
         head = tail.fingerprint()
-        if changed or len(head) > known.size:
-            known.size = len(head)
-            known.digest = hashlib.sha256(head).hexdigest()
-            known.inode = tail.status.st_ino
-            known.finished = False
-            known.latest_heading = recording.latest_heading
-            self._history.save()
+        known.size = len(head)
+        known.digest = hashlib.sha256(head).hexdigest()
+        known.inode = tail.status.st_ino
+        known.finished = False
+        known.latest_heading = recording.latest_heading
+
+    def _warn_of_earlier_rows(self, sensor: str) -> None:
+        if self._to.has_rows_from(sensor):
+            self._has_no_past = False
+            log.warning(
+                '"%s" has rows from "%s" already, and %s is not known to be their file. Any of them that it '
+                "still has are counted again. Keep %s from one run to the next.",
+                self._to.stream,
+                sensor,
+                self._path,
+                self._state_folder,
+            )
 
     def _add(self, tail: Tail, recording: Recording, chunk: Chunk) -> Known:
         row = ascii((chunk.rows[0].tolist(), None if chunk.times is None else float(chunk.times[0])))

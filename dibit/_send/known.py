@@ -88,9 +88,10 @@ class History:
             each.seen = {}
         self.files = [*self.files[1 - _MOST_FILES :], known]
 
-    def save(self) -> None:
+    def save(self, synced: bool = True) -> None:
+        write = self._state.save if synced else self._state.update
         try:
-            self._state.save([vars(each) | {"seen": _dumped(each.seen)} for each in self.files])
+            write([vars(each) | {"seen": _dumped(each.seen)} for each in self.files])
         except OSError as error:
             if self._saves:
                 log.warning(

@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 from dibit._send import overlap
+from dibit._send.state import State
 from support.forking import fork
 from support.tools import eventually, free_port, rows_in
+
+pytestmark = pytest.mark.slow
 
 START = 1_700_000_000
 
@@ -311,3 +314,45 @@ def test_the_state_of_release_1_1_is_carried_on(log, moved):
         log.step_by_step(True, lambda: 32)
     else:
         log.step_by_step(False, lambda: 24, step(log.rewrite, lines(8, 32), 32))
+
+
+@pytest.mark.parametrize("lost", ["nothing", "the update", "the update's end"])
+def test_growth_is_not_synced_and_a_rewrite_is_placed_without_it(log, lost):
+    log.rewrite(lines(0, 40))
+    with log.followed():
+        log.has(40)
+        log.rewrite(lines(5, 45))
+        log.has(45)
+        [path] = log.state()
+        synced = path.read_bytes()
+        log.append(lines(45, 60, header=False))
+        log.has(60)
+    assert path.read_bytes() == synced
+    update = path.with_suffix(".update")
+    if lost == "the update":
+        update.unlink()
+    elif lost == "the update's end":
+        update.write_bytes(update.read_bytes()[:-50] + b"0" * 49 + b"\n")
+    first = 50 if lost == "nothing" else 20
+    log.step_by_step(True, step(log.rewrite, lines(first, 70), 70))
+    assert "counted again" not in log.said
+
+
+def test_an_update_holds_only_for_the_state_that_it_followed(tmp_path):
+    state = State(tmp_path)
+    state.save("first")
+    state.update("a long update")
+    state.update("short")
+    assert State(tmp_path).load() == "short"
+    state.path.write_text('"by an earlier release"')
+    assert State(tmp_path).load() == "by an earlier release"
+
+
+@pytest.mark.parametrize("flags", [[], ["--sensor-column", "node"]])
+def test_a_lost_state_is_warned_of_where_rows_may_count_twice(log, flags):
+    log.flags += flags
+    for first, stop, counted in ((0, 20, 20), (0, 30, 30), (10, 40, [*range(30), *range(10, 40)])):
+        assert "counted again" not in log.said
+        log.step_by_step(True, step(log.rewrite, lines(first, stop, "time,node,x,y"), counted))
+        log.state()[0].unlink()
+    assert log.said.count("counted again") == 1
