@@ -150,8 +150,12 @@ def test_a_rate_that_is_declared_later_is_held_against_the_earlier_rows(spectral
 def test_a_rate_that_only_many_frames_show_is_warned_of(spectral, rate, length, words):
     name = declared(spectral)
     spectral.send(name, run_of(np.arange(2000) / rate, length=length), 40)
-    [warning] = spectral.spectrum(name).warnings
+    spectrum = spectral.spectrum(name)
+    [warning] = spectrum.warnings
     assert words in warning
+    with pytest.warns(dibit.DibitWarning) as caught:
+        assert warning in spectrum.delay("c0", "c0").warnings
+    assert any(warning in str(each.message) for each in caught)
 
 
 SECONDS = ticks(100, 0, 120)

@@ -11,6 +11,9 @@ _TOLERANCE = 0.002
 _SIGNIFICANT = 4
 # A pause spoils one or two segments, which matters once they are this share of all.
 _PAUSED_SHARE = 0.1
+# A spectrum's warnings reach a client as text, so those that hold for its delays too are known by these.
+_DELAYS_IN_DOUBT = "delays may be wrong"
+_DELAYS_OFF = "delays are off by as much"
 
 
 def rate_of(timing: Timing, segments: int, assumed: float | None) -> float | None:
@@ -51,7 +54,7 @@ def about_rate(timing: Timing, rate: float | None) -> list[str]:
     elif paused.segments > max(_PAUSED_SHARE * (steps.segments + paused.segments), 1):
         warnings.append(
             f"In {paused.segments:,.0f} segments the times leap, but the rows are taken to be evenly spaced, "
-            f"so frequencies and delays may be wrong. {remedy}"
+            f"so frequencies and {_DELAYS_IN_DOUBT}. {remedy}"
         )
     if steps.segments > 1 and steps.total > 0:
         period = steps.total / steps.segments
@@ -62,6 +65,11 @@ def about_rate(timing: Timing, rate: float | None) -> list[str]:
             warnings.append(
                 f"By their times, the rows came at {1 / period:.4g} per second on average, and not at "
                 f"{rate:g}. Rows are missing or the rate is another, so frequencies are about "
-                f"{abs(period * rate - 1):.1%} too {side}, and delays are off by as much. {remedy}"
+                f"{abs(period * rate - 1):.1%} too {side}, and {_DELAYS_OFF}. {remedy}"
             )
     return warnings
+
+
+def about_delays(warnings: list[str]) -> list[str]:
+    """Those of a spectrum's warnings that its delays share."""
+    return [warning for warning in warnings if _DELAYS_IN_DOUBT in warning or _DELAYS_OFF in warning]

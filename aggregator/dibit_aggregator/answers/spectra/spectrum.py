@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -27,7 +27,7 @@ from dibit_aggregator.answers.shapes import (
     Matrix,
     Period,
 )
-from dibit_aggregator.answers.spectra import delays, modes
+from dibit_aggregator.answers.spectra import delays, modes, rates
 from dibit_aggregator.answers.spectra.delays import Delay
 from dibit_aggregator.answers.spectra.modes import Peak
 from dibit_aggregator.fold.spectra import Complexes, taper
@@ -189,6 +189,7 @@ class Spectrum(Shown):
         found = delays.find(
             bins[used], coherency, self.segment, int(self.counts[i, j]), self._rate, self.complex
         )
+        found = replace(found, warnings=found.warnings + rates.about_delays(self.warnings))
         for warning in found.warnings if warn else ():
             warnings.warn(f'From "{first}" to "{second}": {warning}', DibitWarning, stacklevel=2)
         return found
