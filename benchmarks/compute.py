@@ -37,13 +37,16 @@ _TARGET_RATES = (1, 100)
 
 
 def _encode(
-    rows: Floats, scheme: Scheme, length: int = 0, rate: float = 0, sensor: str = "s", start: float = _START
+    rows: Floats, scheme: Scheme, length: int = 0, rate: float = 0, sensor: str = "s", jitter: float = 0
 ) -> Run:
-    """Frames of `length` rows. With a `rate`, the rows come with times."""
+    """Frames of `length` rows. With a `rate`, the rows come with times, off by about `jitter` seconds."""
     framer = Framer(sensor, [f"{sensor}.{name}" for name in names(rows.shape[1])], scheme, seed=0)
     packed: list[bytes] = []
+    random = np.random.default_rng(list(sensor.encode()))
     for part in cut(rows, length or default_frame_rows(rows.shape[1])):
-        times = start + (framer.row + np.arange(len(part))) / rate if rate else None
+        times = _START + (framer.row + np.arange(len(part))) / rate if rate else None
+        if times is not None and jitter:
+            times += random.normal(0, jitter, len(times))
         packed += map(pack, framer.encode(part, times, detailed=bool(rate)))
     return framer.header, packed
 
@@ -138,10 +141,9 @@ def fold_in_pieces() -> None:
             _report_first_read(f"d = {width}, {rate:,} rows/s", [run], rows, target)
 
 
-def _array_runs(rows: Floats, scheme: Scheme, rate: int, apart: float = 0) -> list[Run]:
-    """Each sensor's clock is that many seconds `apart` from the next."""
+def _array_runs(rows: Floats, scheme: Scheme, rate: int, jitter: float = 0) -> list[Run]:
     return [
-        _encode(part, scheme, 1000 + 533 * index, rate, f"s{index}", _START + apart * index)
+        _encode(part, scheme, 1000 + 533 * index, rate, f"s{index}", jitter)
         for index, part in enumerate(np.hsplit(rows, 16))
     ]
 
@@ -161,9 +163,9 @@ def array() -> None:
         report(f"{scheme}, {times}, arithmetic", rows.size / ours, rows.size / plain, None if rate else 0.7)
         if rate:
             _report_first_read(f"{scheme}, {times}", runs, rows, 0.1 if rate in _TARGET_RATES else None)
-    # Clocks that differ at all are compared at every second.
-    runs = _array_runs(rows, "adaptive", 1, apart=0.001)
-    _report_first_read("1 row/s, clocks 1 ms apart", runs, rows, 0.1)
+    # Uneven clocks are compared at every second.
+    runs = _array_runs(rows, "adaptive", 1, jitter=0.001)
+    _report_first_read("1 row/s, 1 ms of jitter", runs, rows, 0.1)
 
 
 def encode() -> None:

@@ -293,6 +293,9 @@ def _unpack_numbers(data: bytes, most: int) -> Indices:
     if not data or data[-1] > 127 or len(data) > _DIGITS * most:
         raise ProtocolError("clock must hold whole numbers, at most two for a row")
     digits = np.frombuffer(data, dtype=np.uint8).astype(np.int64)
+    if data.isascii():
+        # No top bit is set, so each byte is a number.
+        return digits
     starts = np.append(0, np.flatnonzero(digits[:-1] < 128) + 1)
     places = np.arange(len(digits)) - np.repeat(starts, np.diff(starts, append=len(digits)))
     if places.max() >= _DIGITS:

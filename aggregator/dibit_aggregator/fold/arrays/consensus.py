@@ -30,6 +30,23 @@ class Placed(NamedTuple):
     rows: int
 
 
+class _Table(NamedTuple):
+    """The stretches of all frames, each field shaped (stretches,). Rows count from the batch's first."""
+
+    source: Indices
+    """The index of its frame."""
+    start: Indices
+    stop: Indices
+    first: Indices
+    """Where it begins, as `start`, but with the rows that lie outside the batch. `length` has those too."""
+    length: Indices
+    earliest: Floats
+    latest: Floats
+    doubt: Floats
+    given: Flags
+    on_grid: Flags
+
+
 class _Opinions(NamedTuple):
     """What the sensors say of each stretch of rows: (sensors, stretches), or (stretches,) for one opinion."""
 
@@ -50,10 +67,12 @@ def settle(frames: Sequence[Placed], numbers: Indices) -> tuple[Indices, Periods
     frames = _without_echoes(frames, len(numbers))
     names = [placed.stored.header.sensor for placed in frames]
     sensors = list(dict.fromkeys(names))
-    source, table = _table(frames)
-    edges = np.unique(table[:2]).astype(np.int64)
-    firsts = np.searchsorted(source, [bisect_left(names, name) for name in sensors])
-    said = _opinions(table, firsts, edges)
+    table = _table(frames)
+    is_edge = np.zeros(len(numbers) + 1, dtype=bool)
+    is_edge[table.start] = is_edge[table.stop] = True
+    edges = np.flatnonzero(is_edge).astype(np.int64)
+    firsts = np.searchsorted(table.source, [bisect_left(names, name) for name in sensors])
+    said = _opinions(table, _latest_begun(table.start, firsts, is_edge), edges)
 
     future = said.earliest > time.time() + CLOCK_TOLERANCE
     unset = said.latest < UNSET_CLOCK
@@ -135,35 +154,41 @@ def _differing(said: _Opinions, ruling: _Opinions, excess: Floats, rows: Indices
     return differ
 
 
-def _table(frames: Sequence[Placed]) -> tuple[Indices, Floats]:
-    """For each stretch of placed rows, its frame's index and a column of what `_opinions` unpacks."""
+def _table(frames: Sequence[Placed]) -> _Table:
     source, length, (starts, earliest, latest) = times.stretches_of([each.stored.frame for each in frames])
     facts = [
         (at, rows, start - frame.row, frame.clock[0] if frame.clock else 0, header.sample_rate is not None)
         for (_, _, header, frame, start), at, rows in frames
     ]
-    at, rows, folded, form, on_grid = np.array(facts, dtype=np.int64)[source].T
-    first = starts + at - folded
-    start = np.maximum(first, at)
-    stop = np.minimum(first + length, at + rows)
+    at, rows, folded, form, on_grid = np.array(facts, dtype=np.int64).T
+    first = starts + (at - folded)[source]
+    start = np.maximum(first, at[source])
+    stop = np.minimum(first + length, (at + rows)[source])
     doubt = (latest - earliest) / length
-    doubt[form & Form.WHOLE > 0] = 1
-    doubt[form & Form.EVEN > 0] = 0
-    table = np.array([start, stop, first, length, earliest, latest, doubt, form & Form.GIVEN, on_grid])
-    return source[start < stop], table[:, start < stop]
+    doubt[(form & Form.WHOLE > 0)[source]] = 1
+    doubt[(form & Form.EVEN > 0)[source]] = 0
+    given = (form & Form.GIVEN > 0)[source]
+    whole = source, start, stop, first, length, earliest, latest, doubt, given, (on_grid > 0)[source]
+    placed = start < stop
+    return _Table._make(field[placed] for field in whole)
 
 
-def _opinions(table: Floats, firsts: Indices, edges: Indices) -> _Opinions:
-    """Each sensor's columns begin at one of `firsts`."""
-    at = [
-        first + np.maximum(np.searchsorted(table[0, first:stop], edges[:-1], side="right") - 1, 0)
-        for first, stop in pairwise([*firsts.tolist(), table.shape[1]])
-    ]
-    found = table.take(at, axis=1)
-    start, stop, first, length, earliest, latest, doubt, given, on_grid = found
-    moment = earliest + (latest - earliest) * (edges[1:] - 1 - first) / np.maximum(length - 1, 1)
-    known = (start <= edges[:-1]) & (edges[:-1] < stop)
-    return _Opinions(known, earliest, latest, moment, doubt, given > 0, on_grid > 0)
+def _latest_begun(starts: Indices, firsts: Indices, is_edge: Flags) -> Indices:
+    """(sensors, stretches): the last of a sensor's `starts` up to each edge, or else its one of `firsts`."""
+    stretch_at = np.cumsum(is_edge) - 1
+    found = np.empty((len(firsts), stretch_at[-1]), dtype=np.int64)
+    for own, (first, stop) in zip(found, pairwise([*firsts.tolist(), len(starts)]), strict=True):
+        own[:] = first
+        own[stretch_at[starts[first:stop]]] = np.arange(first, stop)
+    return np.maximum.accumulate(found, axis=1, out=found)
+
+
+def _opinions(table: _Table, at: Indices, edges: Indices) -> _Opinions:
+    earliest, latest = table.earliest[at], table.latest[at]
+    steps = np.maximum(table.length - 1, 1)[at]
+    moment = earliest + (latest - earliest) * (edges[1:] - 1 - table.first[at]) / steps
+    known = (table.start[at] <= edges[:-1]) & (edges[:-1] < table.stop[at])
+    return _Opinions(known, earliest, latest, moment, table.doubt[at], table.given[at], table.on_grid[at])
 
 
 def _disputes(
