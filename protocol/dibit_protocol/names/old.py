@@ -105,7 +105,7 @@ _ONCE_IMPORTED = [
     ("moment", "dibit_protocol.time_text:show_clock", "timeline"),
     ("moments", "dibit_aggregator.fold.moments", "local"),
     ("out", "dibit.cli._shared.terminal:out", "cli.send"),
-    ("parse_duration", "dibit_protocol.time_text:parse_duration", "client"),
+    ("parse_duration", "dibit_protocol.time_text:parse_duration", "client parameters"),
     ("presentation", "dibit_aggregator.answers.serialize", "cli.views"),
     ("say", "dibit.cli._shared.terminal:say", "cli.series"),
     ("show_time", "dibit_protocol.time_text:show_time", "cli.views"),
