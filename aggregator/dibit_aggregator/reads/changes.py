@@ -45,7 +45,9 @@ def _length(listed: Listed) -> float:
     return listed.period[1] - listed.period[0] + 1 if listed.period else 0
 
 
-def _count_buckets(connection: Connection, stream: Stream, of: buckets.Series | None, window: Window) -> int:
+def _count_buckets(
+    connection: Connection, stream: Stream, of: buckets.SeriesInfo | None, window: Window
+) -> int:
     """It stops as soon as they are too many to read."""
     return buckets.count(
         connection, of, window.since, window.until, bounds.most_buckets(len(stream.channels)) + 1
@@ -53,7 +55,7 @@ def _count_buckets(connection: Connection, stream: Stream, of: buckets.Series | 
 
 
 def _check_readable(
-    connection: Connection, stream: Stream, of: buckets.Series | None, window: Window, name: str
+    connection: Connection, stream: Stream, of: buckets.SeriesInfo | None, window: Window, name: str
 ) -> None:
     most = bounds.most_buckets(len(stream.channels))
     if _count_buckets(connection, stream, of, window) > most:
@@ -64,7 +66,7 @@ def _check_readable(
 
 
 def work_to_fit(
-    connection: Connection, stream: Stream, of: buckets.Series | None, reference: Window, every: int
+    connection: Connection, stream: Stream, of: buckets.SeriesInfo | None, reference: Window, every: int
 ) -> int:
     """With an `every` of 0, the work of reading the reference."""
     length = min(reference.until, of.latest) - max(reference.since, of.earliest) if of else 0

@@ -16,7 +16,7 @@ from dibit_aggregator.reads import estimates, limits, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets, contents, totals
-from dibit_aggregator.store.history.buckets import WHOLE, Series
+from dibit_aggregator.store.history.buckets import WHOLE, SeriesInfo
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.parts import whole_names
 from dibit_protocol.time_text import parse_zone, show_duration
@@ -39,7 +39,7 @@ class _Reader:
         self.stream = stream
         self.shape: Shape = stream.spectral
         self.content = contents.of_spectra(self.shape)
-        self.series: Series | None = buckets.find_series(
+        self.series: SeriesInfo | None = buckets.find_series(
             connection, stream.id, sensor or WHOLE, self.content.name
         )
         self.rate = stream.sample_rate or totals.stated_rate(connection, stream)

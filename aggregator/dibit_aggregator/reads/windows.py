@@ -14,7 +14,7 @@ from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets, counting
-from dibit_aggregator.store.history.buckets import WHOLE, Series
+from dibit_aggregator.store.history.buckets import WHOLE, SeriesInfo
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import show_time
 from dibit_protocol.values import MAX_TIME, listing
@@ -51,7 +51,7 @@ def chosen_sensors(connection: Connection, stream: Stream, sensor: str | None) -
     raise RefusedError(f'The stream "{stream.name}" has no sensor {sensor[:200]!r}; it has {names}.', 404)
 
 
-def find_series(connection: Connection, stream: Stream, sensor: str | None) -> Series | None:
+def find_series(connection: Connection, stream: Stream, sensor: str | None) -> SeriesInfo | None:
     """The stream's series or its sensor's, or None while that has no rows. An unknown sensor is refused."""
     found = buckets.find_series(connection, stream.id, sensor or WHOLE)
     if sensor is not None and not (sensor and found):
@@ -59,20 +59,20 @@ def find_series(connection: Connection, stream: Stream, sensor: str | None) -> S
     return found
 
 
-def select(connection: Connection, of: Series | None, window: Window) -> tuple[Selection, list[str]]:
+def select(connection: Connection, of: SeriesInfo | None, window: Window) -> tuple[Selection, list[str]]:
     """The buckets that lie wholly inside the window, and warnings about what that leaves out."""
     chosen = choose(connection, of, window)
     return chosen, about_selection(connection, of, window, chosen)
 
 
-def choose(connection: Connection, of: Series | None, window: Window) -> Selection:
+def choose(connection: Connection, of: SeriesInfo | None, window: Window) -> Selection:
     touching = buckets.listed(connection, of, window.since, window.until)
     at_end = bool((touching.periods.earliest == window.until).any())
     shared = at_end and selection.is_round(window) and _is_followed(connection, of, window)
     return selection.select(touching, window, closed=not shared)
 
 
-def _is_followed(connection: Connection, of: Series | None, window: Window) -> bool:
+def _is_followed(connection: Connection, of: SeriesInfo | None, window: Window) -> bool:
     """Whether the next window of this length has rows, and so takes the row at this one's very end."""
     if of is None or of.latest <= window.until:
         return False
@@ -86,7 +86,7 @@ def _is_followed(connection: Connection, of: Series | None, window: Window) -> b
 
 
 def about_selection(
-    connection: Connection, of: Series | None, window: Window, chosen: Selection
+    connection: Connection, of: SeriesInfo | None, window: Window, chosen: Selection
 ) -> list[str]:
     warnings = about_edges(chosen, window.live)
     if of and not warnings and not len(chosen.inside.ids):

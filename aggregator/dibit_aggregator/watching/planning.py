@@ -41,7 +41,7 @@ class Situation(NamedTuple):
     watch: Watch
     stream: Stream
     subjects: list[Subject]
-    series: dict[str, buckets.Series]
+    series: dict[str, buckets.SeriesInfo]
     senders: dict[str, Sender]
     firing: list[Alert]
 
@@ -102,7 +102,7 @@ class Planner:
         )
         return plan
 
-    def _advance(self, of: buckets.Series, subject: Subject | None, senders: list[Sender]) -> None:
+    def _advance(self, of: buckets.SeriesInfo, subject: Subject | None, senders: list[Sender]) -> None:
         new = news.after(self._connection, of, subject.progress.bucket if subject else 0)
         has_more_reference = new.earliest is not None and new.earliest < self._settings.reference[1]
         if subject and subject.progress.rows:
@@ -110,7 +110,7 @@ class Planner:
         elif subject is None or has_more_reference:
             self._freeze(of, subject, new)
 
-    def _freeze(self, of: buckets.Series, subject: Subject | None, new: news.News) -> None:
+    def _freeze(self, of: buckets.SeriesInfo, subject: Subject | None, new: news.News) -> None:
         connection = self._connection
         stream = self._situation.stream
         settings = self._settings
@@ -130,7 +130,7 @@ class Planner:
         frozen = Subject(subject.id if subject else 0, of.sensor, progress)
         self._plan.updates.append(SubjectUpdate(self._watch, frozen, baseline))
 
-    def _judge(self, of: buckets.Series, subject: Subject, senders: list[Sender], new: news.News) -> None:
+    def _judge(self, of: buckets.SeriesInfo, subject: Subject, senders: list[Sender], new: news.News) -> None:
         key, sensor, progress = subject
         plan = self._plan
         every = self._settings.every
@@ -159,7 +159,7 @@ class Planner:
         )
         plan.waiting |= {each.name: waiting for each in senders}
 
-    def _partition(self, of: buckets.Series, since: float, first: float) -> tuple[Partition, float]:
+    def _partition(self, of: buckets.SeriesInfo, since: float, first: float) -> tuple[Partition, float]:
         """The intervals from `since` on, and a horizon: those that end after it may lack buckets."""
         every = self._settings.every
         length = _LISTED * every

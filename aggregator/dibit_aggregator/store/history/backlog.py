@@ -106,13 +106,16 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
         return due_in_array(connection, stream, layout, most_cost, since)
     count = len(held)
     pause = max(traffic.intervals(connection, [stream.id]).get(stream.id, {}).values(), default=0)
-    expiry = time.time() - layout.wait - pause * (pause > _SLOW)
+    patience = layout.wait + pause if pause > _SLOW else layout.wait
+    expiry = time.time() - patience
     awaited = waiting.awaited(held, [hole[:2] for hole in holes])
     complete = min(rows.get(sensor, 0) for sensor in layout.sensors)
     frontier = min(complete, awaited[0][0]) if awaited else complete
     due = waiting.due_rows(layout, frontier, held, expiry if expiry >= since else 0, most_cost)
-    if not due and awaited and (held := waiting.between(held, awaited, complete)):
-        due = range(held[0].start, max(frame.stop for frame in held))
+    if not due and awaited:
+        held = waiting.between(held, awaited, complete)
+        if held:
+            due = range(held[0].start, max(frame.stop for frame in held))
     ids = [frame.id for frame in held if due.start <= frame.start < due.stop]
     # Buckets of a declared resolution are not rewritten, and would cut a long batch short.
     fitting = waiting.fitting(held, due, len(stream.channels), long=not stream.options.resolution)
@@ -148,7 +151,9 @@ def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:
 def _reached(connection: Connection, stream: Stream) -> dict[str, int]:
     """By sensor, the number after the highest row that it has sent and that can be believed."""
     reached: dict[str, int] = dict(connection.execute(_NEXT_ROWS, {"stream": stream.id}).all())
-    if reached and (rate := stream.sample_rate or _rate_of_runs(connection, stream)):
+    if not reached:
+        return reached
+    if rate := stream.sample_rate or _rate_of_runs(connection, stream):
         present = (time.time() + CLOCK_TOLERANCE) * rate
         for sensor in [sensor for sensor, row in reached.items() if row > present]:
             found = connection.execute(_RUNS, {"stream": stream.id, "sensor": sensor})

@@ -1,8 +1,8 @@
-"""Reading buckets: moments or spectra by span of time, in one series for a stream and one for each sensor.
+"""Reading buckets: moments or spectra by period, in one series for a stream and one for each sensor.
 
-Every folded row or segment is in exactly one bucket of its stream's series, and a bucket's span holds the
-times of them all. A span touches at most two cells of its width, so the index finds those of a window without
-looking at others.
+Every folded row or segment is in exactly one bucket of its stream's series, and a bucket's period holds the
+times of them all. A period touches at most two cells of its width, so the index finds those of a window
+without looking at others.
 """
 
 import json
@@ -29,7 +29,7 @@ WHOLE = ""
 _WORKING_BYTES = 32 * 2**20
 
 
-class Series(NamedTuple):
+class SeriesInfo(NamedTuple):
     """What is known of a series without reading its buckets."""
 
     stream: int
@@ -58,12 +58,14 @@ _COUNT = sql.select(sql.func.count()).select_from(
 _BLOBS = Among(sql.select(buckets.c.id, buckets.c.moments), buckets.c.id)
 
 
-def find_series(connection: Connection, stream: int, sensor: str, content: str = MOMENTS) -> Series | None:
+def find_series(
+    connection: Connection, stream: int, sensor: str, content: str = MOMENTS
+) -> SeriesInfo | None:
     found = connection.execute(_SERIES, {"stream_id": stream, "sensor": sensor, "content": content}).first()
     if found is None:
         return None
     filed_under = WHOLE if found.shared else sensor
-    return Series(
+    return SeriesInfo(
         stream, sensor, content, found.earliest, found.latest, json.loads(found.widths), filed_under
     )
 
@@ -74,7 +76,7 @@ def sensors_after(connection: Connection, stream: int, moment: float) -> list[st
     return sorted(connection.scalars(query.where(series.c.sensor != WHOLE, series.c.content == MOMENTS)))
 
 
-def _each_width(of: Series | None, since: float, until: float) -> Iterator[dict[str, object]]:
+def _each_width(of: SeriesInfo | None, since: float, until: float) -> Iterator[dict[str, object]]:
     """The parameters of `_REACHING_IN`."""
     if of:
         named = {"stream_id": of.stream, "sensor": of.filed_under, "content": of.content}
@@ -82,7 +84,7 @@ def _each_width(of: Series | None, since: float, until: float) -> Iterator[dict[
             yield {**named, "width": width, "since": since, "until": until, "last": until + 2 * width}
 
 
-def count(connection: Connection, of: Series | None, since: float, until: float, most: int) -> int:
+def count(connection: Connection, of: SeriesInfo | None, since: float, until: float, most: int) -> int:
     """How many would be `listed`. It stops counting at `most`."""
     found = 0
     for parameters in _each_width(of, since, until):
@@ -90,7 +92,7 @@ def count(connection: Connection, of: Series | None, since: float, until: float,
     return found
 
 
-def listed(connection: Connection, of: Series | None, since: float, until: float) -> Listed:
+def listed(connection: Connection, of: SeriesInfo | None, since: float, until: float) -> Listed:
     """The buckets whose periods reach into the time from `since` to `until`."""
     found: list[tuple[float, ...]] = []
     for parameters in _each_width(of, since, until):
@@ -100,7 +102,7 @@ def listed(connection: Connection, of: Series | None, since: float, until: float
     return Listed(ids, rows, Periods(table[3], table[4], width))
 
 
-def newest_by_width(connection: Connection, of: Series, until: float) -> dict[int, float]:
+def newest_by_width(connection: Connection, of: SeriesInfo, until: float) -> dict[int, float]:
     """For each width in use up to `until`, the time of the newest row in a bucket of that width."""
     query = sql.select(sql.func.max(buckets.c.latest)).where(
         buckets.c.stream_id == of.stream,

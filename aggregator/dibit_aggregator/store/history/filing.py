@@ -55,7 +55,7 @@ class _Counted(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Series:
+class _SeriesState:
     """A row of the table `series`."""
 
     id: int | None = None
@@ -82,7 +82,9 @@ def _within(table: sql.FromClause) -> sql.ColumnElement[bool]:
     )
 
 
-_SERIES = sql.select(series.c.sensor, *(series.c[name] for name in _Series.__slots__)).where(_within(series))
+_SERIES = sql.select(series.c.sensor, *(series.c[name] for name in _SeriesState.__slots__)).where(
+    _within(series)
+)
 _SERIES_COUNT = sql.select(sql.func.count()).where(_within(series.alias())).scalar_subquery()
 _NAMED_SERIES = Among(_SERIES.add_columns(_SERIES_COUNT), series.c.sensor)
 _OVERSIZED_SERIES = _SERIES.where(
@@ -196,7 +198,7 @@ def plan(
     if lone:
         states[distinct[0]] = replace(states[WHOLE], id=lone.id, shared=1)
     for sensor, state in states.items():
-        values: _Values = {name: getattr(state, name) for name in _Series.__slots__ if name != "id"}
+        values: _Values = {name: getattr(state, name) for name in _SeriesState.__slots__ if name != "id"}
         if state.id is None:
             change.new_series.append(values | place | {"sensor": sensor})
         else:
@@ -211,23 +213,23 @@ def _stagger(stream: Stream, kept: Retention) -> int:
 
 def _load_series(
     connection: Connection, place: _Values, sensors: list[str], budget: int
-) -> tuple[dict[str, _Series], int]:
+) -> tuple[dict[str, _SeriesState], int]:
     """The named series and any that exceed a sensor's share of the budget, and that share."""
     states, count = {}, 0
     for sensor, *fields, stored_count in _NAMED_SERIES.rows(connection, sensors, place):
-        states[sensor] = _Series(*fields)
+        states[sensor] = _SeriesState(*fields)
         count = stored_count
-    fresh = {sensor: _Series() for sensor in sensors if sensor not in states}
+    fresh = {sensor: _SeriesState() for sensor in sensors if sensor not in states}
     sensor_count = count + len(fresh) - 1
     share = max(budget // max(sensor_count, 1), min(_SENSOR_BYTES, budget))
     if fresh:
         for sensor, *fields in connection.execute(_OVERSIZED_SERIES, place | {"share": share}):
-            states.setdefault(sensor, _Series(*fields))
+            states.setdefault(sensor, _SeriesState(*fields))
     return states | fresh, share
 
 
 def _stored(
-    connection: Connection, place: _Values, sensor: str, state: _Series, counted: _Counted
+    connection: Connection, place: _Values, sensor: str, state: _SeriesState, counted: _Counted
 ) -> list[_Bucket]:
     """The series' buckets that may be merged."""
     found = _FINER_BUCKETS.rows(connection, place | {"sensor": sensor, "width": counted.final})

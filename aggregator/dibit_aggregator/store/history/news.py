@@ -12,7 +12,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection, bindparam
 
 from dibit_aggregator.store.db.schema import buckets, frames, series
-from dibit_aggregator.store.history.buckets import WHOLE, Series
+from dibit_aggregator.store.history.buckets import WHOLE, SeriesInfo
 from dibit_aggregator.store.history.contents import MOMENTS
 
 _NEWER = sql.select(sql.func.max(buckets.c.id), sql.func.min(buckets.c.earliest)).where(
@@ -38,20 +38,22 @@ class News(NamedTuple):
     """The time of the earliest row in a new bucket, or None if there is none."""
 
 
-def after(connection: Connection, of: Series, seen: int) -> News:
+def after(connection: Connection, of: SeriesInfo, seen: int) -> News:
     """Of the buckets whose ids are higher than `seen`."""
     wanted = {"stream": of.stream, "sensor": of.filed_under, "seen": seen}
     highest, earliest = connection.execute(_NEWER, wanted).one()
     return News(highest or seen, earliest)
 
 
-def series_of(connection: Connection, streams: Sequence[int]) -> dict[int, dict[str, Series]]:
+def series_of(connection: Connection, streams: Sequence[int]) -> dict[int, dict[str, SeriesInfo]]:
     """By stream id and sensor."""
-    found: dict[int, dict[str, Series]] = {key: {} for key in streams}
+    found: dict[int, dict[str, SeriesInfo]] = {key: {} for key in streams}
     for row in connection.execute(_SERIES, {"streams": streams}).all():
         key, sensor, earliest, latest, widths, is_shared = row
         filed_under = WHOLE if is_shared else sensor
-        found[key][sensor] = Series(key, sensor, MOMENTS, earliest, latest, json.loads(widths), filed_under)
+        found[key][sensor] = SeriesInfo(
+            key, sensor, MOMENTS, earliest, latest, json.loads(widths), filed_under
+        )
     return found
 
 
