@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dibit_aggregator.fold.batch import Stored
-from dibit_aggregator.fold.retention import WIDTHS, Periods, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, label_alike
 from dibit_protocol.kinds.budget import Budget
 from dibit_protocol.kinds.packet import Packet
 from dibit_protocol.values import Indices, ceil_div
@@ -30,15 +30,17 @@ _CONSTANT_BITS = 13
 
 def within_allowance(
     periods: Periods,
+    retention: Retention,
     runs: Indices | None,
     frames: Sequence[Stored],
     bucket_bytes: int,
     rows_per_bucket: int = 1,
 ) -> Periods:
-    """The periods with the finest widths at which no run makes more buckets than its frames allow.
+    """The periods with the finest widths that are retained, and that each run's frames pay for.
 
     `runs` has the run of each period, or is None in an array, whose frames make their buckets together.
     """
+    periods = retention.coarsen(periods)
     free = _FREE_BYTES // (bucket_bytes + _BUCKET_OVERHEAD)
     if len(periods.width) <= free:
         return periods
@@ -49,7 +51,7 @@ def within_allowance(
     if runs is None:
         runs = np.zeros(len(periods.width), dtype=np.int64)
 
-    for width in WIDTHS[1:].tolist():
+    for width in retention.widths()[1:].tolist():
         labels = label_alike(runs, periods.width, periods.cells())
         owners = np.empty(labels.max() + 1, dtype=np.int64)
         owners[labels] = runs

@@ -28,9 +28,9 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
         source = source[due]
         starts = np.maximum(starts, first)[due]
         earliest, latest = earliest[due], latest[due]
-    periods = retention.coarsen(Periods.finest(earliest, latest))
+    periods = Periods.finest(earliest, latest)
     runs = np.array([stored.run for stored in frames], dtype=np.int64)
-    periods = within_allowance(periods, runs[source], frames, size_in_bytes(len(channels)))
+    periods = within_allowance(periods, retention, runs[source], frames, size_in_bytes(len(channels)))
     labels = label_alike(runs[source], periods.width, periods.cells())
 
     stops = [stored.frame.end for stored in frames]

@@ -138,12 +138,15 @@ class Retention(NamedTuple):
         return periods._replace(width=distinct.width[labels])
 
     def _ladder(self) -> Indices:
-        """The widths that a bucket may pass through."""
+        """The widths that a bucket may pass through with age."""
+        widths = self.widths()
+        return widths if self.keep else widths[widths <= self.final]
+
+    def widths(self) -> Indices:
+        """The widths that nest with the resolution, finer and coarser, in rising order."""
         if not self.resolution:
             return WIDTHS
         ladder = np.union1d(WIDTHS[self.resolution % WIDTHS == 0], self.resolution)
-        if not self.keep:
-            return ladder
         wider = WIDTHS[WIDTHS % self.resolution == 0]
         if not len(wider):
             steps = math.ceil(math.log(WIDTHS[-1] / self.resolution, 4)) + 1

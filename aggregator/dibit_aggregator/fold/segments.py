@@ -285,7 +285,7 @@ def fold(
         return Folded(Spectra.zeros(0, shape), periods, [], halves)
 
     runs = np.array([keys[at].run for at in firsts.tolist()], dtype=np.int64) if batch.sensors else None
-    periods = within_allowance(retention.coarsen(periods), runs, frames, shape.size, shape.hop)
+    periods = within_allowance(periods, retention, runs, frames, shape.size, shape.hop)
     sensors = [keys[at].sensor for at in firsts.tolist()]
     labels = label_alike(np.unique(sensors, return_inverse=True)[1], periods.width, periods.cells())
     order = np.argsort(labels, kind="stable")

@@ -87,6 +87,15 @@ def test_low_budgets_and_mostly_constant_channels_keep_the_resolution(
     assert client.series(stream, every="1m").n.tolist() == [1] * rows
 
 
+@pytest.mark.parametrize("minutes", [10, 20])
+def test_constant_rows_keep_a_resolution_that_they_can_afford(url, client, stream, minutes):
+    client.create_stream(stream, names(10), resolution=f"{minutes}m")
+    start = START // 1200 * 1200
+    with dibit.Sensor(url, stream, names(10), bits=2) as sensor:
+        sensor.add_many(np.ones((560 * minutes, 10)), start + 60 * np.arange(560 * minutes))
+    assert client.series(stream, every=f"{minutes}m").n.tolist() == [minutes] * 560
+
+
 def test_a_stream_has_room_for_so_many_devices_and_sensors(serve):
     url = serve("--max-devices", 2, "--max-sensors", 1).url
     client = dibit.Client(url)

@@ -36,7 +36,7 @@ def pair(
     frames = _without_repeats(frames)
     stretches, numbers, placed = _line_up(frames, limit)
     starts, periods, incidents = _settle(placed, numbers, len(channels))
-    periods = within_allowance(retention.coarsen(periods), None, frames, size_in_bytes(len(channels)))
+    periods = within_allowance(periods, retention, None, frames, size_in_bytes(len(channels)))
     labels = label_alike(periods.width, periods.cells())
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
         # The rest is left for later. The periods that stay keep their widths, because coarsening fewer rows
