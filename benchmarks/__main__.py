@@ -15,6 +15,7 @@ def main() -> None:
     known = {
         "live": bill.against_influx,
         "watched": watched.thousand,
+        "hasty": watched.thousand_at_the_first_alarm,
         "capacity": bill.capacity,
         "postgres": bill.on_postgres,
         "age": age.against_new,

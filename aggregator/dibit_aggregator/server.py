@@ -141,6 +141,8 @@ def _app(settings: Settings) -> FastAPI:
     # What start-up made stays for good, and the collector need not look at it again.
     gc.freeze()
     gc.set_threshold(20_000)
+    # A commit needs the interpreter back after each call into the database, also while a long read has it.
+    sys.setswitchinterval(0.001)
     return app
 
 

@@ -24,8 +24,8 @@ _REFERENCE = 30 * _INTERVAL
 _OPENING = 5
 
 
-def _set_up(client: dibit.Client, streams: int) -> None:
-    """Half an hour of healthy rows for each stream, and a watch that alerts at the first alarm."""
+def _set_up(client: dibit.Client, streams: int, consecutive: int) -> None:
+    """Half an hour of healthy rows for each stream, and a watch."""
     end = time.time() // _INTERVAL * _INTERVAL
     healthy = [
         Recording.of(PHASES + phase, end - _REFERENCE - 2 * PERIOD, _REFERENCE) for phase in range(PHASES)
@@ -33,7 +33,8 @@ def _set_up(client: dibit.Client, streams: int) -> None:
     bodies = [recording.bodies(b"the healthy past", 60_000) for recording in healthy]
     for sensor in range(streams):
         network.post(client.url, f"/v1/streams/{stream_of(sensor)}/frames", [bodies[sensor % PHASES]])
-        client.watch(stream_of(sensor), (end - _REFERENCE, end), _INTERVAL, consecutive=1, silence="1h")
+        reference = end - _REFERENCE, end
+        client.watch(stream_of(sensor), reference, _INTERVAL, consecutive=consecutive, silence="1h")
 
 
 def _read_until(done: threading.Event, url: str, streams: int) -> dict[str, list[float]]:
@@ -66,13 +67,15 @@ def _milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:,.0f} ms"
 
 
-def thousand(streams: int = 1000, seconds: int = 300) -> None:
+def thousand(streams: int = 1000, seconds: int = 300, consecutive: int = 2) -> None:
     """five minutes of 1,000 streams with a connection and a one-minute watch each; a tenth develop a fault"""
     frames = seconds // PERIOD
     with temporary_aggregator() as aggregator, dibit.Client(aggregator.url) as client:
-        _set_up(client, streams)
+        _set_up(client, streams, consecutive)
         start = time.time() + 5
-        fault = math.ceil((start + seconds / 2) / _INTERVAL - 1) * _INTERVAL
+        # The last interval that ends a minute before the load does.
+        alert_due = (start + seconds) // _INTERVAL * _INTERVAL - _INTERVAL
+        fault = alert_due - consecutive * _INTERVAL
         recordings = [Recording.of(phase, start, seconds + PERIOD * _OPENING) for phase in range(PHASES)]
         request = load.as_frames(recordings)
         broken = [each._replace(rows=each.rows + 3.0 * (each.times >= fault)[:, None]) for each in recordings]
@@ -99,7 +102,7 @@ def thousand(streams: int = 1000, seconds: int = 300) -> None:
 
     if answers.refusals or rows != {_REFERENCE * RATE + (_OPENING + frames) * FRAME_ROWS}:
         raise RuntimeError(f"{len(answers.refusals)} frames were refused, and the streams have {rows} rows.")
-    delays = [raised.get(stream_of(sensor), math.inf) - (fault + _INTERVAL) for sensor in faulty]
+    delays = [raised.get(stream_of(sensor), math.inf) - alert_due for sensor in faulty]
     taken = {what: statistics.median(times) for what, times in reading.result().items()}
     written = used.written / (frames * streams)
     print(f"  {used.cpu / seconds:.2f} cores, and {written / 1000:.1f} kB written a frame")
@@ -109,3 +112,8 @@ def thousand(streams: int = 1000, seconds: int = 300) -> None:
     _verdict("the last alert, after its interval's end", max(delays), 10, lambda delay: f"{delay:.1f} s")
     print(f"  the median alert: {statistics.median(delays):.1f} s")
     print("  medians:", ", ".join(f"{what} {_milliseconds(time)}" for what, time in taken.items()))
+
+
+def thousand_at_the_first_alarm() -> None:
+    """the same with consecutive=1, so that any watch may be the next to fire and none can go first"""
+    thousand(consecutive=1)

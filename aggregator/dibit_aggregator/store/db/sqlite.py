@@ -16,7 +16,7 @@ OLDEST = (3, 26)
 # Seconds to wait for another process's lock before a request gets 503.
 _LOCK_PATIENCE = 3
 # The log is copied into the database at this size. A page that changed many times since is copied once.
-_LOG_BYTES = 8 * 2**20
+_LOG_BYTES = 16 * 2**20
 _SETUP = (
     "PRAGMA synchronous = FULL",
     "PRAGMA fullfsync = ON",

@@ -29,7 +29,7 @@ from dibit_protocol.errors import StorageError
 # A round ends after this many seconds, as reads of its streams wait for it, or once it has this much to
 # write, as all appends wait for that.
 _ROUND_SECONDS = 0.1
-_ROUND_BYTES = 4 * 2**20
+_ROUND_BYTES = 2**19
 # Seconds that a read waits for somebody else's fold without seeing it end.
 _CLAIM_PATIENCE = 120
 
