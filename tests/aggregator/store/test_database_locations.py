@@ -14,6 +14,7 @@ from dibit_aggregator.store import tokens
 from dibit_aggregator.store.db import copying, schema
 from dibit_aggregator.store.db import postgres as postgres_access
 from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock
+from dibit_aggregator.store.db.prepared import Prepared
 from support.tools import DIBIT, free_port, program
 
 LATIN1 = "ENCODING 'LATIN1' TEMPLATE template0"
@@ -98,6 +99,19 @@ def test_a_blob_comes_back_in_binary_and_whole(db):
         result = connection.execute(sql.select(schema.totals))
         assert database.path or result.cursor.pgresult.binary_tuples
         assert (result.one().moments == blob) is True
+
+
+def test_a_prepared_statement_fetches_blobs_in_binary_too(postgres):
+    from psycopg.adapt import Loader
+
+    class AsText(Loader):
+        def load(self, _data):
+            return "as text"
+
+    with closing(Database(postgres.create_database())) as database, database.write() as connection:
+        connection.execute(schema.totals.insert().values(moments=b"blob"))
+        connection.connection.driver_connection.adapters.register_loader("bytea", AsText)
+        assert Prepared(sql.select(schema.totals.c.moments)).rows(connection, {}) == [(b"blob",)]
 
 
 def test_locks_can_be_tried_without_waiting(postgres):

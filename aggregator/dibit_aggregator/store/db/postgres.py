@@ -93,12 +93,16 @@ def _set_up(connection: Any, _record: object) -> None:
         connection.execute(statement)
 
 
+def selects_blobs(statement: object) -> bool:
+    """Fetch these in binary. As text a blob doubles, and PostgreSQL can't send one that then passes 1 GiB."""
+    columns = getattr(statement, "selected_columns", ())
+    return any(isinstance(column.type, sql.LargeBinary) for column in columns)
+
+
 def _fetch_blobs_in_binary(
     _: object, cursor: Any, _text: str, _values: object, context: Any, _many: bool
 ) -> None:
-    """As text a blob doubles in size, and PostgreSQL can't send one that then passes 1 GiB."""
-    statement = context.compiled.statement if context.compiled else None
-    if any(isinstance(column.type, sql.LargeBinary) for column in getattr(statement, "selected_columns", ())):
+    if context.compiled and selects_blobs(context.compiled.statement):
         from psycopg.pq import Format
 
         cursor.format = Format.BINARY

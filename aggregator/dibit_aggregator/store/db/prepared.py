@@ -12,6 +12,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 from sqlalchemy.sql.compiler import SQLCompiler
 
+from dibit_aggregator.store.db import postgres
 from dibit_aggregator.store.db.database import batches
 
 Values = Mapping[str, object]
@@ -22,6 +23,8 @@ class _Compiled(NamedTuple):
     constants: Values
     order: Sequence[str] | None
     """The names of the parameters, if the driver takes them by position."""
+    options: Mapping[str, bool]
+    """For the driver's `execute`."""
 
     def arguments(self, values: Values) -> Values | list[object]:
         named = {**self.constants, **values} if self.constants else values
@@ -61,7 +64,7 @@ class Prepared:
                 cursor = driver.cursor()
                 cursor.executemany(compiled.text, map(compiled.arguments, each))
             else:
-                cursor = driver.execute(compiled.text, compiled.arguments(each[0]))
+                cursor = driver.execute(compiled.text, compiled.arguments(each[0]), **compiled.options)
             return _Outcome(cursor.fetchall() if fetch else [], cursor.rowcount)
         except dialect.loaded_dbapi.Error as error:
             raise sql.exc.DBAPIError(None, None, error) from None
@@ -71,7 +74,9 @@ class Prepared:
         found = self._statement.compile(dialect=dialect, column_keys=names, for_executemany=True)
         assert isinstance(found, SQLCompiler)
         constants = {name: bind.value for bind, name in found.bind_names.items() if name not in names}
-        self._by_dialect[dialect.name] = _Compiled(found.string, constants, found.positiontup)
+        is_binary = dialect.name == "postgresql" and postgres.selects_blobs(self._statement)
+        options = {"binary": True} if is_binary else {}
+        self._by_dialect[dialect.name] = _Compiled(found.string, constants, found.positiontup, options)
         return self._by_dialect[dialect.name]
 
 
