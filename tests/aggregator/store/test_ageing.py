@@ -5,6 +5,7 @@ from contextlib import closing
 import pytest
 
 from dibit_aggregator.store import traffic
+from dibit_aggregator.store.history import totals
 from support.store import Store
 from support.tools import gaussian
 from support.wire import requests_for
@@ -31,6 +32,18 @@ def test_appending_folding_and_reading_take_as_many_steps_after_many_runs(tmp_pa
                 assert store.estimate("x").n == 4 * (runs + 1)
                 with store.reading("x") as (connection, _):
                     assert traffic.describe_streams(connection)[0].rows == 4 * (runs + 1)
+            taken.append(len(steps))
+    assert taken[1] < 1.2 * taken[0]
+
+
+def test_finding_the_rate_for_a_spectrum_takes_as_many_steps_after_many_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(totals, "_RUNS_ASKED", 20)
+    taken = []
+    for runs in (20, 200):
+        with closing(Store(str(tmp_path / f"{runs}.db"))) as store:
+            start_again(store, "x", runs, 0)
+            with store.counting_steps() as steps, store.reading("x") as found:
+                assert totals.stated_rate(*found) is None
             taken.append(len(steps))
     assert taken[1] < 1.2 * taken[0]
 

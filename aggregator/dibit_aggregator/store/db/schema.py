@@ -32,6 +32,8 @@ runs = _table(
     "runs",
     Index("runs_by_stream", "stream_id", "run", unique=True),
     Index("runs_by_key", "stream_id", "dither_key"),
+    # For a stream's latest runs.
+    Index("runs_by_id", "stream_id", "id"),
     stream_id=BigInteger,
     run=LargeBinary,
     sensor=Text,
