@@ -9,9 +9,10 @@ from contextlib import contextmanager
 
 from dibit_aggregator.committing import Committer, Outcome
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import catalog
+from dibit_aggregator.store import catalog, declaring
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history import backlog
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.store.ingest.append import Appender, Submission
 from dibit_aggregator.watching.watcher import Watcher
@@ -25,6 +26,8 @@ _WAKE_BYTES = 4 * 2**20
 _ILLNESS = 5.0
 # Frames are safe unfolded, so stopping need not wait longer than this for them.
 _LAST_FOLD = 5.0
+# Arrays are looked over for rows that have waited enough once in this many fold intervals, and on stopping.
+_ARRAY_INTERVALS = 60
 
 
 class Service:
@@ -36,6 +39,7 @@ class Service:
         self.watcher = Watcher(self.db, settings, self._folder, self.complain)
         self._wake = threading.Event()
         self._woken_at = 0
+        self._arrays_seen_at = time.monotonic()
         self._stop_at: float | None = None
         self._failure: tuple[float, StorageError] | None = None
         self._complaints: dict[str, float] = {}
@@ -64,6 +68,17 @@ class Service:
     def submit(self, submission: Submission, connection: Hashable = None) -> "asyncio.Future[int]":
         """The run's next row number, once the submission's frames are on disk."""
         return self._committer.submit(submission, connection)
+
+    def declare(self, name: str, wanted: declaring.Declaration) -> None:
+        """An array that gains a sensor is folded first, or rows that are complete would wait for it."""
+        with self.db.connect() as connection:
+            stream = catalog.find(connection, [name]).get(name)
+            layout = stream.layout if stream else None
+            gains_sensor = layout and set(wanted.sensors or ()).difference(layout.sensors)
+            needs_fold = stream and gains_sensor and backlog.may_fold_unasked(connection, stream)
+        if stream and needs_fold:
+            self._folder.catch_up(stream)
+        declaring.declare(self.db, self.settings, name, wanted)
 
     @contextmanager
     def folded(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:
@@ -136,7 +151,7 @@ class Service:
             last = self._stop_at is not None
             began = time.monotonic()
             try:
-                if not self._fold_ripe():
+                if not self._fold_ripe(last):
                     self.db.release_space()
             except StorageError as error:
                 self._note(error)
@@ -147,13 +162,21 @@ class Service:
             # A wide stream's fold costs much however few its rows, so resting as long gathers more of them.
             rest = max(self.settings.fold_interval, time.monotonic() - began)
 
-    def _fold_ripe(self) -> bool:
+    def _overdue_arrays(self, last: bool) -> list[catalog.Stream]:
+        now = time.monotonic()
+        if not last and now < self._arrays_seen_at + _ARRAY_INTERVALS * self.settings.fold_interval:
+            return []
+        self._arrays_seen_at = now
+        with self.db.connect() as connection:
+            return backlog.overdue_arrays(connection)
+
+    def _fold_ripe(self, last: bool) -> bool:
         """Fold the streams that are worth it, a batch from each in turn. False if there are none."""
-        streams = self._appender.backlogs.take_ripe()
-        names = {stream.id: stream.name for stream in streams}
-        for failures in self._folder.rounds(streams, wait=False) if streams else ():
+        found = self._overdue_arrays(last) + self._appender.backlogs.take_ripe()
+        streams = {stream.id: stream for stream in found}
+        for failures in self._folder.rounds(list(streams.values()), wait=False) if streams else ():
             for stream, error in failures.items():
-                self.complain(logging.ERROR, f'Folding of "{names[stream]}" failed: {error}', error)
+                self.complain(logging.ERROR, f'Folding of "{streams[stream].name}" failed: {error}', error)
             if self._stop_at is not None and time.monotonic() > self._stop_at:
                 break
         return bool(streams)

@@ -62,8 +62,7 @@ def get_stream(request: Request, stream: PathName) -> Response:
 @router.put("/streams/{stream}", response_model=documented(traffic.StreamInfo))
 def declare_stream(request: Request, stream: PathName, wanted: declaring.Declaration) -> Response:
     """Declare a pooled stream or an array. Declaring it again may extend it."""
-    service = enter(request, "write", stream)
-    declaring.declare(service.db, service.settings, stream, wanted)
+    enter(request, "write", stream).declare(stream, wanted)
     return get_stream(request, stream)
 
 

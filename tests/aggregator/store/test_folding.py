@@ -1,5 +1,6 @@
 """When streams are folded, and what a fold does when something is wrong."""
 
+import time
 from contextlib import closing
 
 import numpy as np
@@ -13,7 +14,7 @@ from dibit_aggregator.store.history.folding import Folder
 from support.store import Store
 from support.tools import eventually, gaussian, send
 from support.welch import START, Spectral, bodies, coloured
-from support.wire import backlog_of, requests_for
+from support.wire import backlog_of, post_all, requests_for
 
 BOTH = {"north": ["n"], "south": ["s"]}
 
@@ -115,6 +116,33 @@ def test_a_stream_is_folded_unasked_only_when_its_backlog_is_worth_it(serve):
     assert backlog_of(url, "slow") > 2000 * 10 / 4
     assert dibit.Client(url).estimate("slow").n == 2000
     assert backlog_of(url, "slow") == 0
+
+
+def test_complete_rows_do_not_wait_for_a_sensor_that_is_declared_later(either_url, stream):
+    client = dibit.Client(either_url)
+    client.create_array(stream, {"s": ["c0"]})
+    post_all(either_url, stream, requests_for(gaussian(500, 1), 100))
+    client.create_array(stream, {"s": ["c0"], "later": ["c1"]})
+    estimate = client.estimate(stream)
+    assert (estimate.n, estimate.waiting_rows) == (500, 0)
+
+
+def test_rows_that_have_waited_enough_are_folded_unasked(serve, db):
+    url = serve("--fold-interval", 0.002, db=db).url
+    for name, wait in (("patient", 3600), ("hasty", 0.05)):
+        dibit.Client(url).create_array(name, BOTH, wait=wait)
+        post_all(url, name, requests_for(gaussian(100, 1), 100, "north", channels=["n"]))
+    eventually(lambda: backlog_of(url, "hasty") == 0)
+    assert backlog_of(url, "patient") > 0
+
+
+def test_rows_that_have_waited_enough_do_not_wait_anew_after_a_restart(tmp_path):
+    with dibit.Aggregator(tmp_path / "x.db") as aggregator:
+        aggregator.client.create_array("x", BOTH, wait=0.2)
+        post_all(aggregator.url, "x", requests_for(gaussian(100, 1), 100, "north", channels=["n"]))
+        time.sleep(0.2)
+    with closing(Store(tmp_path / "x.db")) as store:
+        assert store.estimate("x").n == 100
 
 
 def test_a_lone_sensors_history_is_stored_once_until_another_comes(db):

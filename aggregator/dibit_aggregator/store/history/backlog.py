@@ -12,12 +12,13 @@ from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import most_groups
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
-from dibit_aggregator.store import traffic
+from dibit_aggregator.store import catalog, traffic
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.database import batches
 from dibit_aggregator.store.db.prepared import Prepared
 from dibit_aggregator.store.db.schema import frames, runs, sensors, streams
 from dibit_aggregator.store.ingest import admission, ledger
+from dibit_aggregator.store.ingest.backlogs import least_to_fold
 from dibit_protocol.values import MAX_ROW
 
 # Enough to make a fold's fixed costs small, little enough for a read to wait for.
@@ -55,6 +56,8 @@ _WAITING = Prepared(
 _NEWEST = sql.select(streams.c.id, _pending(streams.c.id, sql.func.max(frames.c.id)).scalar_subquery()).where(
     streams.c.id.in_(sql.bindparam("streams", expanding=True))
 )
+_FIRST_RECEIVED = _pending(streams.c.id, frames.c.received).order_by(frames.c.id).limit(1)
+_ARRAYS = sql.select(streams, _FIRST_RECEIVED.scalar_subquery()).where(streams.c.layout.is_not(None))
 _NEXT_ROWS = sql.select(sensors.c.name, sensors.c.next_row).where(sensors.c.stream_id == _STREAM)
 _FURTHEST_HEADER = (
     sql.select(runs.c.header)
@@ -78,6 +81,21 @@ def newest_frames(connection: Connection, ids: Sequence[int]) -> dict[int, int]:
         for stream, newest in connection.execute(_NEWEST, {"streams": some})
         if newest is not None
     }
+
+
+def may_fold_unasked(connection: Connection, stream: Stream) -> bool:
+    return traffic.backlogs(connection, stream.id).get(stream.id, 0) >= least_to_fold(stream)
+
+
+def overdue_arrays(connection: Connection) -> list[Stream]:
+    """Those with a frame that has outlasted their `wait`. Unfolded, it would wait anew after a restart."""
+    overdue = []
+    for *row, received in connection.execute(_ARRAYS).all():
+        if received is not None:
+            stream = catalog.from_row(row)
+            if stream.layout and received + stream.layout.wait <= time.time():
+                overdue.append(stream)
+    return [stream for stream in overdue if may_fold_unasked(connection, stream)]
 
 
 def due_in_pool(connection: Connection, stream: Stream) -> Due:

@@ -21,6 +21,15 @@ _UNMEASURED_BYTES = 128 * 2**10
 _RIPE_PAUSE = 0.01
 
 
+def least_to_fold(stream: Stream) -> int:
+    """The smallest backlog that may be folded without a read.
+
+    A few rows of a wide stream are far smaller than their moments or spectra. Folding them unasked would let
+    a small request claim hundreds of megabytes of memory and disk.
+    """
+    return (size_in_bytes(len(stream.channels)) + (stream.spectral.size if stream.spectral else 0)) // 16
+
+
 @dataclass(slots=True)
 class _Known:
     measured: int
@@ -76,7 +85,4 @@ class Backlogs:
         return is_ripe and time.monotonic() - known.measured_at >= _RIPE_PAUSE
 
     def _is_ripe(self, stream: Stream, cost: int) -> bool:
-        # A few rows of a wide stream are far smaller than their moments or spectra. Folding them unasked
-        # would let a small request claim hundreds of megabytes of memory and disk.
-        bucket = size_in_bytes(len(stream.channels)) + (stream.spectral.size if stream.spectral else 0)
-        return cost >= min(max(_WORTH_A_FOLD, bucket // 16), self._limit // 4)
+        return cost >= min(max(_WORTH_A_FOLD, least_to_fold(stream)), self._limit // 4)
