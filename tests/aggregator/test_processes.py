@@ -27,6 +27,7 @@ def test_workers_stop_when_their_parent_is_killed(serve):
     eventually(lambda: "Stopped." in server.log.read_text())
 
 
+@pytest.mark.slow
 def test_a_temporary_aggregator_stops_when_its_program_is_killed(tmp_path):
     code = (
         "import os, dibit._local.launch\n"

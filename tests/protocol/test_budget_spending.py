@@ -70,6 +70,7 @@ def test_gaps_that_cost_more_than_the_budget_do_not_starve_the_values():
 
 
 @pytest.mark.parametrize(("bits", "length", "count"), [(2.1, 4096, 100), (0.5, 4096, 100), (3.5, 100, 1000)])
+@pytest.mark.slow
 def test_choosing_steps_leaves_no_bias(bits, length, count):
     rows = gaussian(length * count, 4)
     estimate, _ = through(rows, bits, length=length)
@@ -84,6 +85,7 @@ def test_steps_do_not_depend_on_the_dither_that_codes_the_frame(monkeypatch):
     assert len({frame.steps for frame in frames}) == 1
 
 
+@pytest.mark.slow
 def test_gaussian_rows_are_nearly_as_good_as_full_precision():
     truth, errors = paper_covariance(10), []
     for seed in range(150):

@@ -33,6 +33,7 @@ def bounds(frame):
 @given(
     row_times() | st.lists(st.floats(MIN_TIME, MAX_TIME), min_size=1).map(np.array), st.sampled_from([0, 128])
 )
+@pytest.mark.slow
 def test_every_row_keeps_its_second_whole_or_split(moments, piece):
     frame = timed(moments, piece)
     assert plain.row_seconds(frame.model_dump()) == np.floor(moments).tolist()

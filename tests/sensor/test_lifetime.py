@@ -47,6 +47,7 @@ client.streams()
 """
 
 
+@pytest.mark.slow
 def test_an_inherited_sensor_raises_and_leaves_the_parents_alone(url, client, stream, tmp_path):
     done = python(tmp_path, FORKED, url, stream, tmp_path / "spool")
     assert (done.stdout.count("made before a fork"), done.stderr) == (3, "")
@@ -72,6 +73,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_children_deliver_what_they_took_without_closing(url, client, stream, tmp_path):
     assert python(tmp_path, CHILDREN, url, stream).stderr == ""
     assert client.estimate(stream).n == 400
@@ -97,6 +99,7 @@ os.kill(os.getpid(), signal.SIGTERM)
 """
 
 
+@pytest.mark.slow
 def test_a_long_delay_costs_no_row_at_sigterm(url, client, stream, tmp_path):
     with pytest.raises(subprocess.CalledProcessError, match="SIGTERM"):
         python(tmp_path, TERMINATED, url, stream, tmp_path)

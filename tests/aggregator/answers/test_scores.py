@@ -37,6 +37,7 @@ def test_steady_rows_seldom_alarm(bits, memory):
 
 
 @pytest.mark.parametrize(("length", "memory"), [(6, 0), (6, 0.9), (600, 0.9)])
+@pytest.mark.slow
 def test_the_limits_hold_for_other_lengths_of_interval(length, memory):
     runs = (
         steady(length * (100 if length > 30 else 300), 4, seed, memory) for seed in range(40 if LONG else 3)

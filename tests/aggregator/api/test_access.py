@@ -45,6 +45,7 @@ def test_the_same_origin_and_listed_names_may(serve):
         dibit.Client(url).create_token("t", "read")
 
 
+@pytest.mark.slow
 def test_each_token_may_do_just_what_it_was_made_for(serve, db):
     server = serve(db=db, env={"DIBIT_TOKEN": ADMIN})
     url, admin = server.url, dibit.Client(server.url, ADMIN)

@@ -92,6 +92,7 @@ def test_a_row_stamped_a_year_ahead_locks_nothing_out(url, client, stream):
     assert set(numbered(url, stream, "a", (now + 2500, now + 2600))) == {409}
 
 
+@pytest.mark.slow
 def test_a_wild_row_that_has_waited_enough_takes_no_others_along(url, client, stream):
     declare(client, stream, "ab", sample_rate=100, wait=3)
     now = int(time.time() - 600) * 100

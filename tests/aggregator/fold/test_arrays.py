@@ -29,6 +29,7 @@ def assert_matches_pandas(estimate, rows):
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "online"])
+@pytest.mark.slow
 def test_the_order_of_arrival_does_not_matter(client, stream, scheme):
     rows, queues = gaussian(5000, 4), {}
     for sensor, start, length in (("a", 0, 700), ("b", 130, 333), ("c", 1001, 64)):

@@ -82,6 +82,7 @@ def test_a_bad_question_gets_a_reason(url, mast, rest):
     assert 400 <= answer.status_code < 500 and answer.json()["detail"]
 
 
+@pytest.mark.slow
 def test_the_command(url, client, mast, tmp_path):
     def shown(*arguments):
         return (

@@ -15,6 +15,7 @@ from support.welch import START, bodies
 
 @pytest.mark.parametrize("resolution", [1, 60, 7])
 @pytest.mark.parametrize("sensors", ["a", "ab"])
+@pytest.mark.slow
 def test_buckets_stop_growing_and_the_kept_time_stays_exact(tmp_path, resolution, sensors):
     """A row for each bucket of the resolution, of which the newest 200 are to be kept."""
     rows, room = gaussian(3000, 2), 100

@@ -290,6 +290,7 @@ def test_an_array_waits_for_no_rows_of_a_pause_between_packets_in_order(
 
 
 @pytest.mark.parametrize(("lost", "first_refused"), [(8, 8), (100, 112)])
+@pytest.mark.slow
 def test_a_reused_boot_number_is_refused_and_warned_of(client, stream, uplink, lost, first_refused):
     node = add(client, stream)
     first, again = (packets_of(node, counts(10 * 170, seed=seed), 10) for seed in range(2))
@@ -305,6 +306,7 @@ def test_a_reused_boot_number_is_refused_and_warned_of(client, stream, uplink, l
     assert client.estimate(stream, until=START + 60).warnings == []
 
 
+@pytest.mark.slow
 def test_the_warning_of_reuse_reaches_back_to_what_passed_for_repeats_or_stragglers(client, stream, uplink):
     node = add(client, stream)
     first, again = (packets_of(node, counts(10 * 170, seed=seed), 10) for seed in range(2))

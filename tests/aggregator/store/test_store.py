@@ -76,6 +76,7 @@ def refuses_connections(url):
     return False
 
 
+@pytest.mark.slow
 def test_a_locked_database_gives_503_and_service_returns(serve, tmp_path):
     url, [body] = serve().url, requests_for(gaussian(500, 2), 500)
     with closing(sqlite3.connect(tmp_path / "dibit.db")) as other:
@@ -127,6 +128,7 @@ def test_the_backlog_is_bounded_while_nothing_folds(db):
         assert append(database, settings, bodies[5:6]) == [3000]
 
 
+@pytest.mark.slow
 def test_a_sensor_rides_out_429(serve):
     url = serve("--max-backlog-bytes", 1024, *NO_BACKGROUND).url
     with ThreadPoolExecutor(6) as pool:

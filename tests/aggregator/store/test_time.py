@@ -28,6 +28,7 @@ def store(tmp_path):
         yield store
 
 
+@pytest.mark.slow
 def test_a_week_at_ten_rows_a_second_has_whole_half_hours(url, client, stream):
     day = gaussian(10 * DAY, 5)
     with dibit.Sensor(url, stream, names(5), max_delay=None, seed=0) as sensor:

@@ -1,12 +1,15 @@
 import time
 from email.utils import formatdate
 
+import pytest
+
 import dibit
 from support.machines import REFERENCE, faulty, replay
 from support.receiving import Webhook
 from support.tools import eventually
 
 
+@pytest.mark.slow
 def test_a_receiver_gets_nothing_for_as_long_as_its_retry_after_asks(serve):
     with Webhook() as plain, Webhook() as in_seconds, Webhook() as by_date:
         hooks = plain, in_seconds, by_date

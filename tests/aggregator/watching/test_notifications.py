@@ -78,6 +78,7 @@ def test_replicas_raise_an_alert_once_and_it_outlives_them(serve, postgres, hook
     assert hook.heard[0]["text"].startswith("pump: c1: mean rose from")
 
 
+@pytest.mark.slow
 def test_a_hanging_receiver_holds_up_nothing_and_tokens_are_kept_to_their_part(serve, hook):
     with Webhook() as hanging:
         hanging.awake.clear()

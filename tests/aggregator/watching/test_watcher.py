@@ -157,6 +157,7 @@ def assert_keeps_up(plant, runs, sensors, seconds=60, delay=3):
 @pytest.mark.parametrize(
     ("scene", "each_sensor"), [(scene, False) for scene in SCENES] + [("a slower sensor", True)]
 )
+@pytest.mark.slow
 def test_rounds_find_what_a_step_in_every_second_would(plant, scene, each_sensor):
     runs = SCENES[scene](plant)
     sensors = ["s", "t"] if scene.startswith(("a spool", "a slower")) else ["s"]

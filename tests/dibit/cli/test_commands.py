@@ -100,6 +100,7 @@ def test_a_simulated_array_from_a_matrix_carries_on_after_a_restart(url, client,
     assert worst_entry(estimate.covariance, truth) < 0.04
 
 
+@pytest.mark.slow
 def test_a_paced_simulation_stops_cleanly(url, client, stream):
     command = [
         *DIBIT,

@@ -45,6 +45,7 @@ def commands(group, path=()):
         yield from commands(command, (*path, name)) if hasattr(command, "commands") else ()
 
 
+@pytest.mark.slow
 def test_every_help_fits_and_reads_plainly(monkeypatch):
     monkeypatch.setattr(out, "_width", 80)
     for path in [(), *commands(typer.main.get_command(app))]:
@@ -65,6 +66,7 @@ def test_a_stream_may_be_named_by_flag_at_an_address_without_its_scheme(url, str
     assert f'Did you mean "{stream}"?' in said
 
 
+@pytest.mark.slow
 def test_at_a_terminal_send_says_at_once_that_nothing_answers_and_wraps_between_words(tmp_path):
     np.save(tmp_path / "rows.npy", gaussian(100, 2))
     screen, terminal = pty.openpty()

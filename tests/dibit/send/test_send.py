@@ -62,6 +62,7 @@ def test_a_bad_cell_stops_a_file_before_any_of_it_is_sent(url, client, stream, t
     assert client.estimate(stream).counts.tolist() == [[802, 801], [801, 801]]
 
 
+@pytest.mark.slow
 def test_standard_input_is_live_and_ctrl_c_loses_nothing(url, client, stream):
     command = [*DIBIT, "send", "-", "--url", url, "--stream", stream, "--max-delay", "0.1"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
@@ -77,6 +78,7 @@ def test_standard_input_is_live_and_ctrl_c_loses_nothing(url, client, stream):
     assert client.estimate(stream).mean.tolist() == [1.5, 4]
 
 
+@pytest.mark.slow
 def test_a_dead_aggregator_is_an_error_and_the_spool_keeps_the_rows(url, client, stream, tmp_path):
     flags = ["--stream", stream, "--timeout", 0.3, "--spool", tmp_path]
     said = run(
@@ -116,6 +118,7 @@ def test_files_meet_in_an_array_by_their_times(url, client, stream, table, tmp_p
     assert z_scores(estimate, table[["x", "y", "z"]].cov().values).max() < 3.5
 
 
+@pytest.mark.slow
 def test_compare_needs_no_server_and_tells_what_sending_costs(url, client, stream, table, tmp_path):
     table.to_csv(path := tmp_path / "pump.csv", index=False)
     methods = {each["method"]: each for each in json.loads(run("compare", path, "--json").stdout)["methods"]}
@@ -225,6 +228,7 @@ def test_a_run_keeps_the_id_that_the_first_release_gave_it(url, client, stream, 
     assert client.estimate(stream).n == 3
 
 
+@pytest.mark.slow
 def test_a_budget_a_resolution_and_resampling(url, client, stream, table, tmp_path):
     table.to_csv(path := tmp_path / "pump.csv", index=False)
     flags = ["--bits", 1, "--resolution", "1m", "--request-timeout", 50, "--max-delay", "auto"]

@@ -33,6 +33,7 @@ def deliver(sensor, rows):
 
 
 @pytest.mark.filterwarnings("ignore::dibit.DibitWarning")
+@pytest.mark.slow
 def test_an_online_run_whose_warm_up_ended_after_the_backup_carries_on(serve, tmp_path):
     link, rows = Restorable(serve, tmp_path), gaussian(5000, 2)
     with dibit.Sensor(link.url, "x", names(2), scheme="online", seed=1, transport=link) as sensor:
@@ -47,6 +48,7 @@ def test_an_online_run_whose_warm_up_ended_after_the_backup_carries_on(serve, tm
     assert any("90 rows never arrived" in warning for warning in estimate.warnings)
 
 
+@pytest.mark.slow
 def test_a_run_that_began_after_the_backup_is_told_why_it_is_refused_and_keeps_its_rows(serve, tmp_path):
     link, rows = Restorable(serve, tmp_path), gaussian(100, 2)
     dibit.Client(link.url).create_stream("x", names(2))

@@ -183,6 +183,7 @@ for rows in np.split(np.random.default_rng(0).standard_normal((1_000_000, 4)), 1
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "online"])
+@pytest.mark.slow
 def test_a_sensor_killed_with_a_full_spool_delivers_every_spooled_row_once(
     url, client, stream, tmp_path, scheme
 ):

@@ -137,6 +137,7 @@ def test_standard_input():
 @pytest.mark.parametrize(
     ("kind", "small"), [("csv", 4_000), ("gzip", 4_000), ("json", 8_000), ("C", 40_000), ("F", 40_000)]
 )
+@pytest.mark.slow
 def test_memory_is_flat(tmp_path, monkeypatch, kind, small):
     # Small blocks, so that a small file already has several.
     monkeypatch.setattr(source, "BLOCK", 1 << 15)

@@ -251,6 +251,7 @@ def test_json_is_flattened_and_absent_keys_are_missing(tmp_path):
     assert_array_equal(result.rows[-2:], [[1, 1, 2, nan], [nan, 3, 4, 5]])
 
 
+@pytest.mark.slow
 def test_damage_raises_only_recording_error(tmp_path):
     rng = np.random.default_rng(0)
     for content in SAME.values():
