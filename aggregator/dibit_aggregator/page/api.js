@@ -58,4 +58,4 @@ export async function get(path, { query = [], signal, patience = 15 } = {}) {
   throw response.status >= 500 ? new Unreachable(detail) : new Refused(response.status, detail);
 }
 
-export const streamPath = (stream, part) => `streams/${encodeURIComponent(stream)}/${part}`;
+export const streamPath = (stream, ...parts) => ["streams", encodeURIComponent(stream), ...parts].join("/");

@@ -26,6 +26,11 @@ import { showStreams } from "./views/streams.js";
 import { showSummary } from "./views/summary.js";
 import { showTrack } from "./views/track.js";
 
+// A long list of streams is costly to make. It is fetched once in so many milliseconds for each stream, and the
+// chosen stream alone in between.
+const LONG_LIST = 200;
+const REST_PER_STREAM = 10;
+
 const overviewPoller = new Poller(pollOverview, 10_000);
 const feed = new Feed(asked, (problem) => (isDenial(problem) ? lock(problem) : showAnalysis()));
 
@@ -35,6 +40,7 @@ let outage = null;
 /** The overview's answers. */
 let listing = null;
 let fleet = null;
+let listedAt = 0;
 /** The stream that the feed is about. */
 let followed = null;
 
@@ -55,10 +61,25 @@ function whyBlank({ answer, problem }, empty) {
   return problem ? "No estimate" : "Loading…";
 }
 
+async function freshListing(signal) {
+  const { length } = listing?.streams ?? [];
+  const chosen = current();
+  if (chosen && !outage && length > LONG_LIST && performance.now() < listedAt + length * REST_PER_STREAM) {
+    const held = listing;
+    const news = await get(streamPath(chosen.stream), { signal }).catch(unlessDeleted);
+    if (news?.created === chosen.created) {
+      return { ...held, streams: held.streams.map((each) => (each === chosen ? { ...each, ...news } : each)) };
+    }
+  }
+  const whole = await get("streams", { signal });
+  listedAt = performance.now();
+  return whole;
+}
+
 async function pollOverview(signal) {
   try {
     const state = current()?.state;
-    listing = await get("streams", { signal });
+    listing = await freshListing(signal);
     const recovered = outage;
     outage = null;
     if (!choice.stream && listing.streams.length) choose({ stream: listing.streams[0].stream }, { replace: true });

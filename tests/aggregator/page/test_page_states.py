@@ -42,6 +42,22 @@ def test_from_empty_through_an_outage_to_deletion(browser, serve):
         shows_rows(page, 100)
 
 
+def test_a_long_list_is_fetched_seldom_while_the_chosen_stream_stays_live(browser, serve):
+    url = serve().url
+    send(url, "chosen", gaussian(100, 2))
+
+    def lengthened(route):
+        content = route.fetch().json()
+        others = [content["streams"][0] | {"stream": f"other-{number}"} for number in range(6000)]
+        route.fulfill(json=content | {"streams": content["streams"] + others})
+
+    with visit(browser, url, prepare=lambda page: page.route(f"{url}/v1/streams", lengthened)) as page:
+        shows_rows(page, 100)
+        send(url, "chosen", gaussian(100, 2))
+        shows_rows(page, 200)
+        assert page.asked.count(f"{url}/v1/streams") == 1
+
+
 def test_tokens(browser, serve):
     url = serve("--token", SECRET).url
     for stream, rows in {"first": 100, "second": 200}.items():
