@@ -164,3 +164,16 @@ def test_a_burst_raises_the_noise_of_its_own_blocks_alone(bursts, height):
     elsewhere = ~np.isin(np.arange(20_000) // 128, loud // 128)
     assert adaptive_rows(values, 1).noise[elsewhere].max() < 1.1 * usual
     assert len(adaptive.encode(values, 1)) <= 2 * len(bursts) + 1
+
+
+def test_a_channel_that_rounds_to_zeros_of_both_signs_has_the_unit_zero():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        [frame] = adaptive.encode(np.round(random.normal(0, 0.001, (200, 1)), 1), 0)
+        assert frame.unit == b"\x00\x00"
+
+
+def test_the_unit_minus_zero_that_released_sensors_may_send_is_zero():
+    [frame] = adaptive.encode(np.zeros((200, 1)), 0)
+    rows = decode(frame.model_copy(update={"unit": b"\x00\x80"}), 1)
+    assert not rows.values.any() and not rows.noise.any()

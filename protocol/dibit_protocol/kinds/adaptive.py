@@ -35,6 +35,8 @@ MOST_EXACT_ROWS = 4
 _GRID = 255
 _KURTOSIS = 1.8
 _MAX_UNIT = int(np.float64(MAX_SCALE / _GRID).view(np.uint64)) >> 48
+# The unit that sensors of release 1.1 may give a channel of zeros with both signs.
+_MINUS_ZERO = 0x8000
 
 
 def _widen(units: NDArray[np.uint16]) -> Floats:
@@ -60,7 +62,8 @@ class Adaptive(Frame):
         self.expect("ranges", 2 * channels * ceil_div(self.rows, BLOCK))
         if np.count_nonzero(np.abs(np.frombuffer(self.origin, dtype="<f8")) <= MAX_VALUE) < channels:
             raise ProtocolError(f"an origin is not a number within ±{MAX_VALUE:g}")
-        if np.count_nonzero(np.frombuffer(self.unit, dtype="<u2") > _MAX_UNIT):
+        units = np.frombuffer(self.unit, dtype="<u2")
+        if np.count_nonzero(units > _MAX_UNIT) and (units[units > _MAX_UNIT] != _MINUS_ZERO).any():
             raise ProtocolError(f"a unit is negative, or makes a range wider than {MAX_SCALE:g}")
         ranges = np.frombuffer(self.ranges, dtype=np.uint8)
         if np.count_nonzero(ranges[::2] > ranges[1::2]):
@@ -151,7 +154,8 @@ def _encode(blocks: Floats, rows: int, ranges: Ranges, key: int, row: int) -> Ad
     # The bounds are NaN where a block has no values, and `fmax` with 0 turns that into 0.
     origin = np.fmin.reduce(low)
     origin[np.isnan(origin)] = 0
-    extent = np.fmax(np.fmax.reduce(high) - origin, 0)
+    # Zeros of both signs can differ by −0, whose sign bit would get into the unit.
+    extent = np.abs(np.fmax(np.fmax.reduce(high) - origin, 0))
     # All rounded outward, so that no value falls outside its range.
     units = ((extent / _GRID).view(np.uint64) >> np.uint64(48)).astype("<u2")
     units[extent > 0] += 1
