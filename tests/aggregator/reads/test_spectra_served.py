@@ -182,7 +182,7 @@ def test_the_demos_bridge_loses_frequency(spectral):
 
 def test_shuffled_and_lost_packets_give_the_spectrum_of_those_that_came(client, stream):
     rows, random = np.rint(100 * coloured(3000, 2)).astype(np.int32), np.random.default_rng(0)
-    device = client.add_device(stream, stream, names(2), sample_rate=100)
+    device = client.add_device(stream, stream, names(2), sample_rate=100, key=0x5EED)
     client.create_stream(stream, names(2), segment=64)
     encoder, lost = dibit.PacketEncoder(device, size=51, boot=0), [7, 30, 31]
     packets = [encoder.encode(some) for some in np.split(rows, 60)]
