@@ -58,6 +58,8 @@ def compare_estimate(estimate, rows, served_noise=None):
     else:
         true, divisor, squares = values.T @ values / np.where(counts, counts, np.nan), counts, values**2
     allowed, unknown = (_product_deviation(squares, each) / np.maximum(divisor, 1) for each in (noise, slack))
+    # A sum of a few products has a longer tail than a Gaussian.
+    allowed *= 1 + 1 / np.maximum(counts, 1)
     served = np.where(counts >= _STEADY_ROWS, estimate.standard_error, np.inf)
     assert_close("covariance", estimate.covariance, true, np.fmin(allowed, served) + unknown)
 
