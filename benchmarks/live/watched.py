@@ -97,12 +97,16 @@ def thousand(streams: int = 1000, seconds: int = 300, consecutive: int = 2) -> N
             finally:
                 done.set()
         used, memory = used_by(aggregator.process.pid).since(before), peak_memory(aggregator.process.pid)
-        raised = {each["stream"]: each["raised"] for each in client.alerts() if each["started"] == fault}
+        # A chance alarm just before the fault makes its alert begin, and fall due, an interval earlier.
+        late_by = {
+            each["stream"]: each["raised"] - each["started"] - consecutive * _INTERVAL
+            for each in client.alerts(firing=True)
+        }
         rows = {each["rows"] for each in client.streams()}
 
     if answers.refusals or rows != {_REFERENCE * RATE + (_OPENING + frames) * FRAME_ROWS}:
         raise RuntimeError(f"{len(answers.refusals)} frames were refused, and the streams have {rows} rows.")
-    delays = [raised.get(stream_of(sensor), math.inf) - alert_due for sensor in faulty]
+    delays = [late_by.get(stream_of(sensor), math.inf) for sensor in faulty]
     taken = {what: statistics.median(times) for what, times in reading.result().items()}
     written = used.written / (frames * streams)
     print(f"  {used.cpu / seconds:.2f} cores, and {written / 1000:.1f} kB written a frame")
