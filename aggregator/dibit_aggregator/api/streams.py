@@ -1,15 +1,17 @@
-"""The routes that list, declare and delete streams."""
+"""The routes that list, declare and delete streams, rename their channels and retire their sensors."""
 
 import time
 from dataclasses import dataclass
 
 from fastapi import Request, Response
+from pydantic import BaseModel
 
 from dibit_aggregator.answers.changes.watches import Standing, State
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
-from dibit_aggregator.store import catalog, declaring, traffic
+from dibit_aggregator.store import catalog, declaring, retiring, traffic
 from dibit_aggregator.watching import reports
+from dibit_protocol.header import Name
 
 router = new_router()
 
@@ -33,6 +35,10 @@ class Streams:
 class Sensors:
     sensors: list[traffic.SensorInfo]
     now: float
+
+
+class Retirement(BaseModel):
+    sensor: Name
 
 
 def _listed(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStream:
@@ -77,3 +83,13 @@ def list_sensors(request: Request, stream: PathName) -> Response:
     with enter(request, "read", stream).db.read() as connection:
         sensors = traffic.describe_sensors(connection, catalog.require(connection, stream))
     return reply(request, Sensors(sensors, time.time()))
+
+
+@router.post("/streams/{stream}/retire", response_model=documented(traffic.SensorInfo))
+def retire_sensor(request: Request, stream: PathName, wanted: Retirement) -> Response:
+    """Expect nothing of a sensor until it sends new rows. Its rows stay."""
+    enter(request, "read", stream)
+    service = enter(request, "write", stream)
+    retired = retiring.retire(service.db, stream, wanted.sensor)
+    service.watcher.catch_up(stream)
+    return reply(request, retired)

@@ -1,7 +1,7 @@
 """Which streams exist."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, batches
 from dibit_aggregator.store.db.schema import metadata, streams, totals
 from dibit_protocol.errors import RefusedError
-from dibit_protocol.header import Scheme
+from dibit_protocol.header import Header, Scheme
 
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 8, 2**18
 
@@ -41,6 +41,8 @@ class Options(BaseModel):
     """Seconds: the window whose means, variances and correlations /metrics shows."""
     editions: list[int] = []
     """How many channels it had before each time that it was extended."""
+    former_names: dict[str, str] = {}
+    """Every name that a channel has given up, with its present one. No other channel may take it."""
 
 
 class Stream(NamedTuple):
@@ -67,6 +69,16 @@ class Stream(NamedTuple):
     def editions(self) -> list[set[str]]:
         """The channels that it has had, the present ones last."""
         return [set(self.channels[:count]) for count in (*self.options.editions, len(self.channels))]
+
+    def present_names(self, names: Iterable[str]) -> list[str]:
+        """These channels as it calls them now. A name that it doesn't know stays as it is."""
+        return [self.options.former_names.get(name, name) for name in names]
+
+    def with_present_names(self, header: Header) -> Header:
+        """A run's header keeps the names that its sensor sends."""
+        if not self.options.former_names:
+            return header
+        return header.model_copy(update={"channels": self.present_names(header.channels)})
 
 
 def from_row(row: Sequence[Any]) -> Stream:

@@ -18,6 +18,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import LONGEST_SEGMENT, SHORTEST_SEGMENT, Options, Stream
 from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.fitting import check_named_once
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.header import Channels, Name, Scheme, distinct
 from dibit_protocol.parts import part_names
@@ -104,6 +105,13 @@ def _in_parts(wanted: Declaration) -> Declaration:
     return wanted.model_copy(update={"channels": part_names(wanted.channels or ()), "sensors": sensors})
 
 
+def _with_present_names(stream: Stream, wanted: Declaration) -> Declaration:
+    channels = wanted.channels or []
+    check_named_once(stream, channels)
+    sensors = wanted.sensors and {name: stream.present_names(owned) for name, owned in wanted.sensors.items()}
+    return wanted.model_copy(update={"channels": stream.present_names(channels), "sensors": sensors})
+
+
 def declare(db: Database, settings: Settings, name: str, wanted: Declaration) -> None:
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [name])
@@ -128,6 +136,7 @@ def new_stream(name: str, wanted: Declaration) -> Stream:
 
 
 def _extended(stream: Stream, wanted: Declaration) -> Stream:
+    wanted = _with_present_names(stream, wanted)
     _check(stream, wanted)
     channels = list(dict.fromkeys([*stream.channels, *(wanted.channels or ())]))
     options = _extended_options(stream.options, wanted)

@@ -32,6 +32,7 @@ class DeviceState:
     stream: str
     kind: Kind
     channels: list[str]
+    """As the stream calls them now."""
     units: list[float]
     sample_rate: float
     boots: int
@@ -43,6 +44,8 @@ class DeviceState:
     refused: int
     last_refusal: str | None
     last_contact: float | None
+    retired: float | None
+    """When it was retired. Null again once it sends new rows."""
 
 
 class Counts(BaseModel):
@@ -108,6 +111,9 @@ def register(
             )
         device = _completed(name, wanted, stream, known.key if known else secrets.randbits(64))
         if known:
+            # Its packets are checked against the names that it was registered with, so those stay.
+            if stream and stream.present_names(device.channels) == stream.present_names(known.channels):
+                device = device.model_copy(update={"channels": known.channels})
             if changed := [field for field, value in known if getattr(device, field) != value]:
                 raise RefusedError(
                     f'The device "{name}" exists, and differs in {listing(changed)}. Remove it first with '
@@ -205,22 +211,26 @@ def describe(connection: Connection, stream: str | None) -> list[DeviceState]:
     if stream is not None:
         query = query.where(devices.c.stream_id == catalog.require(connection, stream).id)
     found = [_registered(*row) for row in connection.execute(query)]
+    owners = catalog.find(connection, list({each.device.stream for each in found}))
     heard = {
         (name, sensor.sensor): sensor
-        for name, owner in catalog.find(connection, list({each.device.stream for each in found})).items()
+        for name, owner in owners.items()
         for sensor in traffic.describe_sensors(connection, owner)
     }
-    return [_state(each, heard.get((each.device.stream, each.device.name))) for each in found]
+    return [
+        _state(each, owners[each.device.stream], heard.get((each.device.stream, each.device.name)))
+        for each in found
+    ]
 
 
-def _state(registered: Registered, sensor: traffic.SensorInfo | None) -> DeviceState:
+def _state(registered: Registered, stream: catalog.Stream, sensor: traffic.SensorInfo | None) -> DeviceState:
     device, counts = registered.device, registered.counts
     sensor = sensor or traffic.SensorInfo(device.name)
     return DeviceState(
         name=device.name,
         stream=device.stream,
         kind=device.kind,
-        channels=device.channels,
+        channels=stream.present_names(device.channels),
         units=device.units or [],
         sample_rate=device.sample_rate,
         boots=sensor.runs,
@@ -231,4 +241,5 @@ def _state(registered: Registered, sensor: traffic.SensorInfo | None) -> DeviceS
         refused=counts.refused,
         last_refusal=counts.last_refusal,
         last_contact=sensor.last_contact,
+        retired=sensor.retired,
     )

@@ -1,9 +1,23 @@
 """Whether a sensor or a device belongs in a stream."""
 
+from collections.abc import Sequence
+
 from dibit_aggregator.store.catalog import Stream
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header
 from dibit_protocol.values import listing
+
+
+def check_named_once(stream: Stream, names: Sequence[str]) -> None:
+    """Refuse two names of one channel, which would put two columns of values in one place."""
+    given: dict[str, str] = {}
+    for name, present in zip(names, stream.present_names(names), strict=True):
+        if given.setdefault(present, name) != name:
+            raise RefusedError(
+                f'"{given[present]}" and "{name}" are two names of one channel of "{stream.name}", which has '
+                f'been renamed to "{present}". Leave one out, or give it a name that no channel has had.',
+                409,
+            )
 
 
 def check_fit(stream: Stream, header: Header) -> None:
@@ -14,6 +28,8 @@ def check_fit(stream: Stream, header: Header) -> None:
             f'sensor "{header.sensor}" with complex={stream.options.complex}, or send to another stream.',
             409,
         )
+    check_named_once(stream, header.channels)
+    header = stream.with_present_names(header)
     expected = stream.channels
     differences = []
     if layout := stream.layout:

@@ -44,6 +44,8 @@ class StreamInfo:
     last_contact: float | None
     bits_per_entry: float | None
     wire_bits_per_entry: float | None
+    former_names: dict[str, str]
+    """The names that channels have had, each with the present one. Sensors may still send them."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class SensorInfo:
     channels: list[str] | None = None
     """Those that it owns in an array."""
     interval: float | None = None
+    retired: float | None = None
+    """When it was retired. Null again once it sends new rows."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +111,13 @@ def bits_per_value(byte_count: int, value_count: int) -> float | None:
 
 
 def intervals(connection: Connection, streams: list[int] | None) -> dict[int, dict[str, float]]:
-    """By stream id and sensor, the seconds between requests that its latest run told us to expect."""
+    """By stream id and sensor, the seconds between requests that its latest run told us to expect.
+
+    Nothing is expected of a retired sensor.
+    """
     found: dict[int, dict[str, float]] = {}
     for sensor in _sensors_of(connection, streams):
-        if sensor.patience is not None:
+        if sensor.patience is not None and sensor.retired is None:
             found.setdefault(sensor.stream_id, {})[sensor.name] = sensor.patience
     return found
 
@@ -129,7 +136,9 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
     entries = sum(sensor.entry_count for sensor in sensors)
     body_bytes = sum(sensor.byte_count for sensor in sensors)
     wire_bytes = sum(sensor.wire_count for sensor in sensors)
-    announced = [sensor.patience for sensor in sensors if sensor.patience is not None]
+    active = [sensor for sensor in sensors if sensor.retired is None]
+    announced = [sensor.patience for sensor in active if sensor.patience is not None]
+    contacts = [sensor.last_contact for sensor in sensors if sensor.last_contact is not None]
     return StreamInfo(
         stream=stream.name,
         kind="array" if layout else "pooled",
@@ -148,14 +157,15 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
         bytes=body_bytes,
         wire_bytes=wire_bytes,
         interval=max(announced, default=None),
-        last_contact=max((sensor.last_contact for sensor in sensors), default=None),
+        last_contact=max(contacts, default=None),
         bits_per_entry=bits_per_value(body_bytes, entries),
         wire_bits_per_entry=bits_per_value(wire_bytes, sum(sensor.wire_entries for sensor in sensors)),
+        former_names=stream.options.former_names,
     )
 
 
 def describe_sensors(connection: Connection, stream: Stream) -> list[SensorInfo]:
-    """Every sensor that has sent, and every one that an array expects."""
+    """Every sensor that has sent or is retired, and every one that an array expects."""
     owned = stream.layout.sensors if stream.layout else {}
     found = {name: SensorInfo(name, channels=channels) for name, channels in owned.items()}
     for row in _sensors_of(connection, [stream.id]):
@@ -173,6 +183,7 @@ def describe_sensors(connection: Connection, stream: Stream) -> list[SensorInfo]
             wire_bits_per_entry=bits_per_value(row.wire_count, row.wire_entries),
             channels=owned.get(row.name),
             interval=row.patience,
+            retired=row.retired,
         )
     return [found[name] for name in sorted(found)]
 

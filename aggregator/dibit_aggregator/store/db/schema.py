@@ -72,6 +72,7 @@ sensors = _table(
     reached=Double,  # the latest time in its most recent frame; null until one comes
     setbacks=BigInteger,  # rises when a frame has rows from before the second of `reached`
     shares_key=Integer,  # 1 if one of its runs began with the dither key of another run of the stream
+    retired=Double,  # when; null again once it sends new rows. One that never sent has a row only for this.
 )
 
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.

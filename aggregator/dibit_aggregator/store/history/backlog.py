@@ -58,7 +58,9 @@ _NEWEST = sql.select(streams.c.id, _pending(streams.c.id, sql.func.max(frames.c.
 )
 _FIRST_RECEIVED = _pending(streams.c.id, frames.c.received).order_by(frames.c.id).limit(1)
 _ARRAYS = sql.select(streams, _FIRST_RECEIVED.scalar_subquery()).where(streams.c.layout.is_not(None))
-_NEXT_ROWS = sql.select(sensors.c.name, sensors.c.next_row).where(sensors.c.stream_id == _STREAM)
+_NEXT_ROWS = sql.select(sensors.c.name, sensors.c.next_row, sensors.c.retired).where(
+    sensors.c.stream_id == _STREAM
+)
 _FURTHEST_HEADER = (
     sql.select(runs.c.header)
     .join_from(sensors, runs, runs.c.id == sensors.c.run_id)
@@ -116,7 +118,7 @@ def due_in_pool(connection: Connection, stream: Stream) -> Due:
 def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_cost: int, since: float) -> Due:
     """All frames with due rows, and a limit for one batch. Time before `since` doesn't count as waiting."""
     # In this order: the frames behind these row numbers, and outside these holes, are then sure to be seen.
-    rows, floor = _reached(connection, stream), _lowest_waiting(connection, stream)
+    rows, floor = _reached(connection, stream, layout), _lowest_waiting(connection, stream)
     holes = ledger.holes_beyond(connection, stream.id, floor)
     held = _waiting(connection, stream)
     # A frame that has just come below the floor may face a hole that was not read.
@@ -126,8 +128,8 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
     pause = max(traffic.intervals(connection, [stream.id]).get(stream.id, {}).values(), default=0)
     patience = layout.wait + pause if pause > _SLOW else layout.wait
     expiry = time.time() - patience
-    awaited = waiting.awaited(held, [hole[:2] for hole in holes])
-    complete = min(rows.get(sensor, 0) for sensor in layout.sensors)
+    awaited = waiting.awaited(held, [(start, stop) for start, stop, sensor in holes if sensor in rows])
+    complete = min(rows.values(), default=MAX_ROW)
     frontier = min(complete, awaited[0][0]) if awaited else complete
     due = waiting.due_rows(layout, frontier, held, expiry if expiry >= since else 0, most_cost)
     if not due and awaited:
@@ -143,13 +145,13 @@ def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_co
 def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tuple[int, dict[str, int]]:
     """An array's rows that wait, and how many of them each sensor has yet to send."""
     stretches = union((frame.start, frame.stop) for frame in _waiting(connection, stream))
-    reached = _reached(connection, stream)
-    unsent = {sensor: [(reached.get(sensor, 0), MAX_ROW)] for sensor in layout.sensors}
+    unsent = {sensor: [(row, MAX_ROW)] for sensor, row in _reached(connection, stream, layout).items()}
     for start, stop, sensor in ledger.holes_beyond(
         connection, stream.id, _lowest_waiting(connection, stream)
     ):
-        unsent[sensor].append((start, stop))
-    owed = {sensor: _length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in layout.sensors}
+        if sensor in unsent:
+            unsent[sensor].append((start, stop))
+    owed = {sensor: _length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in unsent}
     return _length(stretches), {sensor: rows for sensor, rows in owed.items() if rows}
 
 
@@ -166,10 +168,15 @@ def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:
     return [waiting.Waiting(*row) for row in _WAITING.rows(connection, {"stream": stream.id})]
 
 
-def _reached(connection: Connection, stream: Stream) -> dict[str, int]:
-    """By sensor, the number after the highest row that it has sent and that can be believed."""
-    reached: dict[str, int] = dict(connection.execute(_NEXT_ROWS, {"stream": stream.id}).all())
-    if not reached:
+def _reached(connection: Connection, stream: Stream, layout: Layout) -> dict[str, int]:
+    """The number after the highest credible row of each sensor that is waited for: all but the retired."""
+    reached = dict.fromkeys(layout.sensors, 0)
+    for sensor, next_row, retired in connection.execute(_NEXT_ROWS, {"stream": stream.id}):
+        if retired is None:
+            reached[sensor] = next_row
+        else:
+            reached.pop(sensor, None)
+    if not any(reached.values()):
         return reached
     if rate := stream.sample_rate or _rate_of_runs(connection, stream):
         present = (time.time() + CLOCK_TOLERANCE) * rate

@@ -177,7 +177,8 @@ class Planner:
             try:
                 if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
                     raise ProtocolError("It was damaged in the database.")
-                stored.append(Stored(key, run, stored_header(header), unpack_frame(body), start))
+                named = self._stream.with_present_names(stored_header(header))
+                stored.append(Stored(key, run, named, unpack_frame(body), start))
             except ProtocolError as error:
                 failures[key] = str(error)
         return stored, failures

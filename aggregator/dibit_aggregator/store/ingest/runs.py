@@ -82,6 +82,7 @@ _FIND_SENSOR = sql.select(sensors.c.id).where(*_SENSOR)
 _COUNT_SENSORS = sql.select(sql.func.count()).where(sensors.c.stream_id == sql.bindparam("stream"))
 _REACHED_ROW = sql.bindparam("reached_row", type_=sql.BigInteger)
 _IS_SETBACK = sql.bindparam("next_second", type_=sql.Double) <= sensors.c.reached
+_HAS_NEW_ROWS = sql.bindparam("more_row_count", type_=sql.BigInteger) > 0
 _UPDATE_SENSOR = Prepared(
     sensors.update()
     .where(*_SENSOR)
@@ -91,6 +92,7 @@ _UPDATE_SENSOR = Prepared(
             "next_row": sql.case((sensors.c.next_row < _REACHED_ROW, _REACHED_ROW), else_=sensors.c.next_row),
             "patience": sql.func.coalesce(sql.bindparam("announced", type_=sql.Double), sensors.c.patience),
             "reached": sql.func.coalesce(sql.bindparam("latest", type_=sql.Double), sensors.c.reached),
+            "retired": sql.case((_HAS_NEW_ROWS, sql.null()), else_=sensors.c.retired),
             "setbacks": sensors.c.setbacks
             + sql.bindparam("more_setbacks")
             + sql.case((_IS_SETBACK, 1), else_=0),
@@ -120,6 +122,12 @@ def find(connection: Connection, name: str, key: bytes) -> tuple[Stream | None, 
     return stream, run
 
 
+def add_sensor(connection: Connection, stream: int, name: str) -> None:
+    """The summary of one that has sent nothing yet."""
+    zeros = dict.fromkeys([*_Share._fields, "next_row", "setbacks"], 0)
+    connection.execute(sensors.insert(), zeros | {"stream_id": stream, "name": name})
+
+
 def begin(
     connection: Connection, stream: int, key: bytes, header: Header, row: int, most_sensors: int
 ) -> Run:
@@ -132,8 +140,7 @@ def begin(
                 "sensors. Give a sensor the same name at every start, or raise --max-sensors.",
                 409,
             )
-        zeros = dict.fromkeys([*_Share._fields, "next_row", "setbacks"], 0)
-        connection.execute(sensors.insert(), zeros | {"stream_id": stream, "name": header.sensor})
+        add_sensor(connection, stream, header.sensor)
     packed = pack(header)
     values = {
         "stream_id": stream,
