@@ -1,10 +1,21 @@
 """The client: what it reads from an aggregator. It inherits the rest from management.py."""
 
+from collections.abc import Sequence
 from datetime import tzinfo
 from typing import Any
 
 from dibit._client.management import Management
-from dibit._client.parameters import Duration, Time, as_seconds, as_time, as_zone, reference_of, window_of
+from dibit._client.parameters import (
+    Duration,
+    Healthy,
+    Time,
+    as_seconds,
+    as_time,
+    as_zone,
+    explaining_old_aggregators,
+    reference_of,
+    window_of,
+)
 from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.covariance.estimate import Estimate
@@ -148,9 +159,10 @@ class Client(Management):
     def changes(
         self,
         stream: str,
-        reference: tuple[Time, Time],
+        reference: Healthy,
         every: Duration | None = None,
         *,
+        channels: Sequence[str] | None = None,
         sensitivity: float = 1.0,
         last: Duration | None = None,
         since: Time = None,
@@ -158,19 +170,27 @@ class Client(Management):
         timezone: str | tzinfo | None = None,
         sensor: str | None = None,
     ) -> Changes:
-        """Each interval after a healthy `reference`, or in a window, with its score and its causes."""
-        params = window_of(last, since, until, sensor, None) | reference_of(reference, every, timezone)
-        path = stream_path(stream, "/changes")
-        return Changes.from_content(
-            self._connection.request("GET", path, params=params | {"sensitivity": sensitivity})
+        """Each interval after a healthy `reference`, or in a window, with its score and its causes.
+
+        `reference` is (since, until), or a list of such periods. With `channels`, only those are judged.
+        """
+        params = window_of(last, since, until, sensor, None) | reference_of(
+            reference, channels, every, timezone
         )
+        path = stream_path(stream, "/changes")
+        if "reference" in params:
+            params["reference"] = [f"{start or ''}..{stop}" for start, stop in params["reference"]]
+        with explaining_old_aggregators():
+            answer = self._connection.request("GET", path, params=params | {"sensitivity": sensitivity})
+        return Changes.from_content(answer)
 
     def watch(
         self,
         stream: str,
-        reference: tuple[Time, Time],
+        reference: Healthy,
         every: Duration | None = None,
         *,
+        channels: Sequence[str] | None = None,
         name: str = "default",
         consecutive: int = 2,
         sensitivity: float = 1.0,
@@ -184,14 +204,17 @@ class Client(Management):
         Saying the same again changes nothing, and other settings replace the watch of that `name`. A sensor
         may be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
         """
-        body = reference_of(reference, every, timezone) | {
+        body = reference_of(reference, channels, every, timezone) | {
             "consecutive": consecutive,
             "sensitivity": sensitivity,
             "sensor": sensor,
             "each_sensor": each_sensor,
             "silence": None if silence is None else as_seconds(silence),
         }
-        return self._connection.request("PUT", stream_path(stream, f"/watches/{segment(name)}"), json=body)
+        with explaining_old_aggregators():
+            return self._connection.request(
+                "PUT", stream_path(stream, f"/watches/{segment(name)}"), json=body
+            )
 
     def watches(self, stream: str | None = None) -> list[dict[str, Any]]:
         """The watches of one stream or of all, each with its state, score and causes."""

@@ -1,15 +1,18 @@
 """Times, durations and windows as users give them, made into the routes' parameters."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime, tzinfo
 from typing import Any, TypeAlias
 
-from dibit_protocol.errors import InputError
+from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import Duration as Duration
 from dibit_protocol.time_text import as_seconds as as_seconds
 from dibit_protocol.time_text import parse_zone, show_zone
 from dibit_sensor.delivery.connection import segment
 
 Time: TypeAlias = str | float | datetime | None
+Healthy: TypeAlias = tuple[Time, Time] | Sequence[tuple[Time, Time]]
 
 
 def as_time(moment: Time) -> str | float | None:
@@ -45,12 +48,48 @@ def as_zone(timezone: str | tzinfo | None) -> str | None:
     return None if name == "UTC" else name
 
 
+def _periods_of(reference: Healthy) -> list[tuple[str | None, str]]:
+    """As text, which NumPy's numbers become too."""
+    is_several = isinstance(reference, tuple | list) and any(
+        isinstance(each, tuple | list) for each in reference
+    )
+    given: Sequence[Any] = reference if is_several else [reference]
+    periods = []
+    for period in given:
+        if not isinstance(period, tuple | list) or len(period) != 2 or period[1] is None:
+            raise InputError(
+                "reference is a healthy period as (since, until), or a list of such. Only since may be None."
+            )
+        since, until = map(as_time, period)
+        periods.append((None if since is None else str(since), str(until)))
+    return periods
+
+
 def reference_of(
-    reference: tuple[Time, Time], every: Duration | None, timezone: str | tzinfo | None
+    reference: Healthy, channels: Sequence[str] | None, every: Duration | None, timezone: str | tzinfo | None
 ) -> dict[str, Any]:
-    if not isinstance(reference, tuple | list) or len(reference) != 2 or reference[1] is None:
-        raise InputError("reference is the healthy period as (since, until). Only since may be None.")
-    # As text, which NumPy's numbers become too.
-    since, until = (None if each is None else str(as_time(each)) for each in reference)
-    width = None if every is None else f"{as_seconds(every):f}"
-    return {"reference_since": since, "reference_until": until, "every": width, "timezone": as_zone(timezone)}
+    """One period of all channels is spelled as a released aggregator takes it.
+
+    Anything else is spelled so that such an aggregator refuses it, as it would pass over `channels` unsaid.
+    """
+    periods = _periods_of(reference)
+    found = {"every": None if every is None else f"{as_seconds(every):f}", "timezone": as_zone(timezone)}
+    if channels is None and len(periods) == 1:
+        return found | {"reference_since": periods[0][0], "reference_until": periods[0][1]}
+    if channels is not None and (isinstance(channels, str) or not len(channels)):
+        raise InputError('channels is a list of one name or more, such as ["flow", "current"].')
+    return found | {"reference": periods, "channels": None if channels is None else list(channels)}
+
+
+@contextmanager
+def explaining_old_aggregators() -> Iterator[None]:
+    """Around a request with `reference_of`'s parameters. Only a released aggregator needs reference_until."""
+    try:
+        yield
+    except RefusedError as error:
+        if "reference_until" in str(error) and "required" in str(error):
+            raise RefusedError(
+                "The aggregator is too old for a reference of several periods, and for channels. Upgrade it.",
+                error.status,
+            ) from None
+        raise

@@ -12,11 +12,19 @@ from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone
+from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone, split_period
 
 _SINCE = "When the healthy period begins."
 _UNTIL = "When it ends. Times are as for --since."
 ReferenceSince = Annotated[str | None, o.panel("Reference", _SINCE, show_default="the first row")]
+ReferenceUntil = Annotated[str | None, o.panel("Reference", _UNTIL)]
+Periods = Annotated[
+    list[str] | None,
+    o.panel("Reference", "A healthy period. Repeat it for several.", metavar="SINCE..UNTIL"),
+]
+Channels = Annotated[
+    list[str] | None, typer.Option(metavar="CHANNEL,...", help="Judge only these.", show_default="all")
+]
 Every = Annotated[
     str | None,
     typer.Option(help="The length of an interval, such as 30s.", show_default="to suit the reference"),
@@ -35,6 +43,17 @@ def _print_json(content: object) -> None:
     sys.stdout.buffer.write(as_json(content) + b"\n")
 
 
+def _periods(since: str | None, until: str | None, several: list[str] | None) -> list[tuple[str | None, str]]:
+    """Those that the flags name, which may be none."""
+    if since is not None and until is None:
+        raise InputError("The healthy period needs an end: pass --reference-until.")
+    return [split_period(each) for each in several or []] + ([] if until is None else [(since, until)])
+
+
+def _names(channels: list[str] | None) -> list[str] | None:
+    return [name.strip() for some in channels for name in some.split(",")] if channels else None
+
+
 def _when(seconds: float | None, timezone: str | None = None) -> str | None:
     return None if seconds is None else show_clock(seconds, parse_zone(timezone))
 
@@ -49,8 +68,10 @@ def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> Non
 
 def changes(
     stream: o.Stream,
-    reference_until: Annotated[str, o.panel("Reference", _UNTIL)],
     reference_since: ReferenceSince = None,
+    reference_until: ReferenceUntil = None,
+    reference: Periods = None,
+    channels: Channels = None,
     every: Every = None,
     sensitivity: Sensitivity = 1.0,
     alarms: Annotated[bool, typer.Option("--alarms", help="List only the intervals that alarm.")] = False,
@@ -65,11 +86,15 @@ def changes(
     ca: o.Ca = None,
 ) -> None:
     """Compare each interval with a healthy period, and say what changed."""
+    periods = _periods(reference_since, reference_until, reference)
+    if not periods:
+        raise typer.BadParameter("Name a healthy period with --reference-until, or with --reference.")
     with o.connect(url, token, ca) as client:
         found = client.changes(
             stream,
-            (reference_since, reference_until),
+            periods,
             every,
+            channels=_names(channels),
             sensitivity=sensitivity,
             last=last,
             since=since,
@@ -89,7 +114,9 @@ def watch(
     context: typer.Context,
     stream: AnyStream = None,
     reference_since: ReferenceSince = None,
-    reference_until: Annotated[str | None, o.panel("Reference", _UNTIL)] = None,
+    reference_until: ReferenceUntil = None,
+    reference: Periods = None,
+    channels: Channels = None,
     every: Every = None,
     name: Annotated[str, typer.Option(help="A stream can have several watches.")] = "default",
     consecutive: Annotated[
@@ -114,13 +141,14 @@ def watch(
     ca: o.Ca = None,
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
-    if (reference_until is not None or delete) and stream is None:
+    periods = _periods(reference_since, reference_until, reference)
+    if (periods or delete) and stream is None:
         raise InputError("Name the stream.")
-    if reference_until is not None and delete:
+    if periods and delete:
         raise InputError("--delete takes no reference.")
     defaults = {each.name: each.default for each in context.command.params}
-    settings = "reference_since", "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
-    if reference_until is None and any(context.params[each] != defaults[each] for each in settings):
+    settings = "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
+    if not periods and (channels or any(context.params[each] != defaults[each] for each in settings)):
         raise InputError(
             "A watch needs a healthy period: pass --reference-until, with all its other settings."
         )
@@ -128,11 +156,12 @@ def watch(
         if stream and delete:
             client.unwatch(stream, name)
             return say(f'Deleted the watch "{name}" of "{stream}".')
-        if stream and reference_until is not None:
+        if stream and periods:
             made = client.watch(
                 stream,
-                (reference_since, reference_until),
+                periods,
                 every,
+                channels=_names(channels),
                 name=name,
                 consecutive=consecutive,
                 sensitivity=sensitivity,
@@ -141,13 +170,13 @@ def watch(
                 silence=silence,
                 timezone=timezone,
             )
-        found = client.watches(stream) if reference_until is None else [made]
+        found = [made] if periods else client.watches(stream)
     if json:
         return _print_json({"watches": found})
     if not found:
         return say("There are no watches. Start one with: dibit watch STREAM --reference-until TIME")
     _print_watches(found, timezone)
-    if reference_until is not None:
+    if periods:
         for subject in made["subjects"]:
             for warning in subject["warnings"]:
                 warn(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)

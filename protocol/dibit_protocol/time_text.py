@@ -250,3 +250,15 @@ def show_age(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit} ago"
     return f"{max(seconds, 0):.0f} s ago"
+
+
+def split_period(text: str) -> tuple[str | None, str]:
+    """The two times of SINCE..UNTIL, still as text. SINCE may be left out.
+
+    >>> split_period("-2h..-1h"), split_period("..2026-01-01")
+    (('-2h', '-1h'), (None, '2026-01-01'))
+    """
+    ends = [each.strip() for each in text.split("..")]
+    if len(ends) != 2 or not ends[1] or "..." in text:
+        raise InputError(f"{text[:200]!r} is not a period. Write it like 2026-01-01T08:00..2026-01-01T12:00.")
+    return ends[0] or None, ends[1]

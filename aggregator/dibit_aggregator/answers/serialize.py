@@ -52,8 +52,12 @@ def _read_value(annotation: Any, value: Any) -> object:
         return _read_value(get_args(annotation)[0], value)
     if origin is tuple:
         return tuple(value)
-    if origin is list and is_shape(item := get_args(annotation)[0]):
-        return [read(item, each) for each in value]
+    if origin is list:
+        item = get_args(annotation)[0]
+        if is_shape(item):
+            return [read(item, each) for each in value]
+        if get_origin(item) is tuple:
+            return [tuple(each) for each in value]
     return read(annotation, value) if is_shape(annotation) else value
 
 

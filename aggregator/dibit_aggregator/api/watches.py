@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from dibit_aggregator.answers.changes.alerts import Alert
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import WatchInfo, WatchSettings
-from dibit_aggregator.api.changes import EVERY, SENSITIVITY
+from dibit_aggregator.api.changes import CHANNELS, EVERY, PERIODS, SENSITIVITY, reference_of
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
     TIME,
@@ -21,7 +21,6 @@ from dibit_aggregator.api.shared.routing import (
     new_router,
     reply,
 )
-from dibit_aggregator.reads import changes
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import alerts, watches
 from dibit_aggregator.watching import managing, reports
@@ -39,7 +38,11 @@ class WatchRequest(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
 
     reference_since: str | float | None = Field(default=None, description=TIME)
-    reference_until: str | float = Field(description=TIME)
+    reference_until: str | float | None = Field(default=None, description=TIME)
+    reference: list[tuple[str | float | None, str | float]] | None = Field(
+        default=None, description=f"{PERIODS} Each is [since, until]."
+    )
+    channels: list[str] | None = Field(default=None, description=CHANNELS)
     timezone: str | None = Field(default=None, description="Of times without an offset.")
     every: _Width | None = Field(default=None, description=EVERY)
     sensitivity: float = Field(default=1, ge=0.01, le=100, description=SENSITIVITY)
@@ -54,10 +57,12 @@ class WatchRequest(BaseModel):
     )
 
     def settings(self) -> WatchSettings:
-        since = None if self.reference_since is None else str(self.reference_since)
-        reference = changes.parse_reference(since, str(self.reference_until), self.timezone)
+        single = self.reference_since, self.reference_until
+        reference = reference_of(self.reference or [], single, self.channels, self.timezone)
         return WatchSettings(
-            reference=(float(reference.since), float(reference.until)),
+            reference=reference.extent,
+            periods=reference.periods,
+            channels=reference.channels,
             every=self.every or managing.ANY_LENGTH,
             sensitivity=float(self.sensitivity),
             consecutive=self.consecutive,

@@ -9,9 +9,8 @@ from dibit_aggregator.answers.changes import bounds
 from dibit_aggregator.answers.changes.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Subject, SubjectProgress, Watch, WatchSettings
 from dibit_aggregator.answers.display.table import counted
-from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY
-from dibit_aggregator.reads import changes, windows
+from dibit_aggregator.reads import references, windows
 from dibit_aggregator.store import catalog, traffic, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
@@ -38,13 +37,23 @@ def freeze(
     connection: Connection, stream: Stream, sensor: str, settings: WatchSettings
 ) -> tuple[SubjectProgress, Baseline | None]:
     """A new subject's progress and baseline. Without a baseline, its warning says why."""
-    reference = Window(*settings.reference)
     try:
-        baseline, warnings = changes.fit(connection, stream, sensor or None, reference, settings.every)
+        baseline, warnings = references.fit(
+            connection,
+            stream,
+            sensor or None,
+            settings.healthy,
+            settings.every,
+            sensitivity=settings.sensitivity,
+        )
     except InputError as error:
         return unjudged(settings, str(error)), None
     first = first_edge(settings)
-    return SubjectProgress(warnings=warnings, rows=baseline.rows, since=first, until=first), baseline
+    rate = baseline.false_alarm_rate(settings.sensitivity)
+    progress = SubjectProgress(
+        warnings=warnings, rows=baseline.rows, false_alarm_rate=rate, since=first, until=first
+    )
+    return progress, baseline
 
 
 def too_many_sensors(stream: Stream) -> str:
@@ -57,11 +66,10 @@ def too_many_sensors(stream: Stream) -> str:
 
 def _check_work(connection: Connection, stream: Stream, sensors: list[str], settings: WatchSettings) -> None:
     """One reference has bounds of its own. This is for those of many sensors together."""
-    reference = Window(*settings.reference)
     room = bounds.MOST_STARTING_WORK
     for done, sensor in enumerate(sensors if len(sensors) > 1 else []):
         of = windows.find_series(connection, stream, sensor)
-        room -= changes.work_to_fit(connection, stream, of, reference, settings.every)
+        room -= references.work_to_fit(connection, stream, of, settings.healthy, settings.every)
         if room < 0:
             raise InputError(
                 f"This reference is too long for {len(sensors):,} sensors: one request can learn it for "
@@ -91,8 +99,9 @@ def _every(connection: Connection, stream: Stream, sensors: list[str], wanted: W
     every = wanted.every
     if every == ANY_LENGTH:
         _check_work(connection, stream, sensors, wanted)
-        reference = Window(*wanted.reference)
-        every = max(changes.choose_every(connection, stream, each or None, reference) for each in sensors)
+        every = max(
+            references.choose_every(connection, stream, each or None, wanted.healthy) for each in sensors
+        )
         every = min(every, DAY)
     if DAY % every:
         raise InputError(
@@ -104,11 +113,12 @@ def _every(connection: Connection, stream: Stream, sensors: list[str], wanted: W
 
 def _with_beginning(connection: Connection, stream: Stream, wanted: WatchSettings) -> WatchSettings:
     """A reference with no beginning of its own begins with the stream's first row."""
-    since, until = wanted.reference
+    (since, until), *others = wanted.periods
     of = windows.find_series(connection, stream, None) if since == MIN_TIME else None
     if of is None:
         return wanted
-    return replace(wanted, reference=(float(min(math.floor(of.earliest), until)), until))
+    since = float(min(math.floor(of.earliest), until))
+    return replace(wanted, reference=(since, wanted.reference[1]), periods=[(since, until), *others])
 
 
 def _exists(present: Iterable[Watch], name: str, wanted: WatchSettings) -> bool:

@@ -13,8 +13,7 @@ from dibit_aggregator.answers.changes.alerts import Alert, Amendments
 from dibit_aggregator.answers.changes.partition import Partition
 from dibit_aggregator.answers.changes.results import Change
 from dibit_aggregator.answers.changes.watches import Sender, Subject, SubjectProgress, Watch
-from dibit_aggregator.answers.window import Window
-from dibit_aggregator.reads import changes
+from dibit_aggregator.reads import changes, references
 from dibit_aggregator.store import alerts, scores, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
@@ -119,8 +118,8 @@ class Planner:
             progress = managing.unjudged(settings, managing.too_many_sensors(stream))
         else:
             progress, baseline = managing.freeze(connection, stream, of.sensor, settings)
-            self._plan.work += changes.work_to_fit(
-                connection, stream, of, Window(*settings.reference), settings.every
+            self._plan.work += references.work_to_fit(
+                connection, stream, of, settings.healthy, settings.every
             )
         if baseline:
             self._baselines += 1

@@ -89,3 +89,21 @@ def test_one_sensor_and_the_history_of_its_means(url, client, stream):
     assert not any(each.alarm for each in client.changes(stream, REFERENCE, "30s", sensor="south"))
     means = [point["mean"][1] for point in client.history(stream, sensor="north", points=3)["points"]]
     assert means == pytest.approx([0, 0, 5], abs=0.3)
+
+
+def test_a_reference_of_several_periods_and_some_channels(url, client, stream):
+    rows = faulty(1200, (240, 420), (900, 960))
+    rows[1080:, 2] += 9
+    replay(url, stream, rows)
+    periods = [(T0, T0 + 240), (T0 + 420, T0 + 660)]
+    changes = client.changes(stream, periods[::-1], "30s", channels=["c0", "c1"])
+    assert (changes.reference, changes.periods, changes.channels) == ((T0, T0 + 660), periods, ["c0", "c1"])
+    assert [each.start - T0 for each in changes if each.alarm] == [900, 930]
+    watch = client.watch(stream, periods, "30s", channels=["c0", "c1"], silence=0)
+    assert (watch["channels"], watch["false_alarm_rate"]) == (["c0", "c1"], changes.false_alarm_rate)
+    scores = client.scores(stream)
+    assert scores.periods == periods
+    assert [each.score for each in scores] == pytest.approx([each.score for each in changes[: len(scores)]])
+    for ask in (client.changes, client.watch):
+        with pytest.raises(dibit.RefusedError, match='no channel "c3"; it has "c0", '):
+            ask(stream, periods, "30s", channels=["c3"])

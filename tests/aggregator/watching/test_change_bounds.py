@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from dibit_aggregator.answers.changes import bounds, scoring
+from dibit_aggregator.answers.changes.periods import Reference
 from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.reads import changes
+from dibit_aggregator.reads import changes, references
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.watching import managing, reports
 from dibit_aggregator.watching.watcher import Watcher
@@ -34,7 +35,9 @@ def send(store, seconds, width=2, sensor="s"):
 
 def ask(store, until, every=10, reference=HEALTHY):
     with store.reading("pump") as found:
-        return changes.changes(*found, Window(until=until), None, reference=Window(*reference), every=every)
+        return changes.changes(
+            *found, Window(until=until), None, reference=Reference([reference]), every=every
+        )
 
 
 def watch_each(store, every=10):
@@ -113,7 +116,7 @@ def test_a_watch_keeps_baselines_for_a_bounded_number_of_sensors(store, monkeypa
 @pytest.mark.parametrize("every", [10, managing.ANY_LENGTH])
 def test_the_references_of_many_sensors_are_refused_before_any_is_learnt(store, monkeypatch, every):
     monkeypatch.setattr(bounds, "MOST_STARTING_WORK", 45_000)
-    monkeypatch.delattr(changes, "fit")
+    monkeypatch.delattr(references, "fit")
     for sensor in "abc":
         send(store, 120, sensor=sensor)
     with pytest.raises(InputError, match="too long for 3 sensors: one request can learn it for 2"):

@@ -114,6 +114,14 @@ class Baseline(NamedTuple):
             )
         return cls(series.every, rows, units, related, weights, whiteness, tests)
 
+    @property
+    def width(self) -> int:
+        """How many channels the stream had when this was fitted. Those that came later are not judged."""
+        return len(self.related)
+
+    def false_alarm_rate(self, sensitivity: float) -> float | None:
+        return None
+
     def to_blob(self) -> bytes:
         """Its arrays one after another, each in NumPy's format."""
         limits = (field for test in self.tests for field in test)

@@ -19,7 +19,7 @@ from dibit_aggregator.answers.display.table import (
     formatted,
 )
 from dibit_aggregator.answers.serialize import members, read
-from dibit_aggregator.answers.shapes import Number
+from dibit_aggregator.answers.shapes import Number, Period
 from dibit_protocol.names import public
 from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone
 
@@ -120,7 +120,13 @@ class Changes(Shown, Sequence[Change]):
     sensor: str | None
     every: int
     reference: tuple[float, float]
-    """Its since and until."""
+    """From the beginning of its first period to the end of its last."""
+    periods: list[Period] | None = None
+    """Of the reference. An aggregator of release 1.1 gives none."""
+    channels: list[str] | None = None
+    """Those that are judged, if not all."""
+    false_alarm_rate: float | None = None
+    """The share of the reference's intervals that alarm when they are held out of it."""
     sensitivity: float
     intervals: list[Change]
     warnings: list[str] = field(default_factory=list)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
+from dibit_aggregator.answers.changes.periods import Reference
 from dibit_aggregator.answers.shapes import Period
 
 State: TypeAlias = Literal["changed", "silent", "pending", "unknown", "healthy"]
@@ -13,6 +14,11 @@ STATES: tuple[State, ...] = get_args(State)
 @dataclass(frozen=True, kw_only=True)
 class WatchSettings:
     reference: Period
+    """From the beginning of its first period to the end of its last."""
+    periods: list[Period] = field(default_factory=list)
+    """Of the reference."""
+    channels: list[str] | None = None
+    """Those that are judged, if not all."""
     every: int
     sensitivity: float = 1.0
     consecutive: int = 2
@@ -20,6 +26,15 @@ class WatchSettings:
     each_sensor: bool = False
     silence: float | None = None
     """Seconds for which a sensor may be silent. Null is `consecutive` intervals, and 0 is for ever."""
+
+    def __post_init__(self) -> None:
+        # Release 1.1 stored no list.
+        if not self.periods:
+            object.__setattr__(self, "periods", [self.reference])
+
+    @property
+    def healthy(self) -> Reference:
+        return Reference(self.periods, self.channels)
 
 
 class Watch(NamedTuple):
@@ -49,6 +64,7 @@ class SubjectProgress:
     """About its baseline, or why it has none."""
     rows: float = 0
     """How many rows a usual interval has; 0 while the subject has no baseline."""
+    false_alarm_rate: float | None = None
     since: float
     """Rows before this are not judged: they are the reference's, or older than the scores that are kept."""
     until: float
@@ -94,6 +110,8 @@ class SubjectInfo(Standing):
     sensor: str | None
     start: float | None
     stop: float | None
+    false_alarm_rate: float | None = None
+    """The share of the reference's intervals that alarm when they are held out of it."""
     warnings: list[str]
 
 
@@ -102,5 +120,7 @@ class WatchInfo(Standing, WatchSettings):
     stream: str
     name: str
     created: float
+    false_alarm_rate: float | None = None
+    """The highest of its subjects'."""
     subjects: list[SubjectInfo]
     """The whole stream, or each sensor that is judged."""

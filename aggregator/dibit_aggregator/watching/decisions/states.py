@@ -52,6 +52,7 @@ def _describe_subject(subject: Subject, firing: Sequence[Alert]) -> SubjectInfo:
         sensor=subject.sensor or None,
         start=latest.start if latest else None,
         stop=latest.stop if latest else None,
+        false_alarm_rate=subject.progress.false_alarm_rate,
         warnings=subject.progress.warnings,
     )
 
@@ -70,11 +71,13 @@ def describe(watch: Watch, subjects: Sequence[Subject], firing: Sequence[Alert])
     if len(parts) > 1 and overall.state != "silent":
         sensor = min(parts, key=_gravest_first).sensor
         overall = replace(overall, causes=[f"{sensor}: {cause}" for cause in overall.causes])
+    rates = [each.false_alarm_rate for each in parts if each.false_alarm_rate is not None]
     return WatchInfo(
         **vars(watch.settings),
         **vars(overall),
         stream=watch.stream,
         name=watch.name,
         created=watch.created,
+        false_alarm_rate=max(rates, default=None),
         subjects=parts,
     )
