@@ -176,6 +176,22 @@ class Management:
         """Delete a stream with all its history. Its running sensors get an error."""
         self._connection.request("DELETE", stream_path(stream))
 
+    def rename_channel(self, stream: str, old: str, new: str) -> None:
+        """Rename a channel in the history, the watches and all else. Sensors may go on sending the old name.
+
+        So no other channel can ever take that name.
+        """
+        self._connection.request(
+            "POST", stream_path(stream, "/rename-channel"), json={"old": old, "new": new}
+        )
+
+    def retire(self, stream: str, sensor: str) -> None:
+        """End the silence alerts of a sensor or a device, and stop an array from waiting for it.
+
+        Its rows stay. It is back as soon as it sends new ones.
+        """
+        self._connection.request("POST", stream_path(stream, "/retire"), json={"sensor": sensor})
+
     def add_device(
         self,
         stream: str,

@@ -60,8 +60,10 @@ class Destination:
         with Client(self.url, self.settings.get("token"), ca=self.settings.get("ca")) as client:
             if stream.get("kind") == "array":
                 owners = self._owners(stream)
+                former = stream.get("former_names", {})
+                channels = {former.get(name, name) for name in recording.channels}
                 # A file whose channels no sensor owns is about to be refused, and must change nothing.
-                if any(set(recording.channels) <= set(owned) for owned in owners.values()):
+                if any(channels <= set(owned) for owned in owners.values()):
                     client.create_array(self.stream, owners, resolution=self.resolution, segment=self.segment)
                 return
             client.create_stream(

@@ -14,7 +14,7 @@ from dibit.cli._shared.terminal import ago, out, say, table
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration, show_time
 
-streams = typer.Typer(help="List, declare and delete streams.", no_args_is_help=True)
+streams = typer.Typer(help="List, declare, change and delete streams.", no_args_is_help=True)
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The token's name.")]
@@ -190,6 +190,35 @@ def create_array(
             shorten=shorten,
         )
     say(f'The array "{stream}" is ready for {", ".join(layout)}.')
+
+
+@streams.command()
+def rename_channel(
+    stream: o.Stream,
+    old: Annotated[str, typer.Argument(metavar="OLD", help="The channel's name.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="A name that no other channel has had.")],
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Rename a channel, and keep its history, watches and devices."""
+    with o.connect(url, token, ca) as client:
+        client.rename_channel(stream, old, new)
+    say(f'"{old}" is now "{new}". Sensors may send either name.')
+
+
+@streams.command()
+def retire(
+    stream: o.Stream,
+    sensor: Annotated[str, typer.Argument(metavar="SENSOR", help="A sensor or a device.")],
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """End a sensor's silence alerts, and stop an array from waiting for it."""
+    with o.connect(url, token, ca) as client:
+        client.retire(stream, sensor)
+    say(f'Retired "{sensor}". Its rows stay, and it is back if it sends new ones.')
 
 
 @streams.command()

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from dibit_aggregator.answers.changes.watches import Standing, State
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
-from dibit_aggregator.store import catalog, declaring, retiring, traffic
+from dibit_aggregator.store import catalog, declaring, renaming, retiring, traffic
 from dibit_aggregator.watching import reports
 from dibit_protocol.header import Name
 
@@ -35,6 +35,11 @@ class Streams:
 class Sensors:
     sensors: list[traffic.SensorInfo]
     now: float
+
+
+class Renaming(BaseModel):
+    old: Name
+    new: Name
 
 
 class Retirement(BaseModel):
@@ -76,6 +81,14 @@ def declare_stream(request: Request, stream: PathName, wanted: declaring.Declara
 def delete_stream(request: Request, stream: PathName) -> Response:
     catalog.delete(enter(request, "admin").db, stream)
     return reply(request, Deleted(stream))
+
+
+@router.post("/streams/{stream}/rename-channel", response_model=documented(traffic.StreamInfo))
+def rename_channel(request: Request, stream: PathName, wanted: Renaming) -> Response:
+    """Give a channel another name. Sensors may go on sending the old one."""
+    service = enter(request, "admin")
+    renaming.rename_channel(service.db, service.settings, stream, wanted.old, wanted.new)
+    return get_stream(request, stream)
 
 
 @router.get("/streams/{stream}/sensors", response_model=documented(Sensors))

@@ -17,6 +17,7 @@ from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, bat
 from dibit_aggregator.store.db.schema import metadata, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header, Scheme
+from dibit_protocol.parts import whole_names
 
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 8, 2**18
 
@@ -73,6 +74,15 @@ class Stream(NamedTuple):
     def present_names(self, names: Iterable[str]) -> list[str]:
         """These channels as it calls them now. A name that it doesn't know stays as it is."""
         return [self.options.former_names.get(name, name) for name in names]
+
+    def present_choice(self, names: Iterable[str]) -> list[str]:
+        """As `present_names`, for what a user names, which may also be a complex channel as a whole."""
+        former = self.options.former_names
+        if self.options.complex:
+            # Its parts were renamed together, so they stand side by side here too.
+            wholes = zip(whole_names(list(former)), whole_names(list(former.values())), strict=True)
+            former = former | dict(wholes)
+        return [former.get(name, name) for name in names]
 
     def with_present_names(self, header: Header) -> Header:
         """A run's header keeps the names that its sensor sends."""

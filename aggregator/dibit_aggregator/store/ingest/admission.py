@@ -28,13 +28,13 @@ def stored_header(packed: bytes) -> Header:
     return unpack_header(packed)
 
 
-def header_for(stream: str, message: Message, packed: bytes | None) -> Header:
+def header_for(name: str, stream: Stream | None, message: Message, packed: bytes | None) -> Header:
     """The run's header from now on, given the one that is stored."""
     sent = message.header
     if packed is None:
         if sent is None or message.known:
             raise RefusedError(
-                f'This run is not in stream "{stream}": the stream was deleted, or restored from a backup '
+                f'This run is not in stream "{name}": the stream was deleted, or restored from a backup '
                 "that is older than the run, or the run never sent its header. Start the sensor anew, which "
                 "makes the stream again if it is gone.",
                 410,
@@ -46,6 +46,8 @@ def header_for(stream: str, message: Message, packed: bytes | None) -> Header:
     # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
     stored = stored.model_copy(update={"scale": stored.scale or sent.scale, "interval": sent.interval})
     sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
+    if stream and stream.present_names(sent.channels) == stream.present_names(stored.channels):
+        sent = sent.model_copy(update={"channels": stored.channels})
     if changed := [field for field, value in stored if getattr(sent, field) != value]:
         raise RefusedError(
             f'This run of sensor "{stored.sensor}" began with another {" and ".join(changed)}. '

@@ -101,7 +101,7 @@ class Appender:
             return self._packets.accept(message)
         stream = self._streams.get(name)
         run = self._runs.get((stream.id, message.run)) if stream else None
-        header = admission.header_for(name, message, run.header if run else None)
+        header = admission.header_for(name, stream, message, run.header if run else None)
         if stream and not run:
             check_fit(stream, header)
         # Before any is decoded, so that a small request can't claim much time.

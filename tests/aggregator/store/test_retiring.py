@@ -1,0 +1,102 @@
+"""A retired sensor keeps its rows, nothing waits for it, and new rows bring it back."""
+
+import numpy as np
+import pytest
+
+import dibit
+from support.tools import gaussian, send
+from support.wire import post_all, requests_for
+
+
+def retired(client, stream):
+    return [each["sensor"] for each in client.sensors(stream) if each["retired"]]
+
+
+def test_an_array_stops_waiting_for_it_until_it_sends_new_rows(either_url, stream):
+    client, rows = dibit.Client(either_url), gaussian(400, 2)
+    client.create_array(stream, {"north": ["n"], "south": ["s"]}, wait="1h")
+    north = requests_for(rows[:, :1], 100, "north", channels=["n"])
+    south = requests_for(rows[:, 1:], 100, "south", channels=["s"], seed=2)
+
+    def standing():
+        estimate = client.estimate(stream)
+        return estimate.counts.tolist(), estimate.waiting_for, retired(client, stream)
+
+    post_all(either_url, stream, [*north[:2], south[0]])
+    assert standing() == ([[100, 100], [100, 100]], {"south": 100}, [])
+    client.retire(stream, "south")
+    assert standing() == ([[200, 100], [100, 100]], {}, ["south"])
+    post_all(either_url, stream, [south[0], north[2]])
+    client.create_array(stream, {"north": ["n"], "south": ["s"]})
+    assert standing() == ([[300, 100], [100, 100]], {}, ["south"])
+
+    post_all(either_url, stream, [south[3]])
+    assert standing() == ([[300, 100], [100, 100]], {"north": 100}, [])
+    client.retire(stream, "north")
+    client.retire(stream, "south")
+    assert standing() == ([[300, 100], [100, 200]], {}, ["north", "south"])
+
+
+def test_a_sensor_that_never_sent_is_retired_and_may_still_come(either_url, stream):
+    client, rows = dibit.Client(either_url), gaussian(200, 2)
+    client.create_array(stream, {"north": ["n"], "south": ["s"]}, wait="1h")
+    client.retire(stream, "south")
+    [listed] = [each for each in client.streams() if each["stream"] == stream]
+    assert (listed["sensors"], listed["last_contact"]) == (2, None)
+    before = client.sensors(stream)
+    client.retire(stream, "south")
+    assert client.sensors(stream) == before
+
+    send(either_url, stream, rows[:100, :1], "north", channels=["n"])
+    assert client.estimate(stream).counts.tolist() == [[100, 0], [0, 0]]
+    send(either_url, stream, rows[100:, 1:], "south", channels=["s"], first_row=100)
+    assert client.estimate(stream).waiting_for == {"north": 100}
+    assert [(each["runs"], each["retired"]) for each in client.sensors(stream)] == [(1, None)] * 2
+    with pytest.raises(dibit.RefusedError, match='no sensor "east"; it has "north", "south"'):
+        client.retire(stream, "east")
+
+
+def test_a_devices_lost_packets_are_not_awaited_and_a_repeat_is_no_sign_of_life(either_url, stream):
+    client, name = dibit.Client(either_url), f"{stream}-device"
+    client.create_array(stream, {name: ["d"], "s": ["c0"]}, wait="1h")
+    encoder = dibit.PacketEncoder(client.add_device(stream, name, ["d"], sample_rate=1), 60, first_row=0)
+    packets = [encoder.encode(np.rint(100 * gaussian(50, 1, seed))) for seed in range(4)]
+    for packet in packets[0], packets[2]:
+        client.send_packet(name, packet)
+    send(either_url, stream, gaussian(150, 1))
+    assert client.estimate(stream).waiting_for == {name: 50}
+
+    client.retire(stream, name)
+    client.send_packet(name, packets[2])
+    estimate = client.estimate(stream)
+    assert (estimate.counts.tolist(), estimate.waiting_rows) == ([[100, 100], [100, 150]], 0)
+    assert client.devices(stream)[0]["retired"]
+    client.send_packet(name, packets[3])
+    assert client.devices(stream)[0]["retired"] is None
+
+
+def test_a_pool_keeps_its_rows_and_its_silent_device_can_be_retired(url, client, stream):
+    send(url, stream, gaussian(100, 1), "pump")
+    client.add_device(stream, stream, ["c0"], sample_rate=1)
+    for sensor in "pump", stream:
+        client.retire(stream, sensor)
+    assert retired(client, stream) == ["pump", stream]
+    assert client.estimate(stream).n == client.estimate(stream, sensor="pump").n == 100
+    assert client.estimate(stream, sensor=stream).n == 0
+
+
+def test_only_the_admin_renames_and_whoever_may_watch_retires(serve):
+    url = serve("--token", "secret").url
+    admin = dibit.Client(url, "secret")
+    send(url, "x", gaussian(9, 1), token="secret")
+    grants = [("read", None), ("write", None), ("read-write", "y"), ("read-write", "x")]
+    *refused, keeper = (
+        dibit.Client(url, admin.create_token(f"t{index}", *grant)) for index, grant in enumerate(grants)
+    )
+    for client in refused:
+        with pytest.raises(dibit.RefusedError, match="403"):
+            client.retire("x", "s")
+    with pytest.raises(dibit.RefusedError, match="admin"):
+        keeper.rename_channel("x", "c0", "z")
+    keeper.retire("x", "s")
+    assert retired(admin, "x") == ["s"]
