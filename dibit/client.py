@@ -12,6 +12,7 @@ from dibit._client.parameters import (
     as_seconds,
     as_time,
     as_zone,
+    in_zone,
     explaining_old_aggregators,
     reference_of,
     window_of,
@@ -146,13 +147,17 @@ class Client(Management):
         points: int = 60,
         eigenvalues: int = 3,
         reference: tuple[Time, Time] = (None, None),
+        timezone: str | tzinfo | None = None,
     ) -> dict[str, Any]:
-        """Estimates over time, as the history route gives them. `reference` is a window's (since, until)."""
-        params = window_of(last, since, until, sensor, centred) | {
+        """Estimates over time, as the history route gives them. `reference` is a window's (since, until).
+
+        With a `timezone`, a text such as "2026-01-31" that has no offset of its own is a local time.
+        """
+        params = window_of(last, in_zone(since, timezone), in_zone(until, timezone), sensor, centred) | {
             "points": points,
             "eigenvalues": eigenvalues,
-            "reference_since": as_time(reference[0]),
-            "reference_until": as_time(reference[1]),
+            "reference_since": as_time(in_zone(reference[0], timezone)),
+            "reference_until": as_time(in_zone(reference[1], timezone)),
         }
         return self._connection.request("GET", stream_path(stream, "/history"), params=params)
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import Duration as Duration
 from dibit_protocol.time_text import as_seconds as as_seconds
-from dibit_protocol.time_text import parse_zone, show_zone
+from dibit_protocol.time_text import parse_time, parse_zone, seconds_from_now, show_zone
 from dibit_sensor.delivery.connection import segment
 
 Time: TypeAlias = str | float | datetime | None
@@ -46,6 +46,13 @@ def as_zone(timezone: str | tzinfo | None) -> str | None:
         # The aggregator may know zones that this machine doesn't.
         name = str(timezone)
     return None if name == "UTC" else name
+
+
+def in_zone(moment: Time, timezone: str | tzinfo | None) -> Time:
+    """A local time as seconds since 1970, for a route of which a release would take it for UTC."""
+    if not timezone or not isinstance(moment, str) or seconds_from_now(moment) is not None:
+        return moment
+    return parse_time(moment, timezone if isinstance(timezone, tzinfo) else parse_zone(timezone))
 
 
 def _periods_of(reference: Healthy) -> list[tuple[str | None, str]]:

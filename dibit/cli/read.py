@@ -141,11 +141,16 @@ def history(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
+    timezone: Annotated[
+        str | None,
+        typer.Option(help="Of the times that are given and shown: Europe/Rome.", show_default="UTC"),
+    ] = None,
 ) -> None:
     """Print how a stream's estimate has changed over time."""
     from dibit_aggregator.answers.serialize import as_json
-    from dibit_protocol.time_text import show_time
+    from dibit_protocol.time_text import parse_zone, show_clock, show_time, show_zone
 
+    zone = parse_zone(timezone)
     with o.connect(url, token, ca) as client:
         series = client.history(
             stream,
@@ -155,14 +160,20 @@ def history(
             sensor=sensor,
             points=points,
             reference=(reference_since, reference_until),
+            timezone=timezone,
         )
     if json:
         sys.stdout.buffer.write(as_json(series) + b"\n")
         return
+
+    def shown(seconds: float) -> str:
+        return show_clock(seconds, zone) if timezone else show_time(seconds)
+
     lines = [
-        (*map(show_time, point["span"]), point["n"], point["distance"], *point["eigenvalues"][:1])
+        (*map(shown, point["span"]), point["n"], point["distance"], *point["eigenvalues"][:1])
         for point in series["points"]
     ]
-    out.print(table(["from", "to", "rows", "distance", "top eigenvalue"], lines, left=2))
+    first = f"from ({show_zone(zone)})" if timezone else "from"
+    out.print(table([first, "to", "rows", "distance", "top eigenvalue"], lines, left=2))
     for warning in series["warnings"]:
         warn(warning)

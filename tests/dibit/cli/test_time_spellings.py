@@ -112,6 +112,12 @@ def test_history_reads_its_reference_in_the_timezone(url, stream):
     first_hour = distances(reference_since=0, reference_until=3600)
     assert distances(**hour, timezone="+01:00") == first_hour != distances(**hour)
 
+    local = {"reference": tuple(hour.values()), "timezone": "+01:00", "points": 4}
+    found = dibit.Client(url).history(stream, since="1970-01-01T01:00", until="now", **local)
+    assert [point["distance"] for point in found["points"]] == first_hour
+    shown = command("history", stream, "--url", url, "--since", "1970-01-01T02:00", "--timezone", "+01:00")
+    assert "from (+01:00)" in shown and "1970-01-01 02:00:00" in shown and "1970-01-01 01:" not in shown
+
 
 def test_a_watch_takes_a_relative_reference(url, client, stream):
     now = time.time()
