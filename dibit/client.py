@@ -12,8 +12,8 @@ from dibit._client.parameters import (
     as_seconds,
     as_time,
     as_zone,
-    in_zone,
     explaining_old_aggregators,
+    in_zone,
     reference_of,
     window_of,
 )

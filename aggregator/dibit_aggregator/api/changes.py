@@ -9,7 +9,7 @@ from dibit_aggregator.answers.changes.periods import Reference
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import TIME, Chosen, OneSensor, PathName, enter, new_router, reply
-from dibit_aggregator.reads import changes
+from dibit_aggregator.reads import changes, references
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_width, split_period
 
@@ -62,7 +62,7 @@ def get_changes(
             found,
             window,
             sensor,
-            reference=healthy,
+            reference=references.with_present_names(found, healthy),
             every=width,
             sensitivity=sensitivity,
             timezone=timezone,

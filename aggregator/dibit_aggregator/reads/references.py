@@ -102,6 +102,13 @@ def choose_every(
     return int(next((each for each in fitting if each >= long_enough), fitting[-1]))
 
 
+def with_present_names(stream: Stream, reference: Reference) -> Reference:
+    """Its channels may be given by names that they have had before."""
+    if reference.channels is None:
+        return reference
+    return reference._replace(channels=sorted(set(stream.present_choice(reference.channels))))
+
+
 def fit(
     connection: Connection,
     stream: Stream,
@@ -113,7 +120,7 @@ def fit(
     sensitivity: float,
 ) -> tuple[Baseline, list[str]]:
     """The baseline of a reference, and warnings about it."""
-    places = reference.places(stream.channels)
+    places = with_present_names(stream, reference).places(stream.channels)
     of = windows.find_series(connection, stream, sensor)
     check_readable(connection, stream, of, reference.periods)
     warnings: list[str] = []

@@ -132,6 +132,7 @@ def create(db: Database, stream: Stream, name: str, wanted: WatchSettings) -> No
     """Saying the same again changes nothing. Other settings replace the watch of that name."""
     with db.read() as connection:
         wanted = _with_beginning(connection, stream, wanted)
+        wanted = replace(wanted, channels=references.with_present_names(stream, wanted.healthy).channels)
         if _exists(watches.find(connection, stream.name), name, wanted):
             return
         sensors = _subjects_wanted(connection, stream, wanted)

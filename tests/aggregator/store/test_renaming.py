@@ -194,6 +194,17 @@ def test_a_watch_goes_on_and_its_causes_take_the_new_name(either_url, stream):
     assert [each["id"] for each in client.alerts(stream)] == [each["id"] for each in alerts]
 
 
+def test_a_watch_of_chosen_channels_may_be_repeated_with_either_name(url, client, stream):
+    replay(url, stream, faulty(900, (660, 750)))
+    before = client.watch(stream, REFERENCE, "30s", channels=["c1", "c2"], silence=0)
+    client.rename_channel(stream, "c1", "flow")
+    for name in "c1", "flow":
+        again = client.watch(stream, REFERENCE, "30s", channels=[name, "c2"], silence=0)
+        assert (again["channels"], again["created"]) == (["c2", "flow"], before["created"])
+        changes = client.changes(stream, REFERENCE, "30s", channels=[name])
+        assert (changes.channels, changes[2].findings[0].channels) == (["flow"], ["flow"])
+
+
 def test_a_watchs_warnings_take_the_new_name(url, client, stream):
     rows = faulty(600)
     rows[:, 2] = np.nan

@@ -112,6 +112,20 @@ def stopped(request, log):
     return request.param != "running"
 
 
+def test_a_renamed_channel_is_followed_under_its_old_header_and_its_new_one(log, stopped):
+    def rename_and_append(text):
+        log.client.rename_channel(log.stream, "x", "flow")
+        log.append(text)
+
+    log.step_by_step(
+        stopped,
+        step(log.rewrite, lines(0, 20), 20),
+        step(rename_and_append, lines(20, 40, header=False), 40),
+        step(log.replace, lines(0, 60).replace("x", "flow"), 60),
+    )
+    assert log.has(60).channels == ["flow", "y"]
+
+
 def test_new_names_are_matched_and_outlast_truncation(log, stopped):
     log.step_by_step(
         stopped,
