@@ -1,7 +1,7 @@
 """Read recordings as people save them, a bounded chunk at a time. docs/files.md has the rules.
 
     bytes (source, tail) → a table of cells (formats/, text/) → what each column holds (columns/survey)
-    → which are channels, times and labels (plan) → checked numbers (columns/values, time/seconds)
+    → which are channels, times and labels (plan) → checked numbers (values, time/seconds)
     → rows (long/pivot, recording)
 
 All of a file is surveyed before its rows are given. Of a pipe, only what arrives at once is.

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from dibit_protocol.values import Floats, listing
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.sentinels import Sentinels
 from dibit_sensor.recordings.columns.survey import Column
-from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.long.series import MAX_NUMBERED
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import names
+from dibit_sensor.recordings.spelling.numbers import Notation, argument
 from dibit_sensor.recordings.table import Table, quoted
-from dibit_sensor.recordings.text.numbers import Notation, argument
+from dibit_sensor.recordings.values import Batch
 
 
 def devices_note(column: Column) -> str:

@@ -5,20 +5,19 @@ from contextlib import suppress
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import listing
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.channels import choose, note_clocks, select
 from dibit_sensor.recordings.columns.survey import Column, Survey, survey
-from dibit_sensor.recordings.columns.values import Batch, Values
-from dibit_sensor.recordings.formats import influx
 from dibit_sensor.recordings.long import series
 from dibit_sensor.recordings.long.pivot import ChannelMap, Pivot
 from dibit_sensor.recordings.notes import devices_note
 from dibit_sensor.recordings.options import ReadOptions, interval
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.table import Block, Table, quoted
-from dibit_sensor.recordings.text.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.spelling import names
+from dibit_sensor.recordings.spelling.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.table import LONG_VALUE, Block, Table, quoted
 from dibit_sensor.recordings.time.seconds import Timing
+from dibit_sensor.recordings.values import Batch, Values
 
 # Rows of a stream to wait through for its first number.
 MAX_WAIT = 50
@@ -110,7 +109,7 @@ class Plan:
             unknown = error
             taken, left = choose(source, table, found, (), self.timing.columns)
         if table.long:
-            taken = [column for column in found.columns if column.name == influx.VALUE]
+            taken = [column for column in found.columns if column.name == LONG_VALUE]
             labels = [column for column in found.columns if column not in taken + self.timing.columns]
         else:
             labels = [] if table.plain else series.label_columns(found, taken, left)

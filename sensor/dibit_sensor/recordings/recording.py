@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from dibit_sensor.recordings.columns.survey import Column
-from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.long.pivot import Key, numbered
 from dibit_sensor.recordings.notes import NoteTaker, note_repeats
 from dibit_sensor.recordings.options import ReadOptions
@@ -16,6 +15,7 @@ from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import Chunk, Heading, Table
 from dibit_sensor.recordings.time.summary import Period
+from dibit_sensor.recordings.values import Batch
 
 
 class Recording:

@@ -10,6 +10,8 @@ from dibit_protocol.values import Floats, printable
 
 # A table wider than this is far more likely to lie on its side than to have so many channels.
 MAX_COLUMNS = 10_000
+# The column of values, where the format itself says that a table is long.
+LONG_VALUE = "_value"
 
 # Numbers where the format's own parser could read them, and text otherwise.
 Cells: TypeAlias = Floats | Sequence[str]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dibit_sensor.recordings.time import dates
+from dibit_sensor.recordings.spelling import dates
 from support.reading import read, refused, save
 
 K = np.arange(40)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from dibit_protocol.values import listing
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.survey import CONVINCING, Column, Survey
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import names
+from dibit_sensor.recordings.spelling.numbers import argument
 from dibit_sensor.recordings.table import Table, quoted
-from dibit_sensor.recordings.text.numbers import argument
 
 # Unix time from 2001 to 2039. The same range a thousand times larger is in milliseconds, and so on.
 UNIX = (1e9, 2.2e9)

@@ -9,11 +9,11 @@ import numpy as np
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import Floats
-from dibit_sensor.recordings.columns.names import channel_names
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import dates
+from dibit_sensor.recordings.spelling.names import channel_names
+from dibit_sensor.recordings.spelling.numbers import Notation
 from dibit_sensor.recordings.table import Block, Cells, Table
-from dibit_sensor.recordings.text.numbers import Notation
-from dibit_sensor.recordings.time import dates
 
 # Enough text cells to tell dates from labels, and a marker or two from free text.
 EXAMPLES = 8

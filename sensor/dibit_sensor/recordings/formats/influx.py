@@ -2,6 +2,8 @@ r"""InfluxDB's line protocol: `measurement,tag=a field=1.5,other=2i 171567360000
 
 import re
 
+from dibit_sensor.recordings.table import LONG_VALUE
+
 _WORD = r"(?:[^\s,=\\]|\\.)++"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _VALUE = rf'(?:({_NUMBER})[iu]?|"(?:[^"\\]|\\.)*+"|(?i:true|false|t|f))'
@@ -13,7 +15,7 @@ LINE = re.compile(
 )
 ESCAPE = re.compile(r"\\([ ,=\\])")
 # The names are those of InfluxDB's own CSV export.
-MEASUREMENT, NAME, VALUE, TIME = "_measurement", "_field", "_value", "_time"
+MEASUREMENT, NAME, TIME = "_measurement", "_field", "_time"
 
 
 def parse_points(text: str) -> list[dict[str | int, str]] | None:
@@ -26,7 +28,7 @@ def parse_points(text: str) -> list[dict[str | int, str]] | None:
     if line["time"] is None:
         labels.update(fields)
         return [labels]
-    return [{TIME: line["time"], **labels, NAME: key, VALUE: number} for key, number in fields]
+    return [{TIME: line["time"], **labels, NAME: key, LONG_VALUE: number} for key, number in fields]
 
 
 def _plain(text: str) -> str:

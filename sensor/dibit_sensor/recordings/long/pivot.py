@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from dibit_protocol.time_text import show_clock
 from dibit_protocol.values import Floats, Indices, listing
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.survey import Column
-from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.long.sorting import by_time
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import names
 from dibit_sensor.recordings.table import MAX_COLUMNS, Chunk, quoted
+from dibit_sensor.recordings.values import Batch
 
 Key = tuple[str, ...]
 ENTRY = np.dtype([("time", "f8"), ("sensor", "i4"), ("channel", "i4"), ("value", "f8")])

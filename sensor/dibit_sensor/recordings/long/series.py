@@ -10,11 +10,11 @@ import numpy as np
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import Floats, Indices
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.survey import MAX_LABELS, Column, Survey
-from dibit_sensor.recordings.columns.values import Batch
 from dibit_sensor.recordings.options import interval
+from dibit_sensor.recordings.spelling import names
 from dibit_sensor.recordings.table import Block, labels
+from dibit_sensor.recordings.values import Batch
 
 # The most rows in a sample, and the most channels that it keeps of each.
 SAMPLE_ROWS, SAMPLE_CHANNELS = 8192, 16

@@ -2,8 +2,8 @@
 
 import re
 
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import names
 from dibit_sensor.recordings.table import quoted
 from dibit_sensor.recordings.text.lines import Lines
 from dibit_sensor.recordings.text.splitting import Layout, classify

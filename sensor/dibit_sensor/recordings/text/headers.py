@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dibit_protocol.values import listing
-from dibit_sensor.recordings.columns import names as naming
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import names as naming
+from dibit_sensor.recordings.spelling.numbers import any_number, tidy
 from dibit_sensor.recordings.table import quoted
-from dibit_sensor.recordings.text.numbers import any_number, tidy
 from dibit_sensor.recordings.text.splitting import COMMENT, NONE, Layout, Row, classify
 
 UNIT = re.compile(

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling.numbers import MISSING, any_number, tidy
 from dibit_sensor.recordings.table import quoted
 from dibit_sensor.recordings.text.headers import against, find_header, mismatch, take_header
-from dibit_sensor.recordings.text.numbers import MISSING, any_number, tidy
 from dibit_sensor.recordings.text.sections import first_section
 from dibit_sensor.recordings.text.splitting import (
     COMMENT,

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from dibit_sensor.recordings.columns import names as naming
+from dibit_sensor.recordings.spelling import names as naming
 from dibit_sensor.recordings.text.headers import FAULT, uncommented
 from dibit_sensor.recordings.text.splitting import COMMENT, Dialect, Layout, Row, classify
 

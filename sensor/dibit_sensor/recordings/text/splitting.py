@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dibit_sensor.recordings.text.numbers import MISSING, any_number, tidy
-from dibit_sensor.recordings.time.dates import is_time
+from dibit_sensor.recordings.spelling.dates import is_time
+from dibit_sensor.recordings.spelling.numbers import MISSING, any_number, tidy
 
 # A spreadsheet's #N/A or #DIV/0! begins a row, not a comment.
 COMMENT = re.compile(r"\s*(?:(?!#[A-Z/0]+[!?]|#N/?[AV]\b|#{3,}[,;\t])#+|%+|//+|```)")

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from dibit_protocol.time_text import TIME_UNITS
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.channels import calendar_parts, is_numeric_time, is_unix
 from dibit_sensor.recordings.columns.survey import Column
-from dibit_sensor.recordings.text.numbers import any_number
-from dibit_sensor.recordings.time import dates
+from dibit_sensor.recordings.spelling import dates, names
+from dibit_sensor.recordings.spelling.numbers import any_number
 
 DAY = 86400.0
 SCALES = {"hour": 3600.0, "minute": 60.0, "second": 1.0}

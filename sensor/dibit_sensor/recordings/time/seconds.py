@@ -12,14 +12,14 @@ import numpy as np
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.time_text import TIME_UNITS
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats
-from dibit_sensor.recordings.columns import names
 from dibit_sensor.recordings.columns.channels import is_unix, select
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.options import SERIAL, ReadOptions, zone
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling import dates, names
+from dibit_sensor.recordings.spelling.numbers import Notation, tidy
 from dibit_sensor.recordings.table import Block, Cells, Table, labels, quoted, shown
-from dibit_sensor.recordings.text.numbers import Notation, tidy
-from dibit_sensor.recordings.time import candidates, dates
+from dibit_sensor.recordings.time import candidates
 from dibit_sensor.recordings.time.candidates import DAY, Choice
 
 # The spreadsheet's serial number of 1 January 1970.

@@ -8,11 +8,11 @@ import numpy as np
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import MAX_VALUE, Floats
-from dibit_sensor.recordings.columns.names import clean
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.source import Source
+from dibit_sensor.recordings.spelling.names import clean
+from dibit_sensor.recordings.spelling.numbers import Notation, argument
 from dibit_sensor.recordings.table import Block, Table, labels, quoted, shown
-from dibit_sensor.recordings.text.numbers import Notation, argument
 from dibit_sensor.recordings.time.seconds import Timing
 
 

@@ -1,0 +1,1 @@
+"""How names, numbers and dates are written, one cell at a time."""
