@@ -70,7 +70,7 @@ def _in_window(times, since, until):
 def estimate(stream, random):
     sensor, centred = _any_sensor(stream, random), random.choice([None, True])
     found = stream.world.client.estimate(stream.name, sensor=sensor, centred=centred)
-    assert found.channels == stream.channels
+    assert found.channels == [stream.names[channel][-1] for channel in stream.channels]
     assert found.centred == (centred or not stream.online)
     assert found.waiting_rows == len(stream.truth.waiting)
     compare_estimate(_parts(found), stream.truth.rows(sensor))
@@ -149,6 +149,7 @@ def listings(stream, random):
     client = stream.world.client
     listed = {each["sensor"]: each for each in client.sensors(stream.name) if each["rows"]}
     assert {name: each["rows"] for name, each in listed.items()} == _rows_by_sender(stream)
+    assert {each["sensor"] for each in client.sensors(stream.name) if each["retired"]} == stream.truth.retired
     # Of other devices the aggregator can't always know what was lost.
     certain = [] if stream.array else [device for device in stream.devices if device.tells_of_pauses]
     for name in listed.keys() & {sender.name for sender in stream.sensors + certain}:
@@ -194,7 +195,7 @@ def _compare_scores(stream, random, scores):
     assert {start: each.n for start, each in judged.items()} == dict(sizes)
     reference = rows.between(*stream.reference)
     series = stream.world.client.series(stream.name, RESOLUTION)
-    noise = pd.DataFrame(series.noise, series.start, series.channels)
+    noise = pd.DataFrame(series.noise, series.start, stream.truth.parts)
     usual_noise = noise.loc[stream.reference[0] : stream.reference[1] - 1].max()
     full = [each for each in judged.values() if each.n >= 0.6 * reference.n / REFERENCE_INTERVALS]
     for score in random.sample(full, min(len(full), 8)):

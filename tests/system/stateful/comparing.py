@@ -4,6 +4,7 @@ Every number is held to the noise that the truth allows its rows, which the aggr
 there are enough rows for the served error bars to be steady, it is held to those too, which are tighter.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ def compare_estimate(estimate, rows, served_noise=None):
     """`served_noise` is each part's mean noise variance, which only a series gives."""
     present = rows.values.notna().to_numpy(dtype=int)
     counts = present.T @ present
-    assert (estimate.n, estimate.channels) == (rows.n, list(rows.values))
+    first_names = [re.sub(r"~\d+", "", name) for name in estimate.channels]
+    assert (estimate.n, first_names) == (rows.n, list(rows.values))
     assert_array_equal(estimate.counts, counts, "counts")
     if not rows.n:
         return

@@ -182,6 +182,43 @@ def declare_again(stream, random):
     stream.declare(members, **random.choice([options, {}, {"metrics": "5m"}, {"resolution": RESOLUTION}]))
 
 
+@operation(2)
+def rename_a_channel(stream, random):
+    """To a new name, or back to an earlier one. Another channel's names are refused."""
+    client, channel = stream.world.client, random.choice(stream.channels)
+    names = stream.names[channel]
+    new = random.choice([f"{channel}~{len(names)}", random.choice(names)])
+    stream.world.note(f"rename {names[-1]} to {new}")
+    client.rename_channel(stream.name, names[-1], new)
+    names.append(new)
+    for taken in stream.any_names(other for other in stream.channels if other != channel)[:1]:
+        with pytest.raises(dibit.RefusedError, match="409"):
+            client.rename_channel(stream.name, new, taken)
+
+
+@operation(1.5)
+def retire_a_sender(stream, random):
+    """In an array it comes back here, after a fold, since the moment of that decides which rows are late."""
+    sender = random.choice(stream.senders)
+    sender.finish()
+    stream.flush()
+    if not (stream.array or sender in stream.devices or len(stream.truth.ticks_of(sender.name))):
+        return
+    stream.world.note(f"retire {sender.name}")
+    stream.world.client.retire(stream.name, sender.name)
+    stream.truth.retire(sender.name)
+    for other in stream.senders:
+        if other is not sender:
+            other.send(_length(random))
+    if sender in stream.devices and sender.counted:
+        sender.deliver(random.choice(sender.counted))
+    checks.run(stream, random, [checks.estimate, checks.listings])
+    if stream.array:
+        stream.settle()
+        sender.send(_length(random))
+        stream.flush()
+
+
 @operation(1, when=lambda stream: not stream.segment)
 def begin_spectra(stream, random):
     stream.settle()
@@ -243,13 +280,13 @@ def carry_on_from_a_backup(stream, random):
     world, service = stream.world, stream.world.service
     for each in world.streams:
         each.flush()
-    copy, lines = service.back_up(), stream.truth.lines.copy()
+    copy, lines, retired = service.back_up(), stream.truth.lines.copy(), stream.truth.retired.copy()
     for sender in stream.sensors:
         if sender.sensor and random.random() < 0.5:
             sender.send(_length(random))
     stream.flush()
     service.stop()
-    service.db, stream.truth.lines = copy, lines
+    service.db, stream.truth.lines, stream.truth.retired = copy, lines, retired
     if service.postgres and random.random() < 0.7:
         service.migrate()
     world.note(f"serve {service.db}")

@@ -98,7 +98,7 @@ class FrameSender(Sender):
         self._jitter = random.choice([0, 0.9]) if counts_alone else 0
         self._settings = settings
         fixed = {"complex": stream.complex, "seed": random.getrandbits(32), "max_delay": None}
-        return (stream.name, channels, self.name), settings | fixed
+        return (stream.name, stream.any_names(channels), self.name), settings | fixed
 
     def _open(self, count, spool=False, **given):
         self.close()
@@ -244,6 +244,7 @@ class PacketSender(Sender):
         self._key, self._boots = self.random.getrandbits(64), 0
         self.overtaken, self.counted, self.reflashed = [], [], False
         self.tells_of_pauses = self.random.random() < 0.6
+        self._names = self.stream.any_names(self.channels)
         self.register()
         self.boot()
 
@@ -251,7 +252,7 @@ class PacketSender(Sender):
         stream = self.stream
         units = [stream.signal.scale(channel) / 1000 for channel in self.channels]
         settings = {"sample_rate": stream.rate, "units": units, "key": self._key, "c": _C}
-        self._device = self.world.client.add_device(stream.name, self.name, self.channels, **settings)
+        self._device = self.world.client.add_device(stream.name, self.name, self._names, **settings)
 
     def boot(self):
         stream, width = self.stream, len(self._device.channels)

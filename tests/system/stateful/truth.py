@@ -70,6 +70,7 @@ class Truth:
         self.array, self._scale = array, scale
         self.parts, self.sensors, self.devices, self.runs = [], [], [], []
         self.lines, self.folds = np.zeros(0, _LINE), 0
+        self.retired = set()
 
     def add(self, run, ticks, times, values, slack=0.0):
         """`values` is (rows, parts), and `slack` is in units of each part's variance."""
@@ -81,6 +82,11 @@ class Truth:
         new["values"] = np.nan
         new["values"][:, [self.parts.index(part) for part in run.parts]] = values
         self.lines = np.concatenate([self.lines, new])
+        self.retired.discard(run.sensor)
+        self._fold_what_is_due()
+
+    def retire(self, sensor):
+        self.retired.add(sensor)
         self._fold_what_is_due()
 
     def _is_from(self, sensor):
@@ -103,7 +109,7 @@ class Truth:
     def awaits_packets(self):
         """Rows wait for a packet that a device has gone past. Which others wait with them is not promised."""
         waiting = self.waiting
-        for device in self.devices:
+        for device in set(self.devices) - self.retired:
             passed = waiting[waiting < self.reached(device)]
             paused = [tick for run in self.runs if run.sensor == device for tick in run.paused]
             if not np.isin(passed, np.append(self.ticks_of(device), paused)).all():
@@ -129,7 +135,7 @@ class Truth:
         if not self.array:
             self.fold_below(np.inf)
         elif not self.awaits_packets:
-            self.fold_below(min(map(self.reached, self.sensors)))
+            self.fold_below(min(map(self.reached, set(self.sensors) - self.retired)))
 
     def fold_below(self, tick):
         self.folds += 1

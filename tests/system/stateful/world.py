@@ -71,6 +71,8 @@ class Stream:
         self.truth = Truth(array, self.signal.scale)
         self.channels, self.senders = [], []
         self.editions, self.owners, self.declarations = [], {}, []
+        self.names = {}
+        """All that each channel has been called, the present name last. The truth goes by the first."""
         self.segment = self.reference = None
         self.spectra_after_fold = 0
 
@@ -93,11 +95,16 @@ class Stream:
     def add_channels(self, owner, count):
         new = [f"c{len(self.channels) + index}" for index in range(count)]
         self.channels = self.channels + new
+        self.names |= {channel: [channel] for channel in new}
         self.editions.append(self.channels)
         self.truth.parts = self.parts_of(self.channels)
         if self.array:
             self.owners = self.owners | {owner: self.owners.get(owner, []) + new}
             self.truth.sensors = list(self.owners)
+
+    def any_names(self, channels):
+        """As a sender or a script might have them, which may not have heard of a renaming."""
+        return [self.world.random.choice(self.names[channel]) for channel in channels]
 
     def add_sender(self, name):
         kind = PacketSender if self.world.random.random() < 0.35 else FrameSender
@@ -110,7 +117,11 @@ class Stream:
         self.world.note(f"declare {self.name} as {members} with {options}")
         fixed = {"scheme": "online" if self.online else "adaptive", "sample_rate": self.rate}
         create = self.world.client.create_array if self.array else self.world.client.create_stream
-        create(self.name, members, **fixed, complex=self.complex, **options)
+        if self.array:
+            named = {sensor: self.any_names(owned) for sensor, owned in members.items()}
+        else:
+            named = self.any_names(members)
+        create(self.name, named, **fixed, complex=self.complex, **options)
         # Only what is harmless to repeat is kept.
         if options.get("wait") != 0 and not options.get("max_waiting"):
             self.declarations.append((members, options))
