@@ -13,7 +13,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Collection makes many objects that stay, which the collector would look over again and again.
 gc.disable()
 
-pytest_plugins = ["support.fixtures", "support.slow"]
+pytest_plugins = ["support.brokers", "support.fixtures", "support.slow"]
 
 
 def pytest_collection_finish():

@@ -8,49 +8,32 @@ Invariants:
   of them, such as the token, ends the bridge with none acknowledged.
 """
 
-import logging
-import queue
-import threading
+import re
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dibit._devices.broker import Broker
+from dibit._devices.subscription import REPORT_SECONDS, Received, Reporter, Subscription
+from dibit._devices.subscription import log as log
 from dibit.client import Client
-from dibit_protocol.errors import DibitError, InputError, ProtocolError, RefusedError
+from dibit_protocol.errors import DibitError as DibitError
+from dibit_protocol.errors import InputError, ProtocolError, RefusedError
 from dibit_protocol.packets.layout import MAX_BYTES
 from dibit_protocol.packets.uplinks import Uplink, as_event, read_event
 from dibit_sensor.delivery.retrying import persistently
 
-if TYPE_CHECKING:
-    from paho.mqtt.client import MQTTMessage
-
-log = logging.getLogger("dibit.sensor")
-
 TOPIC = "dibit/+"
 
-# Nothing holds back messages of QoS 0 while the aggregator is away, so this many bytes of them wait here.
-_MOST_WAITING = 64 * 2**20
-# What a waiting message takes beside its payload.
-_MESSAGE_BYTES = 1024
 # A longer name could make an address that a proxy turns away, and go on being tried for ever.
 _LONGEST_NAME = 512
-_REPORT_SECONDS = 60
 # As many as mosquitto lets go unacknowledged by default.
 _AT_ONCE = 20
 # The statuses with which the aggregator refuses one packet for good.
 _FINAL = {400, 404, 409, 410, 413, 422}
-
-
-class _Received(NamedTuple):
-    message: "MQTTMessage"
-    topic: str
-    connection: object
-    """A message's number means something only on the connection that brought it."""
-    moment: float
+_NUMBER = re.compile(rb"\s*[-+]?\d+\.?\d*([eE][-+]?\d+)?\s*")
+_USE_SEND = "For plain numbers or JSON with numbers, run `dibit send mqtt://HOST --topic TOPIC` instead."
 
 
 class Bridge:
@@ -66,101 +49,41 @@ class Bridge:
         if not session:
             raise InputError("--client-id names the session that the broker keeps, so it can't be empty.")
         self._client = client
-        self._url = broker.url
-        self._topics = topics
         self._port = port
         self._say = say
-        self._queue: queue.SimpleQueue[_Received | DibitError | None] = queue.SimpleQueue()
-        self._lock = threading.Lock()
-        self._waiting = 0
-        self._reported: dict[str, float] = {}
+        self._reporter = Reporter()
         self.counts = Counter(dict.fromkeys(["counted", "repeated", "refused", "ignored", "dropped"], 0))
-        self._mqtt = broker.client(session, self._subscribe, self._queue.put)
-        self._mqtt.on_pre_connect = self._on_pre_connect
-        self._mqtt.on_subscribe = self._on_subscribe
-        self._mqtt.on_message = self._on_message
-        self._connection = object()
-        self._stopping = False
+        self._subscription = Subscription(broker, topics, session, say)
         self._pool = ThreadPoolExecutor(_AT_ONCE, "dibit-bridge")
 
     def run(self) -> None:
         """Pass messages on until stopped or interrupted. An error that all would meet is raised."""
-        self._mqtt.loop_start()
         said = self.summary()
-        due = time.monotonic() + _REPORT_SECONDS
+        due = time.monotonic() + REPORT_SECONDS
         try:
-            # An aggregator that has no devices' routes would seem to refuse every packet for good.
-            persistently(self._client.devices)
-            while not self._stopping:
-                self._pass_on(self._gather(max(due - time.monotonic(), 0)))
-                if time.monotonic() >= due:
-                    summary = self.summary()
-                    if summary != said:
-                        self._say(summary)
-                    said = summary
-                    due = time.monotonic() + _REPORT_SECONDS
+            with self._subscription as subscription:
+                # An aggregator that has no devices' routes would seem to refuse every packet for good.
+                persistently(self._client.devices)
+                while not subscription.stopped:
+                    self._pass_on(subscription.gather(_AT_ONCE, patience=1))
+                    if time.monotonic() >= due:
+                        summary = self.summary()
+                        if summary != said:
+                            self._say(summary)
+                        said = summary
+                        due = time.monotonic() + REPORT_SECONDS
         finally:
-            self._mqtt.disconnect()
-            self._mqtt.loop_stop()
             self._pool.shutdown(cancel_futures=True)
 
     def stop(self) -> None:
         """Call this from another thread. `run` returns once it has passed on what it holds."""
-        self._queue.put(None)
+        self._subscription.stop()
 
     def summary(self) -> str:
+        self.counts["dropped"] = self._subscription.dropped
         return f"Messages so far: {', '.join(f'{count:,} {fate}' for fate, count in self.counts.items())}."
 
-    def _on_pre_connect(self, *_: Any) -> None:
-        with self._lock:
-            self._connection = object()
-
-    def _subscribe(self) -> None:
-        try:
-            self._mqtt.subscribe([(topic, 1) for topic in self._topics])
-        except ValueError:
-            self._queue.put(
-                InputError("A --topic is invalid: + stands for one level, and # for all the rest.")
-            )
-
-    def _on_subscribe(self, _client: Any, _data: Any, _number: Any, granted: Any, _properties: Any) -> None:
-        for topic, reason in zip(self._topics, granted, strict=False):
-            if reason.is_failure:
-                self._queue.put(
-                    RefusedError(f"The broker doesn't let this client subscribe to {topic}.", 403)
-                )
-                return
-            if reason.value == 0:
-                log.warning("The broker has only QoS 0 for %s: what comes while this is away is lost.", topic)
-        self._say(f"Listening to {', '.join(self._topics)} at {self._url}.")
-
-    def _on_message(self, _client: Any, _data: Any, message: "MQTTMessage") -> None:
-        try:
-            topic = message.topic
-        except UnicodeError:
-            topic = "a topic that is not UTF-8"
-        with self._lock:
-            if message.qos or self._waiting < _MOST_WAITING:
-                self._waiting += len(message.payload) + _MESSAGE_BYTES
-                self._queue.put(_Received(message, topic, self._connection, time.monotonic()))
-                return
-        self.counts["dropped"] += 1
-        self._report("Messages of QoS 0 are being dropped, as too many wait for the aggregator.")
-
-    def _gather(self, patience: float) -> list[_Received]:
-        batch: list[_Received] = []
-        with suppress(queue.Empty):
-            while len(batch) < _AT_ONCE and not self._stopping:
-                item = self._queue.get(block=not batch, timeout=patience)
-                if isinstance(item, DibitError):
-                    raise item
-                if item is None:
-                    self._stopping = True
-                else:
-                    batch.append(item)
-        return batch
-
-    def _pass_on(self, batch: list[_Received]) -> None:
+    def _pass_on(self, batch: list[Received]) -> None:
         """Topics go side by side, so that they share the aggregator's commits. Each keeps its own order."""
         fates: dict[int, str] = {}
 
@@ -175,22 +98,22 @@ class Bridge:
                 task.result()
 
         persistently(attempt)
-        with self._lock:
-            # MQTT wants them acknowledged in the order in which they came.
-            for at, (message, _, connection, _) in enumerate(batch):
-                self.counts[fates[at]] += 1
-                self._waiting -= len(message.payload) + _MESSAGE_BYTES
-                if connection is self._connection:
-                    self._mqtt.ack(message.mid, message.qos)
+        self.counts.update(fates.values())
+        self._subscription.acknowledge(batch)
 
-    def _fate(self, received: _Received) -> str:
-        message, topic, _, moment = received
+    def _fate(self, received: Received) -> str:
+        payload = bytes(received.message.payload)
+        # An empty message is how a retained one is cleared.
+        if received.is_stray or not payload:
+            return "ignored"
         try:
-            return self._forward(topic, bytes(message.payload), moment)
+            return self._forward(received.topic, payload, received.moment)
         except (InputError, ProtocolError, RefusedError) as error:
             if isinstance(error, RefusedError) and error.status not in _FINAL:
                 raise
-            self._report(f"A message on {topic[:200]} is refused: {error}", topic[:200])
+            topic = received.topic[:200]
+            cause = f"{error} {_USE_SEND}" if _is_plain(payload) else error
+            self._reporter.warn(f"A message on {topic} is refused: {cause}", topic)
             return "refused"
 
     def _forward(self, topic: str, payload: bytes, moment: float) -> str:
@@ -204,11 +127,10 @@ class Bridge:
         rows = self._client.send_packet(uplink.device, uplink.packet, age=max(age, 0))
         return "counted" if rows else "repeated"
 
-    def _report(self, text: str, subject: str = "") -> None:
-        """Once a minute for each subject, or one broken device would drown the log."""
-        now = time.monotonic()
-        if len(self._reported) > 10_000:
-            self._reported.clear()
-        if self._reported.get(subject, now) <= now:
-            self._reported[subject] = now + _REPORT_SECONDS
-            log.warning("%s", text)
+
+def _is_plain(payload: bytes) -> bool:
+    """Whether a message is a number, or JSON that is no network server's."""
+    event = as_event(payload)
+    if event is None:
+        return bool(_NUMBER.fullmatch(payload[:100]))
+    return event.keys().isdisjoint({"end_device_ids", "deviceInfo"})

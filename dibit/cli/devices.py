@@ -2,11 +2,11 @@
 
 from contextlib import suppress
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
 
+from dibit.cli._shared import broker as b
 from dibit.cli._shared import options as o
 from dibit.cli._shared.terminal import ago, out, say, table, warn
 from dibit_protocol.errors import InputError
@@ -117,15 +117,11 @@ def mqtt(
     client_id: Annotated[
         str, o.panel("Broker", "Names the session that it keeps. Each bridge needs its own.")
     ] = "dibit",
-    username: Annotated[
-        str | None, o.panel("Broker", "If it needs one.", envvar="DIBIT_MQTT_USERNAME")
-    ] = None,
-    password: Annotated[str | None, o.panel("Broker", "Or an API key.", envvar="DIBIT_MQTT_PASSWORD")] = None,
-    broker_ca: Annotated[
-        Path | None, o.panel("Broker", "A PEM file of the authority that signed its certificate.")
-    ] = None,
-    broker_cert: Annotated[Path | None, o.panel("Broker", "This client's certificate, as PEM.")] = None,
-    broker_key: Annotated[Path | None, o.panel("Broker", "Its private key, if in a file of its own.")] = None,
+    username: b.Username = None,
+    password: b.Password = None,
+    broker_ca: b.Authority = None,
+    broker_cert: b.Certificate = None,
+    broker_key: b.Key = None,
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
@@ -133,7 +129,7 @@ def mqtt(
     """Pass packets from an MQTT broker to an aggregator: raw, or in The Things Stack's or ChirpStack's JSON.
 
     By default mosquitto queues 1,000 messages for a bridge that is away or behind, and drops the rest. Raise
-    its max_queued_messages.
+    its max_queued_messages. For devices that publish plain numbers, see `dibit send mqtt://HOST`.
     """
     from dibit._devices.bridge import TOPIC, Bridge
     from dibit._devices.broker import Broker

@@ -1,11 +1,9 @@
 """`dibit mqtt` between a real mosquitto and a real aggregator."""
 
 import base64
-import getpass
 import json
 import random
-import socket
-import subprocess
+import ssl
 import threading
 import time
 
@@ -13,49 +11,15 @@ import numpy as np
 import pytest
 
 import dibit
+from dibit._devices import subscription
 from dibit._devices.bridge import Bridge
 from dibit._devices.broker import Broker
 from dibit._devices.radio import RadioSimulation
+from support.brokers import certificate
 from support.radios import bursts_of, counts, output, packets_of, signal, under_qemu
 from support.tools import DIBIT, eventually, free_port, names, program, rows_in, worst_entry
 
 publish = pytest.importorskip("paho.mqtt.publish")
-
-
-@pytest.fixture
-def start(tmp_path):
-    """Starts a process whose output goes to `process.log`, and kills it after the test."""
-    processes = []
-
-    def start(*command):
-        with (log := tmp_path / f"{len(processes)}.log").open("w") as file:
-            process = subprocess.Popen(list(map(str, command)), stdout=file, stderr=subprocess.STDOUT)
-        processes.append(process)
-        process.log = log
-        return process
-
-    yield start
-    for process in processes:
-        process.kill()
-        process.wait()
-        assert "Traceback" not in process.log.read_text()
-
-
-@pytest.fixture
-def mosquitto(start, tmp_path):
-    def serve(*settings):
-        port, file = free_port(), tmp_path / "mosquitto.conf"
-        file.write_text("\n".join([f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", *settings, ""]))
-        start(program("mosquitto", "/usr/sbin"), "-c", file)
-
-        def listens():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
-        eventually(listens)
-        return port
-
-    return serve
 
 
 def test_firmwares_packets_count_exactly_once_through_losses_and_kills(mosquitto, start, serve, tmp_path):
@@ -137,10 +101,8 @@ def bridged(client):
 def test_uplinks_come_over_tls_and_bad_messages_hold_up_nothing(
     mosquitto, bridged, client, stream, tmp_path, caplog
 ):
-    key, cert, users = (tmp_path / name for name in ("key.pem", "cert.pem", "users"))
-    subject = ["-subj", "/CN=broker", "-addext", "subjectAltName=IP:127.0.0.1"]
-    curve = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1"]
-    output(program("openssl"), "req", "-x509", "-nodes", *curve, *subject, "-keyout", key, "-out", cert)
+    key, cert = certificate(tmp_path, "broker")
+    users = tmp_path / "users"
     output(program("mosquitto_passwd"), "-b", "-c", users, "app@ttn", "secret")
     files = [f"certfile {cert}", f"keyfile {key}", f"password_file {users}"]
     address = f"mqtts://127.0.0.1:{(port := mosquitto(*files))}"
@@ -170,7 +132,7 @@ def test_uplinks_come_over_tls_and_bad_messages_hold_up_nothing(
     login = {"auth": {"username": "app@ttn", "password": "secret"}, "tls": {"ca_certs": str(cert)}}
     publish.multiple(messages, hostname="127.0.0.1", port=port, **login)
     eventually(lambda: bridge.counts["counted"] == 3)
-    assert bridge.counts == {"counted": 3, "repeated": 1, "refused": 27, "ignored": 1, "dropped": 0}
+    assert bridge.counts == {"counted": 3, "repeated": 1, "refused": 24, "ignored": 4, "dropped": 0}
     assert client.estimate(stream).n == 165
     assert caplog.text.count('There is no device "unknown"') == 1
 
@@ -206,3 +168,63 @@ def test_a_sleeping_nodes_packets_that_waited_at_the_broker_keep_their_times(mos
         thread.join()
     assert client.series(stream, every="15m").n.tolist() == [220] * 4
     assert client.estimate(stream).warnings == []
+
+
+def test_an_earlier_topics_subscription_ends(mosquitto, bridged, client, stream, caplog):
+    port = mosquitto("allow_anonymous true")
+    broker = Broker(f"mqtt://127.0.0.1:{port}")
+    packets = packets_of(client.add_device(stream, stream, names(3), sample_rate=100), counts(220))
+    first = Bridge(client, broker, ["old/+/#"], "test", say=lambda _: first.stop())
+    first.run()
+    bridge = bridged(broker, "new/+")
+    for sent in (1, 2):
+        messages = [(f"old/a{sent}/{stream}", packets[sent + 1], 1), (f"new/{stream}", packets[sent - 1], 1)]
+        publish.multiple(messages, hostname="127.0.0.1", port=port)
+        eventually(lambda sent=sent: bridge.counts["counted"] == sent)
+    assert bridge.counts["ignored"] == 1, "The broker did not send the second."
+    assert client.estimate(stream).n == 110
+    assert "an earlier --topic" in caplog.text
+
+
+@pytest.mark.parametrize("version", ["TLSv1_2", "TLSv1_3"])
+def test_a_broker_that_wants_a_client_certificate_gets_that_hint(
+    mosquitto, client, tmp_path, caplog, monkeypatch, version
+):
+    def context(broker, make=Broker._context):
+        made = make(broker)
+        made.maximum_version = ssl.TLSVersion[version]
+        return made
+
+    monkeypatch.setattr(Broker, "_context", context)
+    key, cert = certificate(tmp_path, "broker")
+    other_key, other = certificate(tmp_path, "other")
+    files = [f"certfile {cert}", f"keyfile {key}", f"cafile {cert}"]
+    address = f"mqtts://127.0.0.1:{mosquitto(*files, 'require_certificate true', 'allow_anonymous true')}"
+    for given in [(), (other, other_key)]:
+        bridge = Bridge(client, Broker(address, None, None, cert, *given), ["#"], "test")
+        with pytest.raises(dibit.RefusedError, match="--broker-cert"):
+            bridge.run()
+    assert "needs TLS" not in caplog.text
+    trusted = Broker(address, None, None, cert, cert, key)
+    bridge = Bridge(client, trusted, ["#"], "test", say=lambda _: bridge.stop())
+    bridge.run()
+
+
+def test_an_acl_that_withholds_every_message_is_named(mosquitto, bridged, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(subscription, "REPORT_SECONDS", 0)
+    (tmp_path / "acl").write_text("topic write dibit/#\n")
+    port = mosquitto("allow_anonymous true", f"acl_file {tmp_path / 'acl'}")
+    bridge = bridged(Broker(f"mqtt://127.0.0.1:{port}"), "dibit/+")
+    publish.single("dibit/node", b"packet", 1, hostname="127.0.0.1", port=port)
+    eventually(lambda: "check the broker's ACL" in caplog.text)
+    assert bridge.counts.total() == 0
+
+
+def test_plain_numbers_are_pointed_to_send_and_clearing_is_no_refusal(mosquitto, bridged, caplog):
+    port = mosquitto("allow_anonymous true")
+    bridge = bridged(Broker(f"mqtt://127.0.0.1:{port}"), "dibit/+")
+    messages = [("dibit/a", "21.5", 1), ("dibit/b", '{"t": 21.5}', 1), ("dibit/c", b"\x01\xff", 1)]
+    publish.multiple([*messages, ("dibit/d", b"", 1, True)], hostname="127.0.0.1", port=port)
+    eventually(lambda: bridge.counts.total() == 4)
+    assert (bridge.counts["refused"], bridge.counts["ignored"]) == (3, 1)
+    assert caplog.text.count("dibit send mqtt://") == 2
