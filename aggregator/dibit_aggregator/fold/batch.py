@@ -7,6 +7,7 @@ from dibit_aggregator.fold.retention import Periods
 from dibit_protocol.coding.times import Stretches
 from dibit_protocol.frame import Frame, Part
 from dibit_protocol.header import Header
+from dibit_protocol.values import MAX_ROW, Floats
 
 
 class Stored(NamedTuple):
@@ -17,6 +18,13 @@ class Stored(NamedTuple):
     header: Header
     frame: Frame
     start: int
+    erased_from: int = MAX_ROW
+    """Its rows from this number on are not to be folded."""
+
+    @property
+    def end(self) -> int:
+        """The number after its last row to fold."""
+        return min(self.frame.end, self.erased_from)
 
     def part(self, stop: int) -> Part:
         """What to decode for its unfolded rows numbered below `stop`. It may begin with some folded ones."""
@@ -34,6 +42,8 @@ class Batch(NamedTuple):
     """By the id of each frame that gave rows, the row number below which it is now folded."""
     timing: Stretches | None = None
     """In an array, the times that its sensors' clocks settled on, by row number."""
+    bounds: Floats | None = None
+    """In an array, (moments, 2): the lowest and the highest row number of each."""
 
 
 def most_groups(channels: int) -> int:

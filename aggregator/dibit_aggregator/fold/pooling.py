@@ -22,9 +22,11 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
     frames = sorted(frames, key=lambda stored: (stored.header.channels, stored.frame.kind, stored.run))
     source, rows, (starts, earliest, latest) = times.stretches_of([stored.frame for stored in frames])
     folded = [stored.start - stored.frame.row for stored in frames]
-    if any(folded):
+    stops = [stored.end for stored in frames]
+    if any(stored.end - stored.start < stored.frame.rows for stored in frames):
         first = np.array(folded, dtype=np.int64)[source]
-        due = starts + rows > first
+        ends = np.array([stored.end - stored.frame.row for stored in frames], dtype=np.int64)[source]
+        due = (starts + rows > first) & (starts < ends)
         source = source[due]
         starts = np.maximum(starts, first)[due]
         earliest, latest = earliest[due], latest[due]
@@ -33,7 +35,6 @@ def pool(frames: Sequence[Stored], channels: list[str], retention: Retention) ->
     periods = within_allowance(periods, retention, runs[source], frames, size_in_bytes(len(channels)))
     labels = label_alike(runs[source], periods.width, periods.cells())
 
-    stops = [stored.frame.end for stored in frames]
     if beyond := int(np.argmax(labels >= most_groups(len(channels)))):
         last = int(source[beyond - 1])
         frames, stops = frames[: last + 1], stops[: last + 1]

@@ -70,6 +70,15 @@ class Periods(NamedTuple):
         return Periods(earliest, latest, width)
 
 
+def grouped_bounds(bounds: Floats, labels: Indices) -> Floats:
+    """From lows and highs, shaped (items, 2), those of each label 0, 1, … An unknown one, NaN, spreads."""
+    found = np.tile([np.inf, -np.inf], (labels.max() + 1, 1))
+    with np.errstate(invalid="ignore"):
+        np.minimum.at(found[:, 0], labels, bounds[:, 0])
+        np.maximum.at(found[:, 1], labels, bounds[:, 1])
+    return found
+
+
 def label_alike(*keys: Indices) -> Indices:
     """The same label wherever all keys agree, counting 0, 1, … in order of first appearance."""
     changed = _changes(keys)

@@ -25,7 +25,7 @@ from dibit_aggregator.fold import rates
 from dibit_aggregator.fold.allowance import within_allowance
 from dibit_aggregator.fold.arrays.record import union
 from dibit_aggregator.fold.batch import Batch, Stored
-from dibit_aggregator.fold.retention import Periods, Retention, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, grouped_bounds, label_alike
 from dibit_aggregator.fold.spectra import Shape, Spectra, of_segments
 from dibit_protocol import codec
 from dibit_protocol.coding import times
@@ -33,9 +33,11 @@ from dibit_protocol.coding.times import Stretches
 from dibit_protocol.values import Flags, Floats, Indices, ceil_div
 
 # A stored half, little-endian: the CRC-32 of all that follows it, its time, its four flags, and then its
-# values and its noise, channel by channel. In database version 2 the last two flags are always false.
+# values and its noise, channel by channel, and its bounds. In database version 2 the last two flags are
+# always false, and there are no bounds.
 _CHECKSUM = struct.Struct("<I")
 _HEAD = struct.Struct("<d????")
+_BOUNDS = struct.Struct("<2d")
 # Entries to transform at a time: few enough for the processor's cache.
 _CHUNK_ENTRIES = 2**18
 # What one fold may hold in halves, and again in spectra.
@@ -57,6 +59,8 @@ class Folded(NamedTuple):
     periods: Periods
     sensors: list[str]
     halves: dict[Key, bytes | None]
+    bounds: Floats | None = None
+    """(spectra, 2): the earliest and the latest time of a row in each, or NaN if that is unknown."""
 
 
 class TooManyError(Exception):
@@ -99,15 +103,15 @@ def affordable(frames: Sequence[Stored], limit: int, hop: int, most: int) -> tup
         return max(stop, start)
 
     if limit:
-        for start, stop in union((each.start, min(each.frame.end, limit)) for each in frames):
+        for start, stop in union((each.start, min(each.end, limit)) for each in frames):
             if (reached := reach(0, start, stop)) < stop:
                 return list(frames), reached
         return list(frames), limit
     for index, each in enumerate(frames):
         frame = each.frame
-        if (reached := reach(each.run, each.start, frame.end)) == each.start:
+        if (reached := reach(each.run, each.start, each.end)) == each.start:
             return list(frames[:index]), 0
-        if reached < frame.end:
+        if reached < each.end:
             rows = ceil_div(reached - frame.row, frame.grain) * frame.grain
             last = each._replace(frame=frame.cut(0, rows, each.header)) if rows < frame.rows else each
             return [*frames[:index], last], 0
@@ -135,6 +139,18 @@ def is_intact(half: bytes) -> bool:
     return half[: _CHECKSUM.size] == _CHECKSUM.pack(zlib.crc32(memoryview(half)[_CHECKSUM.size :]))
 
 
+def time_of(half: bytes) -> float:
+    """That of its first row, or NaN while that row has not come."""
+    return float(_HEAD.unpack_from(half, _CHECKSUM.size)[0])
+
+
+def bounds_of(half: bytes, hop: int) -> tuple[float, float]:
+    """The earliest and the latest time of its rows, or NaN if they are unknown."""
+    # Each row of a channel has a value and a noise, and a half has several rows.
+    has_bounds = (len(half) - _CHECKSUM.size - _HEAD.size) % (16 * hop) == _BOUNDS.size
+    return _BOUNDS.unpack(half[-_BOUNDS.size :]) if has_bounds else (np.nan, np.nan)
+
+
 class _Rows:
     """Halves side by side, in the order of their keys. The noise is NaN where no entry has come yet."""
 
@@ -147,6 +163,8 @@ class _Rows:
         """Of each half's first row."""
         self.timed = np.zeros(len(keys), dtype=bool)
         """Whether that time came with the row."""
+        self.bounds = np.tile([np.inf, -np.inf], (len(keys), 1))
+        """The earliest and the latest time of each half's rows."""
         self.stray = np.zeros(len(keys), dtype=bool)
         self.stated = np.full(len(keys), np.nan)
         """The sample rate of the run that adds to the half in this fold, if it states one."""
@@ -161,14 +179,16 @@ class _Rows:
             half, _CHECKSUM.size
         )
         both = np.frombuffer(half, dtype="<f8", offset=_CHECKSUM.size + _HEAD.size)
-        both = both.reshape(2, -1, self.shape.hop)
+        hop = self.shape.hop
+        self.bounds[at] = bounds_of(half, hop)
+        both = both[: len(both) - len(both) % (2 * hop)].reshape(2, -1, hop)
         self._both[:, : both.shape[1], at] = both
 
     def dump(self, at: int) -> bytes | None:
         if self.done[at].all():
             return None
         head = _HEAD.pack(self.times[at], *self.done[at], self.timed[at], self.stray[at])
-        body = head + self._both[:, :, at].astype("<f8").tobytes()
+        body = head + self._both[:, :, at].astype("<f8").tobytes() + _BOUNDS.pack(*self.bounds[at])
         return _CHECKSUM.pack(zlib.crc32(body)) + body
 
     def take(self, stored: Stored, key: Key, stop: int, columns: list[int], timing: Stretches | None) -> bool:
@@ -188,15 +208,24 @@ class _Rows:
         decoded = codec.decode([stored.part(stop)]).to_rows()
         values[columns, place], noise[columns, place] = decoded.values[-count:].T, decoded.noise[-count:].T
         rows = np.arange(ceil_div(stored.start, hop) * hop, stop, hop)
+        if timing is None and (len(rows) or count < stored.frame.rows):
+            timing = times.stretches(stored.frame)
+            timing = timing._replace(starts=timing.starts + stored.frame.row)
+        if timing is None:
+            self._widen(self.places[key], *times.extremes(stored.frame))
+            return fresh
+        earliest, latest = _bounds_of_parts(np.append(stored.start, rows[rows > stored.start]), stop, timing)
+        self._widen(slice(self.places[key], self.places[key] + len(earliest)), earliest, latest)
         if len(rows):
-            if timing is None:
-                timing = times.stretches(stored.frame)
-                timing = timing._replace(starts=timing.starts + stored.frame.row)
             at = (rows + shift) // hop
             unknown = np.isnan(self.times[at]) | (not fresh)
             self.times[at[unknown]] = _times_of(rows[unknown], timing, stored.frame.end)
             self.timed[at[unknown]] = rates.has_own_times(stored.frame)
         return fresh
+
+    def _widen(self, places: int | slice, earliest: Floats | float, latest: Floats | float) -> None:
+        self.bounds[places, 0] = np.minimum(self.bounds[places, 0], earliest)
+        self.bounds[places, 1] = np.maximum(self.bounds[places, 1], latest)
 
     def note_rate(self, stored: Stored, key: Key, stop: int, rate: float | None) -> None:
         """Mark the halves of a frame's rows with what it shows of their rate."""
@@ -248,6 +277,18 @@ def _times_of(rows: Indices, timing: Stretches, end: int) -> Floats:
     earliest, latest = timing.earliest[at], timing.latest[at]
     found: Floats = np.minimum(earliest + share * (latest - earliest), latest)
     return found
+
+
+def _bounds_of_parts(starts: Indices, stop: int, timing: Stretches) -> tuple[Floats, Floats]:
+    """The earliest and the latest time of the rows from each of `starts` to the next, or to `stop`."""
+    firsts = timing.starts.searchsorted(starts, side="right") - 1
+    lasts = timing.starts.searchsorted(np.append(starts[1:], stop)) - 1
+    earliest, latest = timing.earliest[: lasts[-1] + 1], timing.latest[: lasts[-1] + 1]
+    # Two parts may share a stretch, which `reduceat` gives only to the second.
+    return (
+        np.minimum(np.minimum.reduceat(earliest, firsts), earliest[lasts]),
+        np.maximum(np.maximum.reduceat(latest, firsts), latest[lasts]),
+    )
 
 
 def fold(
@@ -307,4 +348,5 @@ def fold(
             values, noise = rows.segments(firsts[some])
             spectra.add(label, of_segments(values, noise, whole[some], counted[some], shape))
     owners = [sensors[group[0]] for group in groups] if batch.sensors else []
-    return Folded(spectra, periods.grouped(labels), owners, halves)
+    bounds = grouped_bounds(rows.bounds[np.append(firsts, firsts + 1)], np.tile(labels, 2))
+    return Folded(spectra, periods.grouped(labels), owners, halves, bounds)

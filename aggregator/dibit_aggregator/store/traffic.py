@@ -33,8 +33,10 @@ class StreamInfo:
     wait: float | None
     created: float
     rows: int
-    """Of an array, those of the sensor that has sent most."""
+    """Of an array, those of the sensor that has sent most. Erased rows are not among them."""
+    erased_rows: int
     entries: int
+    """Erased ones included, as in `bytes`."""
     bytes: int
     """Of every acknowledged request body, repeats included."""
     wire_bytes: int
@@ -68,6 +70,7 @@ class SensorInfo:
     interval: float | None = None
     retired: float | None = None
     """When it was retired. Null again once it sends new rows."""
+    erased_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,8 @@ def describe_streams(connection: Connection, names: list[str] | None = None) -> 
 
 def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
     layout = stream.layout
-    rows = [sensor.row_count for sensor in sensors]
+    erased = [sensor.erased_rows or 0 for sensor in sensors]
+    rows = [sensor.row_count - (sensor.erased_rows or 0) for sensor in sensors]
     entries = sum(sensor.entry_count for sensor in sensors)
     body_bytes = sum(sensor.byte_count for sensor in sensors)
     wire_bytes = sum(sensor.wire_count for sensor in sensors)
@@ -153,6 +157,7 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
         wait=layout.wait if layout else None,
         created=stream.created,
         rows=max(rows, default=0) if layout else sum(rows),
+        erased_rows=max(erased, default=0) if layout else sum(erased),
         entries=entries,
         bytes=body_bytes,
         wire_bytes=wire_bytes,
@@ -174,7 +179,8 @@ def describe_sensors(connection: Connection, stream: Stream) -> list[SensorInfo]
             runs=row.run_count,
             next_row=row.next_row,
             skipped_rows=row.skipped_rows,
-            rows=row.row_count,
+            rows=row.row_count - (row.erased_rows or 0),
+            erased_rows=row.erased_rows or 0,
             entries=row.entry_count,
             bytes=row.byte_count,
             last_contact=row.last_contact,

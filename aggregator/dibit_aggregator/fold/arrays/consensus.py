@@ -158,7 +158,7 @@ def _table(frames: Sequence[Placed]) -> _Table:
     source, length, (starts, earliest, latest) = times.stretches_of([each.stored.frame for each in frames])
     facts = [
         (at, rows, start - frame.row, frame.clock[0] if frame.clock else 0, header.sample_rate is not None)
-        for (_, _, header, frame, start), at, rows in frames
+        for (_, _, header, frame, start, _), at, rows in frames
     ]
     at, rows, folded, form, on_grid = np.array(facts, dtype=np.int64).T
     first = starts + (at - folded)[source]

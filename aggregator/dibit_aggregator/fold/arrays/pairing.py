@@ -22,7 +22,7 @@ from dibit_aggregator.fold.arrays.waiting import table_rows
 from dibit_aggregator.fold.batch import Batch, Stored, most_groups
 from dibit_aggregator.fold.from_rows import of_runs
 from dibit_aggregator.fold.moments import Labelled, merge_labelled, size_in_bytes
-from dibit_aggregator.fold.retention import Periods, Retention, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, grouped_bounds, label_alike
 from dibit_protocol.coding.scratch import keep_scratch_memory
 from dibit_protocol.coding.times import Stretches
 from dibit_protocol.values import Indices, ceil_div
@@ -54,18 +54,20 @@ def pair(
         incidents += _late(placed, is_late, stretch, periods)
     progress = {stored.id: stored.start + rows for stored, _, rows in placed}
     timing = Stretches(numbers[starts], periods.earliest, periods.latest)
-    batch = Batch(found.moments, periods.grouped(labels), [], progress, timing)
+    lasts = numbers[np.append(starts[1:], len(numbers)) - 1]
+    bounds = grouped_bounds(np.column_stack([numbers[starts], lasts]).astype(np.float64), labels)
+    batch = Batch(found.moments, periods.grouped(labels), [], progress, timing, bounds)
     return batch, record.extended(stretches, incidents)
 
 
 def _line_up(frames: Sequence[Stored], limit: int) -> tuple[list[tuple[int, int]], Indices, list[Placed]]:
     """The stretches of row numbers below `limit`, those numbers, and each frame's place among them."""
     frames = [stored for stored in frames if stored.start < limit]
-    stretches = union((stored.start, min(stored.frame.end, limit)) for stored in frames)
+    stretches = union((stored.start, min(stored.end, limit)) for stored in frames)
     numbers = np.concatenate([np.arange(*stretch, dtype=np.int64) for stretch in stretches])
     places = np.searchsorted(numbers, [stored.start for stored in frames]).tolist()
     placed = [
-        Placed(stored, at, min(stored.frame.end, limit) - stored.start)
+        Placed(stored, at, min(stored.end, limit) - stored.start)
         for stored, at in zip(frames, places, strict=True)
     ]
     return stretches, numbers, placed
@@ -78,7 +80,7 @@ def _without_repeats(frames: Sequence[Stored]) -> list[Stored]:
     for stored in sorted(frames, key=lambda stored: stored.start):
         if stored.start >= ends.get(stored.header.sensor, 0):
             kept.append(stored)
-            ends[stored.header.sensor] = stored.frame.end
+            ends[stored.header.sensor] = stored.end
     return kept
 
 

@@ -1,6 +1,8 @@
 """What an array stream remembers between folds: which rows are folded, and what went wrong when."""
 
-from collections.abc import Iterable
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -60,6 +62,16 @@ class Record(BaseModel):
             kept += _thinned(list(alike))
         return Record(folded=folded, troubles=kept)
 
+    def erased(self, stretches: list[tuple[int, int]], since: float, until: float) -> "Record":
+        """Without these row numbers, and without the incidents from `since` to before `until`."""
+        kept = []
+        for incident in self.troubles:
+            earliest = until if since <= incident.earliest < until else incident.earliest
+            latest = math.nextafter(since, -math.inf) if since <= incident.latest < until else incident.latest
+            if earliest <= latest:
+                kept.append(incident.model_copy(update={"earliest": earliest, "latest": latest}))
+        return Record(folded=without(self.folded, stretches), troubles=kept)
+
 
 def _thinned(incidents: list[Incident]) -> list[Incident]:
     while gaps := [after.earliest - before.latest for before, after in pairwise(incidents)]:
@@ -78,3 +90,20 @@ def union(stretches: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
         else:
             joined.append((start, stop))
     return joined
+
+
+def without(these: Sequence[tuple[int, int]], those: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The rows of one union of stretches that another lacks."""
+    left = []
+    for start, stop in these:
+        at = bisect_right(those, start, key=lambda stretch: stretch[1])
+        while at < len(those) and those[at][0] < stop:
+            left.append((start, those[at][0]))
+            start = those[at][1]
+            at += 1
+        left.append((start, stop))
+    return [(start, stop) for start, stop in left if start < stop]
+
+
+def length(stretches: Iterable[tuple[int, int]]) -> int:
+    return sum(stop - start for start, stop in stretches)

@@ -32,7 +32,7 @@ def credible_end(runs: Sequence[Sequence[tuple[int, int]]], present: float) -> i
     """
     ends = [stop for run in runs for start, stop in run if start <= present]
     if not ends:
-        return max(stop for run in runs for _, stop in run)
+        return max((stop for run in runs for _, stop in run), default=0)
     return max(ends + [stop for start, stop in runs[-1] if stop - start > BLOCK])
 
 

@@ -50,6 +50,7 @@ runs = _table(
     wire_count=BigInteger,  # bytes with HTTP's own; null for a run that began before they were counted
     progress=Text,  # JSON; of a device's boot, how it is timed and how it began
     paused_rows=BigInteger,  # of a device's boot, the numbers that it passed while it took no rows
+    erased=Text,  # JSON; the stretches of its row numbers that were erased, where those are known
 )
 
 # Each sensor's runs, summed up, so that nothing has to scan those. It changes in one transaction with them.
@@ -73,6 +74,8 @@ sensors = _table(
     setbacks=BigInteger,  # rises when a frame has rows from before the second of `reached`
     shares_key=Integer,  # 1 if one of its runs began with the dither key of another run of the stream
     retired=Double,  # when; null again once it sends new rows. One that never sent has a row only for this.
+    erased_rows=BigInteger,  # of row_count; null for none
+    erased_until=BigInteger,  # in an array, the number after its highest erased row
 )
 
 # Acknowledged and not yet folded. Blobs stand last, so that SQLite reads the rest without them.
@@ -85,7 +88,7 @@ frames = _table(
     stream_id=BigInteger,
     run_id=BigInteger,
     start_row=BigInteger,  # moves up if the frame is folded bit by bit
-    stop_row=BigInteger,
+    stop_row=BigInteger,  # lies before the frame's end if rows were erased from it
     cost=BigInteger,  # bytes that it counts for in the backlog
     received=Double,
     error=Text,  # set if it can't be folded
@@ -131,6 +134,10 @@ buckets = _table(
     latest=Double,
     row_count=BigInteger,
     width=BigInteger,  # seconds
+    # Bounds on its rows: in an array's moments their numbers, and in spectra their times, since a segment
+    # reaches beyond its middle. Null in a pool's moments, and if it has rows from before version 3.
+    low=Double,
+    high=Double,
     moments=LargeBinary,
     content=Text,  # what the blob holds: "moments", or "spectra", whose row_count is of segments
 )
@@ -145,6 +152,17 @@ halves = _table(
     sensor=Text,  # empty in an array
     number=BigInteger,
     body=LargeBinary,
+)
+
+erasures = _table(
+    "erasures",
+    Index("erasures_by_stream", "stream_id", "id"),
+    stream_id=BigInteger,
+    erased_at=Double,
+    since=Double,
+    until=Double,
+    sensor=Text,  # null for all
+    row_count=BigInteger,
 )
 
 tokens = _table(

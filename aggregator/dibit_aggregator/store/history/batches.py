@@ -55,9 +55,7 @@ _TOTALS = Prepared(
     sql.select(totals.c.earliest, totals.c.latest, totals.c.moments, totals.c.spectra).where(*_UNCHANGED)
 )
 _FRAMES = Among(
-    sql.select(
-        frames.c.id, frames.c.run_id, frames.c.start_row, frames.c.body_crc, frames.c.body, runs.c.header
-    )
+    sql.select(*frames.c["id", "run_id", "start_row", "stop_row", "body_crc", "body"], runs.c.header)
     .outerjoin_from(frames, runs, runs.c.id == frames.c.run_id)
     .where(frames.c.start_row < sql.bindparam("limit"))
     .order_by(frames.c.id),
@@ -173,12 +171,12 @@ class Planner:
     def _load(self) -> tuple[list[Stored], dict[int, str]]:
         stored, failures = [], {}
         found = _FRAMES.rows(self._connection, self._due.ids, {"limit": self._due.limit or MAX_ROW})
-        for key, run, start, checksum, body, header in found:
+        for key, run, start, stop, checksum, body, header in found:
             try:
                 if not isinstance(body, bytes) or header is None or zlib.crc32(body) != checksum:
                     raise ProtocolError("It was damaged in the database.")
                 named = self._stream.with_present_names(stored_header(header))
-                stored.append(Stored(key, run, named, unpack_frame(body), start))
+                stored.append(Stored(key, run, named, unpack_frame(body), start, stop))
             except ProtocolError as error:
                 failures[key] = str(error)
         return stored, failures
@@ -238,10 +236,13 @@ class Planner:
                 return plan
             old = _Totals(*found[0])
             content = contents.of_moments(channels, batch.moments.has_gaps)
-            plan.changes.append(filing.plan(connection, stream, content, batch[:3], self._budget))
+            plan.changes.append(
+                filing.plan(connection, stream, content, batch[:3], self._budget, batch.bounds)
+            )
             if shape and spectral and len(spectral.spectra.pairs):
                 sums = contents.of_spectra(shape)
-                plan.changes.append(filing.plan(connection, stream, sums, spectral[:3], self._budget))
+                change = filing.plan(connection, stream, sums, spectral[:3], self._budget, spectral.bounds)
+                plan.changes.append(change)
                 stacks = [*sums.load([old.spectra] if old.spectra else []), spectral.spectra]
                 as_one = np.zeros(sum(len(stack.pairs) for stack in stacks), dtype=np.int64)
                 plan.totals["spectra"] = sums.dump(sums.merge(stacks, as_one))[0]
@@ -260,7 +261,7 @@ class Planner:
             "pairing": record.model_dump_json() if record else None,
             "moments": to_blobs(merge(parts))[0],
         }
-        ends = {each.id: each.frame.end for each in stored}
+        ends = {each.id: each.end for each in stored}
         plan.finished = sorted(key for key, row in batch.progress.items() if row == ends[key])
         plan.begun = {key: row for key, row in batch.progress.items() if row != ends[key]}
         plan.is_last = self._due.is_all and len(plan.finished) == len(self._due.ids)

@@ -9,20 +9,20 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.fold.retention import Periods, Retention, label_alike
+from dibit_aggregator.fold.retention import Periods, Retention, grouped_bounds, label_alike
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.prepared import Among, Prepared
 from dibit_aggregator.store.db.schema import buckets, series
 from dibit_aggregator.store.history.buckets import WHOLE, merged_as
 from dibit_aggregator.store.history.contents import Content, Stack
-from dibit_protocol.values import MAX_TIME, MIN_TIME
+from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices
 
 # Fewer would leave windows no meaning, so the widest streams exceed their budget to keep these.
 _FEWEST, _FEWEST_PER_SENSOR = 16, 4
@@ -103,6 +103,7 @@ _BUCKETS_BETWEEN = Among(
     ),
     buckets.c.sensor,
 )
+_BOUNDS = Among(sql.select(buckets.c.id, buckets.c.low, buckets.c.high), buckets.c.id)
 _DELETE_BUCKETS = Among(buckets.delete(), buckets.c.id)
 _INSERT_BUCKET, _INSERT_SERIES = Prepared(buckets.insert()), Prepared(series.insert())
 _UPDATE_BUCKET = Prepared(buckets.update().where(buckets.c.id == sql.bindparam("key")))
@@ -141,10 +142,11 @@ def plan(
     content: Content[Stack],
     batch: tuple[Stack, Periods, list[str]],
     budget: int,
+    bounds: Floats | None,
 ) -> Change:
     """What to write so that the series hold a batch: a stack, its periods and, in a pool, its sensors.
 
-    The stream and its sensors each have `budget`.
+    The stream and its sensors each have `budget`. `bounds` are those of the stack's rows, if they are kept.
     """
     new, periods, sensors = batch
     place: _Values = {"stream_id": stream.id, "content": content.name}
@@ -190,7 +192,7 @@ def plan(
         stored_width[each.id] = each.width
         states[each.sensor].bucket_count -= counted[each.sensor].includes(each)
     change = Change()
-    regrouped = _regroup(connection, place, everyone + neighbours, stored_width, content, new, change)
+    regrouped = _regroup(connection, place, everyone + neighbours, stored_width, content, new, bounds, change)
     for sensor, results in regrouped.items():
         states[sensor].note(results, counted[sensor])
     for sensor, kept in crowded.items():
@@ -269,6 +271,16 @@ def _periods(members: Sequence[_Bucket]) -> Periods:
     return Periods(np.array(earliest), np.array(latest), np.array(width, dtype=np.int64))
 
 
+def _merged_bounds(
+    connection: Connection, ids: Indices, labels: Indices, new: Floats
+) -> Iterator[tuple[float | None, float | None]]:
+    """For each label in rising order. A negative id stands for what lies at ~id in `new`."""
+    stored = {key: bounds for key, *bounds in _BOUNDS.rows(connection, ids[ids >= 0].tolist(), {})}
+    each = np.array([stored[key] if key >= 0 else new[~key] for key in ids.tolist()], dtype=np.float64)
+    for low, high in grouped_bounds(each, np.unique(labels, return_inverse=True)[1]).tolist():
+        yield (None, None) if math.isnan(low) else (low, high)
+
+
 def _regroup(
     connection: Connection,
     place: _Values,
@@ -276,6 +288,7 @@ def _regroup(
     stored_width: dict[int, int],
     content: Content[Stack],
     new: Stack,
+    bounds: Floats | None,
     change: Change,
 ) -> dict[str, list[_Bucket]]:
     """Fill in the change that merges those of one cell. Returns the buckets that they then are, by sensor."""
@@ -291,6 +304,11 @@ def _regroup(
         for stack in merged_as(connection, content, ids[taken], labels[taken], new)
         for pair in zip(content.counts(stack).tolist(), content.dump(stack), strict=True)
     )
+    lows_and_highs = (
+        repeat((None, None))
+        if bounds is None
+        else _merged_bounds(connection, ids[taken], labels[taken], bounds)
+    )
     results: dict[str, list[_Bucket]] = {}
     firsts = np.unique(labels, return_index=True)[1].tolist()
     joined = (each.tolist() for each in periods.grouped(labels))
@@ -299,10 +317,11 @@ def _regroup(
         results.setdefault(sensor, []).append(_Bucket(key, sensor, earliest, latest, width))
         if is_new:
             rows, blob = next(blobs)
+            low, high = next(lows_and_highs)
             change.size += len(blob)
             change.added.append(
                 place
-                | {"sensor": sensor, "earliest": earliest, "latest": latest}
+                | {"sensor": sensor, "earliest": earliest, "latest": latest, "low": low, "high": high}
                 | {"width": width, "row_count": int(rows), "moments": blob}
             )
         elif width != stored_width[key]:
