@@ -14,7 +14,7 @@ from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, batches
-from dibit_aggregator.store.db.schema import metadata, streams, totals
+from dibit_aggregator.store.db.schema import deleted_runs, metadata, runs, streams, totals
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.parts import whole_names
@@ -24,6 +24,8 @@ SHORTEST_SEGMENT, LONGEST_SEGMENT = 8, 2**18
 _NAMES = TypeAdapter(list[str])
 # Holds 64 channels in segments of 1,024 rows. A history keeps 16 spectra at the least, whatever their size.
 _LARGEST_SPECTRA = 40_000_000
+# As many as a stream may have sensors by default. A run matters only until its sensor next sends.
+_MOST_DELETED_RUNS = 100_000
 
 
 class Options(BaseModel):
@@ -211,7 +213,23 @@ def delete(db: Database, name: str) -> None:
         stream = require(connection, name)
         db.lock(connection, Lock.FOLD, [stream.id])
         db.lock(connection, Lock.STREAM, [name])
+        _remember_runs(connection, stream)
         for table in metadata.sorted_tables:
             if "stream_id" in table.c:
                 connection.execute(table.delete().where(table.c.stream_id == stream.id))
         connection.execute(streams.delete().where(streams.c.id == stream.id))
+
+
+def _remember_runs(connection: Connection, stream: Stream) -> None:
+    own = sql.select(sql.literal(stream.name), runs.c.run).where(runs.c.stream_id == stream.id)
+    connection.execute(
+        deleted_runs.insert().from_select(["stream", "run"], own.order_by(runs.c.last_contact))
+    )
+    newest = connection.scalar(sql.select(sql.func.max(deleted_runs.c.id))) or 0
+    connection.execute(deleted_runs.delete().where(deleted_runs.c.id <= newest - _MOST_DELETED_RUNS))
+
+
+def was_deleted(connection: Connection, stream: Stream, run: bytes) -> bool:
+    """Whether the run went with an earlier stream of this name."""
+    same = deleted_runs.c.run == run, deleted_runs.c.stream == stream.name
+    return connection.scalar(sql.select(deleted_runs.c.id).where(*same).limit(1)) is not None

@@ -267,8 +267,8 @@ class Delivery:
         except (RefusedError, ForeignAnswerError) as error:
             if error.status == UNTRUSTED:
                 raise _UntrustedError(str(error)) from None
-            if error.status == 400 and header is None:
-                # An aggregator that was restored from a backup may have the header from before its scale.
+            if error.status in (400, 410) and header is None:
+                # A backup that has been restored may lack the header, or have it from before its scale.
                 self._known[run.id] = b""
                 return
             if error.status != 413 or not self._shrink(run, entries):

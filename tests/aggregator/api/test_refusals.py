@@ -99,6 +99,18 @@ def test_a_sensor_hears_that_its_stream_was_deleted(either_url, stream, scheme, 
     assert client.estimate(stream).n == 7
 
 
+def test_a_sensor_of_a_deleted_stream_stays_out_of_a_new_one_of_that_name(either_url, stream):
+    client = dibit.Client(either_url)
+    sensor = dibit.Sensor(either_url, stream, ["c0"])
+    sensor.add_many(gaussian(100, 1))
+    sensor.flush()
+    client.delete_stream(stream)
+    client.create_stream(stream, ["c0"])
+    with pytest.raises(dibit.RefusedError, match="was deleted"), sensor:
+        sensor.add_many(gaussian(50, 1))
+    assert client.estimate(stream).n == 0
+
+
 def test_names_are_only_text(serve, db):
     server, odd = serve(db=db), ["'); DROP TABLE streams; --", '"} 1 %s {x}\\', "温度 é?#%2F&", "[red]=1+1"]
     client = dibit.Client(server.url)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dibit
-from support.tools import gaussian, names, run
+from support.tools import gaussian, names, run, send
 
 
 class Restorable(httpx.HTTPTransport):
@@ -48,10 +48,30 @@ def test_an_online_run_whose_warm_up_ended_after_the_backup_carries_on(serve, tm
     assert any("90 rows never arrived" in warning for warning in estimate.warnings)
 
 
+@pytest.mark.filterwarnings("ignore::dibit.DibitWarning")
 @pytest.mark.slow
-def test_a_run_that_began_after_the_backup_is_told_why_it_is_refused_and_keeps_its_rows(serve, tmp_path):
+@pytest.mark.parametrize("scheme", ["adaptive", "online"])
+def test_a_run_that_began_after_the_backup_carries_on(serve, tmp_path, scheme):
+    link, rows = Restorable(serve, tmp_path), gaussian(5000, 2)
+    client = dibit.Client(link.url)
+    send(link.url, "x", rows[:10], scheme=scheme)
+    client.delete_stream("x")
+    client.create_stream("x", names(2), scheme=scheme)
+    link.back_up()
+    with dibit.Sensor(link.url, "x", names(2), "s", scheme=scheme, seed=1, transport=link) as sensor:
+        deliver(sensor, rows[:100])
+        link.restore()
+        deliver(sensor, rows[100:])
+    estimate = dibit.Client(link.url).estimate("x", centred=True)
+    assert estimate.n == 4900
+    assert (abs(estimate.covariance - np.cov(rows[100:].T)) < 4 * estimate.standard_error).all()
+
+
+@pytest.mark.slow
+def test_a_run_whose_stream_is_newer_than_the_backup_is_told_why_it_is_refused_and_keeps_its_rows(
+    serve, tmp_path
+):
     link, rows = Restorable(serve, tmp_path), gaussian(100, 2)
-    dibit.Client(link.url).create_stream("x", names(2))
     link.back_up()
     sensor = dibit.Sensor(link.url, "x", names(2), spool=tmp_path / "spool", transport=link)
     deliver(sensor, rows[:30])

@@ -53,6 +53,9 @@ runs = _table(
     erased=Text,  # JSON; the stretches of its row numbers that were erased, where those are known
 )
 
+# The runs of deleted streams, which tell their sensors from those that a restored backup has never heard of.
+deleted_runs = _table("deleted_runs", Index("deleted_runs_by_run", "run"), stream=Text, run=LargeBinary)
+
 # Each sensor's runs, summed up, so that nothing has to scan those. It changes in one transaction with them.
 sensors = _table(
     "sensors",

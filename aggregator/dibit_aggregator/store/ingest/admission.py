@@ -8,6 +8,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.fold.retention import UNSET_CLOCK
+from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.schema import runs, sensors
 from dibit_protocol.errors import RefusedError
@@ -28,25 +29,35 @@ def stored_header(packed: bytes) -> Header:
     return unpack_header(packed)
 
 
-def header_for(name: str, stream: Stream | None, message: Message, packed: bytes | None) -> Header:
+def first_header(connection: Connection, name: str, stream: Stream | None, message: Message) -> Header:
+    """Of a run that the stream doesn't have.
+
+    One that was acknowledged before and has not been deleted is newer than a backup that has been restored.
+    It carries on, but makes no stream, as it can't say how that was declared.
+    """
+    sent = message.header
+    if sent and not message.known:
+        return sent
+    if sent and stream and not catalog.was_deleted(connection, stream, message.run):
+        return sent
+    raise RefusedError(
+        f'This run is not in stream "{name}": the stream was deleted, or restored from a backup '
+        "that is older than the run, or the run never sent its header. Start the sensor anew, which "
+        "makes the stream again if it is gone.",
+        410,
+    )
+
+
+def header_for(stream: Stream, message: Message, packed: bytes) -> Header:
     """The run's header from now on, given the one that is stored."""
     sent = message.header
-    if packed is None:
-        if sent is None or message.known:
-            raise RefusedError(
-                f'This run is not in stream "{name}": the stream was deleted, or restored from a backup '
-                "that is older than the run, or the run never sent its header. Start the sensor anew, which "
-                "makes the stream again if it is gone.",
-                410,
-            )
-        return sent
     stored = stored_header(packed)
     if sent is None:
         return stored
     # A header may gain a scale. A late copy of the first message then lacks it, and is still the same run.
     stored = stored.model_copy(update={"scale": stored.scale or sent.scale, "interval": sent.interval})
     sent = sent.model_copy(update={"scale": sent.scale or stored.scale})
-    if stream and stream.present_names(sent.channels) == stream.present_names(stored.channels):
+    if stream.present_names(sent.channels) == stream.present_names(stored.channels):
         sent = sent.model_copy(update={"channels": stored.channels})
     if changed := [field for field, value in stored if getattr(sent, field) != value]:
         raise RefusedError(

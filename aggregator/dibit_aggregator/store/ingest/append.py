@@ -101,7 +101,10 @@ class Appender:
             return self._packets.accept(message)
         stream = self._streams.get(name)
         run = self._runs.get((stream.id, message.run)) if stream else None
-        header = admission.header_for(name, stream, message, run.header if run else None)
+        if stream and run:
+            header = admission.header_for(stream, message, run.header)
+        else:
+            header = admission.first_header(self._connection, name, stream, message)
         if stream and not run:
             check_fit(stream, header)
         # Before any is decoded, so that a small request can't claim much time.
@@ -137,6 +140,12 @@ class Appender:
         if run is None:
             run = self.open_run(stream, message.run, header, fresh[0].row)
             runs.note_shared_key(self._connection, run, header)
+            if message.known:
+                log.warning(
+                    'Sensor "%s" carries on a run that "%s" has lost. Was a backup restored?',
+                    header.sensor,
+                    name,
+                )
         elif message.header:
             runs.replace_header(self._connection, run, header)
         self.record(stream, run, len(header.channels), fresh, submission.size, submission.overhead)
