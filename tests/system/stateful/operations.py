@@ -291,10 +291,6 @@ def carry_on_from_a_backup(stream, random):
         service.migrate()
     world.note(f"serve {service.db}")
     service.start()
-    for sender in stream.sensors:
-        # The copy would refuse a run that it has never heard of.
-        if not stream.truth.has_rows_of(sender.run):
-            sender.close()
 
 
 @operation(6)

@@ -95,9 +95,6 @@ class Truth:
     def ticks_of(self, sensor):
         return self.lines["tick"][self._is_from(sensor)]
 
-    def has_rows_of(self, run):
-        return run in self.runs and self.runs.index(run) in self.lines["run"]
-
     def reached(self, sensor):
         return self.ticks_of(sensor).max(initial=-1) + 1
 
