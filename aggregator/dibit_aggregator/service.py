@@ -7,11 +7,14 @@ import time
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.committing import Committer, Outcome
+from dibit_aggregator.reads import erasing
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring
 from dibit_aggregator.store.db import Connection
-from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.erasing.plan import Erased
 from dibit_aggregator.store.history import backlog
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.store.ingest.append import Appender, Submission
@@ -79,6 +82,24 @@ class Service:
         if stream and needs_fold:
             self._folder.catch_up(stream)
         declaring.declare(self.db, self.settings, name, wanted)
+
+    def erase(self, name: str, window: Window, sensor: str | None, dry_run: bool) -> Erased:
+        """Take back a window's rows, of all that were acknowledged before the call."""
+        with self.folded(name) as (connection, stream):
+            if dry_run:
+                return erasing.plan(connection, stream, window, sensor).result
+        with self.db.write() as connection:
+            self.db.lock(connection, Lock.FOLD, [stream.id])
+            self.db.lock(connection, Lock.STREAM, [name])
+            present = catalog.require(connection, name)
+            if present.id != stream.id:
+                raise RefusedError(f'Nothing was erased, as "{name}" has just been made anew.', 409)
+            plan = erasing.plan(connection, present, window, sensor)
+            if plan.result.span:
+                plan.write()
+        if plan.result.span:
+            log.info('Erased %d rows of stream "%s".', plan.result.rows, name)
+        return plan.result
 
     @contextmanager
     def folded(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:

@@ -1,6 +1,8 @@
 """The half of the client that manages streams, devices and tokens."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from datetime import tzinfo
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -9,8 +11,8 @@ from urllib.parse import unquote
 import httpx
 import numpy as np
 
-from dibit._client.parameters import Duration, as_seconds, device_path
-from dibit_protocol.errors import DibitError, InputError, RefusedError
+from dibit._client.parameters import Duration, Time, as_seconds, as_time, as_zone, device_path
+from dibit_protocol.errors import DibitError, DibitWarning, InputError, RefusedError
 from dibit_protocol.header import Scheme
 from dibit_protocol.packets.device import Device, Kind
 from dibit_sensor.delivery.connection import Connection, segment, stream_path
@@ -171,6 +173,45 @@ class Management:
                 return None
             raise
         return None if "keep" in described else described.get("wait")
+
+    def erase(
+        self,
+        stream: str,
+        since: Time,
+        until: Time,
+        sensor: str | None = None,
+        dry_run: bool = False,
+        *,
+        timezone: str | tzinfo | None = None,
+    ) -> int:
+        """Take a window's rows out of a stream for good, and return their number. Either end may be None.
+
+        `sensor` takes only that one's, in a pooled stream. `dry_run` changes nothing. Edges at which the
+        history can't be cut are refused, with some that would do. A DibitWarning tells of what else it costs.
+        """
+        erased = self._erase(stream, since, until, sensor, dry_run, timezone)
+        for warning in erased["warnings"]:
+            warnings.warn(warning, DibitWarning, stacklevel=2)
+        return int(erased["rows"])
+
+    def _erase(
+        self,
+        stream: str,
+        since: Time,
+        until: Time,
+        sensor: str | None,
+        dry_run: bool,
+        timezone: str | tzinfo | None,
+    ) -> dict[str, Any]:
+        # As text, which NumPy's numbers become too.
+        since, until = (None if each is None else str(as_time(each)) for each in (since, until))
+        wanted = {"since": since, "until": until, "timezone": as_zone(timezone), "sensor": sensor}
+        path = stream_path(stream, "/erasures")
+        return self._connection.request("POST", path, json=wanted | {"dry_run": bool(dry_run)})
+
+    def erasures(self, stream: str) -> list[dict[str, Any]]:
+        """What was erased, oldest first: `erased_at`, `since`, `until`, `sensor` and `rows`."""
+        return list(self._connection.request("GET", stream_path(stream, "/erasures"))["erasures"])
 
     def delete_stream(self, stream: str) -> None:
         """Delete a stream with all its history. Its running sensors get an error."""

@@ -10,9 +10,10 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared.released import in_both_orders
-from dibit.cli._shared.terminal import ago, out, say, table
+from dibit.cli._shared.terminal import ago, out, say, table, warn
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration, show_time
+from dibit_protocol.values import MAX_TIME, MIN_TIME, listing
 
 streams = typer.Typer(help="List, declare, change and delete streams.", no_args_is_help=True)
 tokens = typer.Typer(help="Make, list and revoke tokens, with the admin token.", no_args_is_help=True)
@@ -219,6 +220,64 @@ def retire(
     with o.connect(url, token, ca) as client:
         client.retire(stream, sensor)
     say(f'Retired "{sensor}". Its rows stay, and it is back if it sends new ones.')
+
+
+@streams.command()
+def erase(
+    stream: o.Stream,
+    since: o.Since = None,
+    until: o.Until = None,
+    sensor: o.OneSensor = None,
+    timezone: Annotated[str | None, o.panel("Window", "Of times without an offset.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would go.")] = False,
+    yes: o.Yes = False,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Take a window's rows out of a stream for good. It shows what would go, and asks first."""
+    with o.connect(url, token, ca) as client:
+        planned = client._erase(stream, since, until, sensor, True, timezone)
+        _show_erasure(stream, planned)
+        if dry_run or not planned["span"]:
+            return
+        # Also with no terminal, where a script that doesn't say --yes has no answer to give.
+        if not yes:
+            typer.confirm("Erase them for good?", abort=True)
+        # The times that were shown, as -1h has moved on since.
+        erased = client._erase(stream, planned["since"], planned["until"], sensor, False, None)
+    say(f"Erased {erased['rows']:,} rows.")
+
+
+def _show_erasure(stream: str, planned: dict[str, Any]) -> None:
+    if planned["span"]:
+        first, last = map(show_time, planned["span"])
+        say(f'{planned["rows"]:,} rows of "{stream}" would go, from {first} to {last}.')
+        say(f"Sensors: {listing(list(planned['sensors']))}")
+    else:
+        say(f'"{stream}" has no rows to erase there.')
+    if planned["segments"]:
+        say(f"Spectra: {planned['segments']:,} segments")
+    for warning in planned["warnings"]:
+        warn(warning)
+
+
+@streams.command()
+def erasures(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
+    """Show what has been erased from a stream."""
+    with o.connect(url, token, ca) as client:
+        found = client.erasures(stream)
+    lines = [
+        (
+            show_time(each["erased_at"]),
+            "(the start)" if each["since"] == MIN_TIME else show_time(each["since"]),
+            "(the end)" if each["until"] == MAX_TIME else show_time(each["until"]),
+            each["sensor"] or "(all)",
+            each["rows"],
+        )
+        for each in found
+    ]
+    out.print(table(["erased", "from", "to", "sensor", "rows"], lines, left=4))
 
 
 @streams.command()

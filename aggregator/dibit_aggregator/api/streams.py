@@ -1,17 +1,21 @@
-"""The routes that list, declare and delete streams, rename their channels and retire their sensors."""
+"""The routes that list, declare and delete streams, rename channels, retire sensors and erase rows."""
 
 import time
 from dataclasses import dataclass
 
 from fastapi import Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 
 from dibit_aggregator.answers.changes.watches import Standing, State
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api.shared.documenting import documented
-from dibit_aggregator.api.shared.routing import Deleted, PathName, enter, new_router, reply
+from dibit_aggregator.api.shared.routing import TIME, Deleted, PathName, enter, new_router, reply
 from dibit_aggregator.store import catalog, declaring, renaming, retiring, traffic
+from dibit_aggregator.store.erasing import log
+from dibit_aggregator.store.erasing.plan import Erased
 from dibit_aggregator.watching import reports
 from dibit_protocol.header import Name
+from dibit_protocol.time_text import parse_zone
 
 router = new_router()
 
@@ -44,6 +48,27 @@ class Renaming(BaseModel):
 
 class Retirement(BaseModel):
     sensor: Name
+
+
+class Erasing(BaseModel):
+    # A misspelt dry_run or sensor would erase what was not meant.
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+    since: str | float | None = Field(default=None, description=TIME)
+    until: str | float | None = Field(default=None, description=TIME)
+    timezone: str | None = Field(default=None, description="Of times without an offset.")
+    sensor: Name | None = Field(default=None, description="Only this sensor's rows, in a pooled stream.")
+    dry_run: bool = Field(default=False, description="Only tell what would go.")
+
+    def window(self) -> Window:
+        since, until = (None if each is None else str(each) for each in (self.since, self.until))
+        return Window.parse(None, since, until, parse_zone(self.timezone))
+
+
+@dataclass(frozen=True)
+class Erasures:
+    erasures: list[log.Erasure]
+    """Oldest first."""
 
 
 def _listed(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStream:
@@ -106,3 +131,16 @@ def retire_sensor(request: Request, stream: PathName, wanted: Retirement) -> Res
     retired = retiring.retire(service.db, stream, wanted.sensor)
     service.watcher.catch_up(stream)
     return reply(request, retired)
+
+
+@router.post("/streams/{stream}/erasures", response_model=documented(Erased))
+def erase_rows(request: Request, stream: PathName, wanted: Erasing) -> Response:
+    """Take a window's rows out of the estimate, the history, the spectra and the watches, for good."""
+    service = enter(request, "admin")
+    return reply(request, service.erase(stream, wanted.window(), wanted.sensor, wanted.dry_run))
+
+
+@router.get("/streams/{stream}/erasures", response_model=documented(Erasures))
+def list_erasures(request: Request, stream: PathName) -> Response:
+    with enter(request, "either", stream).db.read() as connection:
+        return reply(request, Erasures(log.of_stream(connection, catalog.require(connection, stream).id)))

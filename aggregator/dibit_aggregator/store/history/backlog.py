@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from dibit_aggregator.fold.arrays import waiting
 from dibit_aggregator.fold.arrays.layout import Layout
-from dibit_aggregator.fold.arrays.record import union
+from dibit_aggregator.fold.arrays.record import length, union, without
 from dibit_aggregator.fold.batch import most_groups
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
 from dibit_aggregator.store import catalog, traffic
@@ -49,7 +49,13 @@ _STREAM: sql.BindParameter[int] = sql.bindparam("stream")
 _OLDEST = Prepared(
     _pending(_STREAM, frames.c.id, frames.c.run_id, frames.c.cost).order_by(frames.c.id).limit(_BATCH_FRAMES)
 )
-_LOWEST = _pending(_STREAM, sql.func.min(frames.c.start_row))
+_LOWEST_AND_ERASED = sql.select(
+    _pending(_STREAM, sql.func.min(frames.c.start_row)).scalar_subquery(),
+    sql.select(sql.func.max(sensors.c.erased_until)).where(sensors.c.stream_id == _STREAM).scalar_subquery(),
+)
+_RUNS_BEYOND = sql.select(*runs.c["sensor", "first_row", "next_row", "skips", "erased"]).where(
+    runs.c.stream_id == _STREAM, runs.c.next_row > sql.bindparam("row")
+)
 _WAITING = Prepared(
     _pending(_STREAM, frames.c.id, frames.c.start_row, frames.c.stop_row, frames.c.cost, frames.c.received)
 )
@@ -69,7 +75,7 @@ _FURTHEST_HEADER = (
     .limit(1)
 )
 _RUNS = (
-    sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips)
+    sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips, runs.c.erased)
     .where(runs.c.stream_id == _STREAM, runs.c.sensor == sql.bindparam("sensor"))
     .order_by(runs.c.last_contact, runs.c.id)
 )
@@ -118,8 +124,8 @@ def due_in_pool(connection: Connection, stream: Stream) -> Due:
 def due_in_array(connection: Connection, stream: Stream, layout: Layout, most_cost: int, since: float) -> Due:
     """All frames with due rows, and a limit for one batch. Time before `since` doesn't count as waiting."""
     # In this order: the frames behind these row numbers, and outside these holes, are then sure to be seen.
-    rows, floor = _reached(connection, stream, layout), _lowest_waiting(connection, stream)
-    holes = ledger.holes_beyond(connection, stream.id, floor)
+    rows = _reached(connection, stream, layout)
+    floor, holes = _floor_and_holes(connection, stream)
     held = _waiting(connection, stream)
     # A frame that has just come below the floor may face a hole that was not read.
     if any(frame.start < floor for frame in held):
@@ -146,22 +152,36 @@ def waiting_rows(connection: Connection, stream: Stream, layout: Layout) -> tupl
     """An array's rows that wait, and how many of them each sensor has yet to send."""
     stretches = union((frame.start, frame.stop) for frame in _waiting(connection, stream))
     unsent = {sensor: [(row, MAX_ROW)] for sensor, row in _reached(connection, stream, layout).items()}
-    for start, stop, sensor in ledger.holes_beyond(
-        connection, stream.id, _lowest_waiting(connection, stream)
-    ):
+    _, holes = _floor_and_holes(connection, stream)
+    for start, stop, sensor in holes:
         if sensor in unsent:
             unsent[sensor].append((start, stop))
-    owed = {sensor: _length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in unsent}
-    return _length(stretches), {sensor: rows for sensor, rows in owed.items() if rows}
+    owed = {sensor: length(waiting.overlap(stretches, union(unsent[sensor]))) for sensor in unsent}
+    return length(stretches), {sensor: rows for sensor, rows in owed.items() if rows}
 
 
-def _length(stretches: list[tuple[int, int]]) -> int:
-    return sum(stop - start for start, stop in stretches)
+def _floor_and_holes(connection: Connection, stream: Stream) -> tuple[int, list[tuple[int, int, str]]]:
+    """The lowest waiting row, and the stretches beyond it that a sensor has passed and may yet send."""
+    lowest, erased_until = connection.execute(_LOWEST_AND_ERASED, {"stream": stream.id}).one()
+    floor = MAX_ROW if lowest is None else int(lowest)
+    holes = ledger.holes_beyond(connection, stream.id, floor)
+    if floor < (erased_until or 0):
+        holes += _erased_beyond(connection, stream, floor)
+    return floor, holes
 
 
-def _lowest_waiting(connection: Connection, stream: Stream) -> int:
-    lowest = connection.scalar(_LOWEST, {"stream": stream.id})
-    return MAX_ROW if lowest is None else int(lowest)
+def _erased_beyond(connection: Connection, stream: Stream, row: int) -> list[tuple[int, int, str]]:
+    """The start, stop and sensor of erased rows that have not been sent again."""
+    erased: dict[str, list[tuple[int, int]]] = {}
+    sent: dict[str, list[tuple[int, int]]] = {}
+    for run in connection.execute(_RUNS_BEYOND, {"stream": stream.id, "row": row}):
+        erased.setdefault(run.sensor, []).extend(admission.erased_stretches(run.erased))
+        sent.setdefault(run.sensor, []).extend(admission.sent_stretches(*run[1:]))
+    return [
+        (start, stop, sensor)
+        for sensor in erased
+        for start, stop in without(union(erased[sensor]), union(sent[sensor]))
+    ]
 
 
 def _waiting(connection: Connection, stream: Stream) -> list[waiting.Waiting]:

@@ -7,6 +7,7 @@ from functools import lru_cache
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
+from dibit_aggregator.fold.arrays.record import without
 from dibit_aggregator.fold.retention import UNSET_CLOCK
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
@@ -74,9 +75,16 @@ def with_skip(skips: str | None, start: int, stop: int) -> str:
     return json.dumps(sorted(longest[:_MOST_SKIPS]))
 
 
-def sent_stretches(first_row: int, next_row: int, skips: str | None) -> list[tuple[int, int]]:
+def erased_stretches(erased: str | None) -> list[tuple[int, int]]:
+    return [(start, stop) for start, stop in json.loads(erased or "[]")]
+
+
+def sent_stretches(
+    first_row: int, next_row: int, skips: str | None, erased: str | None
+) -> list[tuple[int, int]]:
+    """The row numbers that a run has taken up. Those that were erased are free again."""
     edges = [first_row, *(edge for skip in json.loads(skips or "[]") for edge in skip), next_row]
-    return list(zip(edges[::2], edges[1::2], strict=True))
+    return without(list(zip(edges[::2], edges[1::2], strict=True)), erased_stretches(erased))
 
 
 def check_unsent(
@@ -85,7 +93,7 @@ def check_unsent(
     """Refuse frames of an array whose row numbers another run of the sensor has sent."""
     if fresh[0].row >= (connection.scalar(_NEXT_ROW, {"stream": stream.id, "sensor": header.sensor}) or 0):
         return
-    others = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips).where(
+    others = sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips, runs.c.erased).where(
         runs.c.stream_id == stream.id,
         runs.c.sensor == header.sensor,
         runs.c.id != run,

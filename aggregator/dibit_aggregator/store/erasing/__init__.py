@@ -1,0 +1,1 @@
+"""Taking the rows of a period back out of a stream."""
