@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
     from dibit_aggregator.answers.covariance.linalg import Components
     from dibit_aggregator.answers.covariance.series import Series
+    from dibit_aggregator.answers.peers.results import Peer, Peers
     from dibit_aggregator.answers.spectra.delays import Delay
     from dibit_aggregator.answers.spectra.modes import Peak
     from dibit_aggregator.answers.spectra.spectrum import Spectrum
@@ -56,6 +57,8 @@ __all__ = [
     "LimitError",
     "PacketEncoder",
     "Peak",
+    "Peer",
+    "Peers",
     "ProtocolError",
     "RecordingError",
     "RefusedError",
@@ -82,6 +85,8 @@ _HOMES = {
     "Change": "dibit_aggregator.answers.changes.results",
     "Changes": "dibit_aggregator.answers.changes.results",
     "Finding": "dibit_aggregator.answers.changes.results",
+    "Peer": "dibit_aggregator.answers.peers.results",
+    "Peers": "dibit_aggregator.answers.peers.results",
     "Components": "dibit_aggregator.answers.covariance.linalg",
     "Series": "dibit_aggregator.answers.covariance.series",
     "Spectrum": "dibit_aggregator.answers.spectra.spectrum",

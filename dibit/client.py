@@ -22,6 +22,7 @@ from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.covariance.estimate import Estimate
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.peers.results import Peers
 from dibit_aggregator.answers.spectra.spectrum import Spectrum
 from dibit_aggregator.answers.spectra.track import Track
 from dibit_protocol.errors import ProtocolError
@@ -188,6 +189,14 @@ class Client(Management):
         with explaining_old_aggregators():
             answer = self._connection.request("GET", path, params=params | {"sensitivity": sensitivity})
         return Changes.from_content(answer)
+
+    def peers(
+        self, stream: str, *, last: Duration | None = None, since: Time = None, until: Time = None
+    ) -> Peers:
+        """Each sensor of a pooled stream against the others, worst first. Windows are as for `estimate`."""
+        params = window_of(last, since, until, None, None)
+        content = self._connection.request("GET", stream_path(stream, "/peers"), params=params)
+        return serialize.read(Peers, content)
 
     def watch(
         self,

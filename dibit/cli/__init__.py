@@ -49,7 +49,7 @@ _COMMANDS: dict[str, list[Callable[..., None] | tuple[str, typer.Typer]]] = {
         ("spool", spool.spool),
     ],
     "Read": [read.estimate, series.series, spectrum.spectrum, read.history],
-    "Watch for changes": [changes.changes, changes.watch, changes.alerts],
+    "Watch for changes": [changes.changes, read.peers, changes.watch, changes.alerts],
     "Run an aggregator": [
         serve.serve,
         serve.backup,

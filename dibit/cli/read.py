@@ -1,8 +1,9 @@
-"""`dibit estimate` and `dibit history`."""
+"""`dibit estimate`, `dibit history` and `dibit peers`."""
 
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +14,9 @@ from rich.live import Live
 from rich.text import Text
 
 from dibit.cli._shared import options as o
+from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import out, table, warn, write
+from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError, UnreachableError
 
 if TYPE_CHECKING:
@@ -177,3 +180,28 @@ def history(
     out.print(table([first, "to", "rows", "distance", "top eigenvalue"], lines, left=2))
     for warning in series["warnings"]:
         warn(warning)
+
+
+def peers(
+    stream: o.Stream,
+    alarms: Annotated[bool, typer.Option("--alarms", help="List only the sensors that alarm.")] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print what the route gives.")] = False,
+    last: o.Last = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Compare each sensor of a pooled stream with the others, and say which are odd."""
+    from dibit_aggregator.answers.serialize import as_json
+
+    with o.connect(url, token, ca) as client:
+        found = client.peers(stream, last=last, since=since, until=until)
+    if json:
+        listed = replace(found, sensors=[each for each in found if each.alarm or not alarms])
+        return write(as_json(listed) + b"\n", None)
+    tables.show(found._table(Room(), alarms))
+    for warning in found.warnings:
+        warn(warning)
+    return None

@@ -1,5 +1,6 @@
 """Which buckets make up a window, and which make up each interval of a series."""
 
+from collections.abc import Sequence
 from datetime import date, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
@@ -32,6 +33,13 @@ class Listed(NamedTuple):
         return (
             (float(self.periods.earliest.min()), float(self.periods.latest.max())) if len(self.ids) else None
         )
+
+
+def joined(parts: Sequence[Listed]) -> Listed:
+    none = np.empty(0, dtype=np.int64)
+    ids, rows, periods = zip(Listed(none, none, Periods(np.empty(0), np.empty(0), none)), *parts, strict=True)
+    joined_periods = Periods(*map(np.concatenate, zip(*periods, strict=True)))
+    return Listed(np.concatenate(ids), np.concatenate(rows), joined_periods)
 
 
 class Selection(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dibit_aggregator.answers.covariance.readout import Readout, Readouts
-from dibit_aggregator.answers.selection import Selection, is_rough
+from dibit_aggregator.answers.selection import Listed, is_rough
 from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.fold.arrays.layout import Layout
 from dibit_aggregator.fold.arrays.record import Incident
@@ -105,17 +105,17 @@ def about_unset_clock(period: Period | None) -> list[str]:
     ]
 
 
-def about_edges(chosen: Selection, live: bool) -> list[str]:
-    """A `live` window usually lacks a few rows at its beginning, so it gets a warning only for many."""
-    tolerated = _USUAL_LOSS * chosen.inside.total if live else 0
-    if chosen.cut.total <= tolerated:
+def about_edges(rows: int, cut: Listed, live: bool) -> list[str]:
+    """For a window with that many `rows`. A `live` one usually lacks a few, and is warned only of many."""
+    tolerated = _USUAL_LOSS * rows if live else 0
+    if cut.total <= tolerated:
         return []
-    width = show_duration(int(chosen.cut.periods.width.max()))
+    width = show_duration(int(cut.periods.width.max()))
     warning = (
-        f"{LEFT_OUT.format(chosen.cut.total)}. Rows there are kept by {width}, so put the edges at multiples "
+        f"{LEFT_OUT.format(cut.total)}. Rows there are kept by {width}, so put the edges at multiples "
         "of that in UTC."
     )
-    if is_rough(chosen.cut.periods).any():
+    if is_rough(cut.periods).any():
         warning += " A sensor of dibit 1.0 places rows only roughly: upgrade it."
     return [warning]
 

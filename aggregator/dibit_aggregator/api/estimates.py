@@ -8,6 +8,7 @@ from dibit_aggregator.answers import serialize
 from dibit_aggregator.answers.covariance import views
 from dibit_aggregator.answers.covariance.hermitian import ComplexEstimate
 from dibit_aggregator.answers.covariance.series import Series
+from dibit_aggregator.answers.peers.results import Peers
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
@@ -21,7 +22,7 @@ from dibit_aggregator.api.shared.routing import (
     reply,
     wants_msgpack,
 )
-from dibit_aggregator.reads import estimates, limits, windows
+from dibit_aggregator.reads import estimates, limits, peers, windows
 from dibit_protocol.time_text import parse_width, parse_zone
 from dibit_protocol.values import MAX_ROW
 
@@ -104,6 +105,14 @@ def get_series(
         limits.check_moments(connection, found, window, sensor)
         series = estimates.series(connection, found, window, sensor, centred, every=width, timezone=timezone)
     return reply(request, serialize.packed(series) if packed and wants_msgpack(request) else series)
+
+
+@router.get("/streams/{stream}/peers", response_model=documented(Peers))
+def get_peers(request: Request, stream: PathName, window: Chosen) -> Response:
+    """Each sensor of a pooled stream against the others, worst first."""
+    with enter(request, "read", stream).folded(stream) as (connection, found):
+        answer = peers.peers(connection, found, window)
+    return reply(request, answer)
 
 
 @router.get("/streams/{stream}/resolution", response_model=documented(windows.Resolution))

@@ -77,7 +77,7 @@ def _about_delivery(connection: Connection, stream: Stream, sensors: list[traffi
     return about_delivery(skipped, failed.frames, failed.rows, shared_dither)
 
 
-def _about_stream(connection: Connection, stream: Stream, period: Period | None) -> list[str]:
+def about_stream(connection: Connection, stream: Stream, period: Period | None) -> list[str]:
     """What has gone wrong with the stream's rows, as far as it bears on those of `period`."""
     incidents = about_incidents(totals.incidents(connection, stream), period)
     return incidents + _about_delivery(connection, stream, [])
@@ -177,7 +177,7 @@ def series(
             )
 
     warnings = windows.about_selection(connection, of, window, chosen)
-    warnings += _about_stream(connection, stream, chosen.inside.period) + about_intervals(edges, own_warnings)
+    warnings += about_stream(connection, stream, chosen.inside.period) + about_intervals(edges, own_warnings)
     left_out = selection.left_out(chosen.cut, edges)
     for place in np.flatnonzero(left_out).tolist():
         own_warnings[place].append(f"{LEFT_OUT.format(left_out[place])}.")

@@ -4,6 +4,8 @@ A declared resolution lets a history grow without end, and a window may ask for 
 holds is counted before it is read. The totals of all time are kept ready, and need no limit.
 """
 
+import math
+
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.store.catalog import Stream
@@ -26,6 +28,8 @@ _HISTORY_WORK = 2**34
 # Each interval of a track takes one at every frequency, at a cost that goes roughly by a spectrum's bytes.
 _TRACK_BYTES = 2 * 10**9
 TRACK_INTERVALS = 20_000
+# Correlations of all sensors together, when they are compared. That many take some 300 MB.
+_PEERS_PAIRS = 2**21
 
 
 def is_total(window: Window, sensor: str | None) -> bool:
@@ -42,6 +46,20 @@ def check_metrics(connection: Connection, stream: Stream, window: Window, stream
     """A scrape is one read, which that many streams share evenly."""
     most = MOST_BYTES // streams // size_in_bytes(len(stream.channels))
     _check(connection, stream, window, None, contents.MOMENTS, most, "Declare a shorter one for metrics.")
+
+
+def check_sensors(stream: Stream, count: int) -> None:
+    """Refuse to read that many buckets of a stream's sensors."""
+    most = min(_most_buckets(size_in_bytes(len(stream.channels))), _MOST_BUCKETS)
+    if count > most:
+        raise InputError(
+            f'The sensors of "{stream.name}" have over {most:,} buckets in the window, which is more than '
+            "this read may merge. Narrow it with last, or with since and until."
+        )
+
+
+def can_compare_pairs(stream: Stream, sensors: int) -> bool:
+    return sensors * math.comb(len(stream.channels), 2) <= _PEERS_PAIRS
 
 
 def check_spectra(connection: Connection, stream: Stream, window: Window, sensor: str | None) -> None:

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from dibit_aggregator.answers import selection
-from dibit_aggregator.answers.selection import Selection
+from dibit_aggregator.answers.selection import Listed, Selection
 from dibit_aggregator.answers.warnings import about_edges, about_future
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
@@ -68,8 +68,12 @@ def select(connection: Connection, of: SeriesInfo | None, window: Window) -> tup
 def choose(connection: Connection, of: SeriesInfo | None, window: Window) -> Selection:
     touching = buckets.listed(connection, of, window.since, window.until)
     at_end = bool((touching.periods.earliest == window.until).any())
-    shared = at_end and selection.is_round(window) and _is_followed(connection, of, window)
-    return selection.select(touching, window, closed=not shared)
+    return selection.select(touching, window, closed=not (at_end and leaves_its_end(connection, of, window)))
+
+
+def leaves_its_end(connection: Connection, of: SeriesInfo | None, window: Window) -> bool:
+    """Whether rows at the window's very end belong to the next one."""
+    return selection.is_round(window) and _is_followed(connection, of, window)
 
 
 def _is_followed(connection: Connection, of: SeriesInfo | None, window: Window) -> bool:
@@ -88,8 +92,15 @@ def _is_followed(connection: Connection, of: SeriesInfo | None, window: Window) 
 def about_selection(
     connection: Connection, of: SeriesInfo | None, window: Window, chosen: Selection
 ) -> list[str]:
-    warnings = about_edges(chosen, window.live)
-    if of and not warnings and not len(chosen.inside.ids):
+    return about_window(connection, of, window, chosen.inside.total, chosen.cut)
+
+
+def about_window(
+    connection: Connection, of: SeriesInfo | None, window: Window, taken: int, cut: Listed
+) -> list[str]:
+    """`taken` counts the rows that were read of it."""
+    warnings = about_edges(taken, cut, window.live)
+    if of and not warnings and not taken:
         warnings.append(
             f"No rows lie in the window. They run from {show_time(of.earliest)} to {show_time(of.latest)}: "
             "ask for a window there."

@@ -30,7 +30,7 @@ _SHOWN_CAUSES = 3
 _DARKEST_SCORE = 8
 
 
-def _apart(before: float, after: float) -> tuple[str, str]:
+def apart(before: float, after: float) -> tuple[str, str]:
     """With three digits, or as many more as show their difference to two."""
     size = max(abs(before), abs(after))
     step = abs(after - before)
@@ -64,7 +64,7 @@ class Finding(NamedTuple):
         way = "rose" if self.after > self.before else "fell"
         if self.kind == "correlation":
             return f"{name} and {other}: correlation {way} from {self.before:z.2f} to {self.after:z.2f}"
-        before, after = _apart(self.before, self.after)
+        before, after = apart(self.before, self.after)
         if self.kind == "offset":
             return f"{name}: mean is {after} where the other channels, above all {other}, imply {before}"
         if self.kind == "scatter":

@@ -109,6 +109,20 @@ def scores(title: str, times: Floats, values: Floats, marked: Flags) -> Any:
     return axes
 
 
+def ranking(title: str, names: list[str], values: Floats) -> Any:
+    """Bars for the first of some falling scores."""
+    names, values = names[:_NAMED], values[:_NAMED]
+    [axes] = _panels(1, title, (7, 1.5 + 0.2 * len(names)))
+    axes.barh(range(len(names)), values, color=np.where(values > 1, _ALARM, "grey"))
+    axes.set_yticks(range(len(names)), map(_plain, names))
+    axes.invert_yaxis()
+    axes.axvline(1, color="grey", linestyle="--", linewidth=1)
+    axes.set_xscale("symlog", linthresh=1)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="score")
+    return axes
+
+
 def _matplotlib() -> Any:
     try:
         import matplotlib.dates

@@ -1,0 +1,1 @@
+"""Each sensor of a pooled stream, held against the others."""
