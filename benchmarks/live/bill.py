@@ -32,9 +32,13 @@ def measure(
     seconds: int = _SECONDS,
 ) -> Bill:
     """Send for that long, and then read every stream. The frames that make the streams aren't counted."""
-    frames, start = seconds // PERIOD, time.time() + 1 + seconds / 50
+    past = time.time() - 2 * PERIOD
+    opening = encode([Recording.of(phase, past, PERIOD) for phase in range(PHASES)])
+    load.play(url, opening, streams, past, range(1))
+
+    # The timed frames are dated from here, however long it took to make the streams.
+    frames, start = seconds // PERIOD, time.time() + seconds / 50 - 1
     request = encode([Recording.of(phase, start, seconds + PERIOD) for phase in range(PHASES)])
-    load.play(url, request, streams, start, range(1))
     before = [used_by(process) for process in processes]
     answers = load.play(url, request, streams, start, range(1, frames + 1))
     counted = {read(load.stream_of(sensor)) for sensor in range(streams)}
