@@ -8,7 +8,7 @@ import typer
 
 from dibit.cli._shared import broker as b
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import ago, out, say, table, warn
+from dibit.cli._shared.terminal import last_contact, out, say, table, warn
 from dibit_protocol.errors import InputError
 
 devices = typer.Typer(help="Register, list and remove devices that send packets.", no_args_is_help=True)
@@ -82,7 +82,7 @@ def list_devices(
     with o.connect(url, token, ca) as client:
         found = client.devices(stream)
     keys = ["name", "stream", "kind", "boots", "rows", "lost_rows", "packets", "repeats", "refused"]
-    lines = [(*(each[key] for key in keys), ago(each["last_contact"])) for each in found]
+    lines = [(*(each[key] for key in keys), last_contact(each)) for each in found]
     out.print(table([*(key.replace("_", " ") for key in keys), "last contact"], lines, left=3))
     for each in found:
         if each["last_refusal"]:

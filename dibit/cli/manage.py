@@ -10,7 +10,7 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared.released import in_both_orders
-from dibit.cli._shared.terminal import ago, out, say, table, warn
+from dibit.cli._shared.terminal import ago, last_contact, out, say, table, warn
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, listing
@@ -70,6 +70,10 @@ def list_streams(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -
     out.print(
         table(["stream", "kind", "scheme", "channels", "sensors", "rows", "last contact"], lines, left=3)
     )
+    for each in found:
+        if former_names := each.get("former_names"):
+            renamed = ", ".join(f'"{former}" is now "{present}"' for former, present in former_names.items())
+            say(f"In {each['stream']}, {renamed}.")
 
 
 @streams.command()
@@ -80,8 +84,7 @@ def sensors(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o
     keys = ["sensor", "runs", "rows", "skipped_rows", "next_row", "bits_per_entry"]
     headings = ["sensor", "runs", "rows", "skipped rows", "next row", "bits per value"]
     lines = [
-        (*(each[key] for key in keys), each.get("wire_bits_per_entry"), ago(each["last_contact"]))
-        for each in found
+        (*(each[key] for key in keys), each.get("wire_bits_per_entry"), last_contact(each)) for each in found
     ]
     out.print(table([*headings, "on the wire", "last contact"], lines))
 

@@ -3,9 +3,10 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -65,6 +66,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: in
 
 def ago(moment: float | None) -> str:
     return "never" if moment is None else show_age(time.time() - moment)
+
+
+def last_contact(sensor: Mapping[str, Any]) -> str:
+    """Of a sensor or a device, as its list gives it."""
+    heard = ago(sensor["last_contact"])
+    return f"{heard}, retired" if sensor.get("retired") else heard
 
 
 @contextmanager

@@ -87,6 +87,7 @@ _ONCE_IMPORTED = [
     ("Source", "dibit_sensor.recordings.source:Source", "following"),
     ("UnreachableError", "dibit:UnreachableError", "bridge destination"),
     ("accumulate", "dibit_aggregator.fold.accumulate", "scoring"),
+    ("ago", "dibit.cli._shared.terminal:ago", "cli.devices"),
     (
         "caution",
         "dibit.cli._shared.terminal:warn",

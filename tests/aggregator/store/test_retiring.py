@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import dibit
+from dibit.cli import app
 from support.tools import gaussian, send
 from support.wire import post_all, requests_for
 
@@ -83,6 +85,21 @@ def test_a_pool_keeps_its_rows_and_its_silent_device_can_be_retired(url, client,
     assert retired(client, stream) == ["pump", stream]
     assert client.estimate(stream).n == client.estimate(stream, sensor="pump").n == 100
     assert client.estimate(stream, sensor=stream).n == 0
+
+
+def test_the_commands_rename_and_retire_and_the_lists_show_it(url, client, stream):
+    def command(*arguments):
+        done = CliRunner().invoke(app, [*arguments, "--url", url], catch_exceptions=False)
+        assert done.exit_code == 0, done.output
+        return done.output
+
+    send(url, stream, gaussian(9, 1), "pump")
+    client.add_device(stream, stream, ["c0"], sample_rate=1)
+    command("streams", "retire", stream, stream)
+    command("streams", "rename-channel", stream, "c0", "flow")
+    assert f'In {stream}, "c0" is now "flow".' in command("streams", "list")
+    assert "retired" in command("devices", "list", stream)
+    assert command("streams", "sensors", stream).count("retired") == 1
 
 
 def test_only_the_admin_renames_and_whoever_may_watch_retires(serve):
