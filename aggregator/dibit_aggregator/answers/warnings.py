@@ -59,8 +59,8 @@ def about_array(layout: Layout, channels: list[str], result: Readout) -> list[st
         if lacking := result.n - max(counts[channel] for channel in owned):
             found.append(
                 f'Sensor "{sensor}" was silent in {lacking:,} of {result.n:,} rows. Its entries rest on the '
-                "other rows; `counts` gives the number for each pair. Check its link, or choose a window "
-                "in which it sent."
+                "other rows; `counts` gives the number for each pair. Choose a window in which it sent, "
+                "and check its link unless it is retired."
             )
     return found
 
