@@ -54,6 +54,7 @@ _COMMANDS: dict[str, list[Callable[..., None] | tuple[str, typer.Typer]]] = {
         serve.serve,
         serve.backup,
         serve.migrate,
+        manage.erase,
         ("streams", manage.streams),
         ("tokens", manage.tokens),
     ],

@@ -16,6 +16,7 @@ from dibit_aggregator.store.erasing.plan import Erased
 from dibit_aggregator.watching import reports
 from dibit_protocol.header import Name
 from dibit_protocol.time_text import parse_zone
+from dibit_protocol.values import MAX_TIME, MIN_TIME
 
 router = new_router()
 
@@ -61,8 +62,10 @@ class Erasing(BaseModel):
     dry_run: bool = Field(default=False, description="Only tell what would go.")
 
     def window(self) -> Window:
-        since, until = (None if each is None else str(each) for each in (self.since, self.until))
-        return Window.parse(None, since, until, parse_zone(self.timezone))
+        """An end that is left out is open, even after a `since` of -1h."""
+        since = MIN_TIME if self.since is None else self.since
+        until = MAX_TIME if self.until is None else self.until
+        return Window.parse(None, str(since), str(until), parse_zone(self.timezone))
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,8 @@ class Edges:
         beyond = math.nextafter(until, math.inf)
         return beyond if closed and self._cut_by(beyond) is None else until
 
-    def check(self, since: float, until: float) -> None:
-        """Refuse edges that cut through rows which are stored together."""
+    def check(self, since: float, until: float, of_several: bool) -> None:
+        """Refuse edges that cut through rows which are stored together. They may be `of_several` sensors."""
         first, last = self._cut_by(since), self._cut_by(until)
         cut = [at for at in (first, last) if at is not None]
         if not cut:
@@ -61,9 +61,10 @@ class Edges:
         if ((self._earliest >= start) & (self._latest < stop)).any():
             remedy += f" or, to erase less, --since {inner_since} --until {inner_until}"
         width = show_duration(int(self._widths[cut].max()))
+        hint = " One sensor at a time may allow nearer edges." if of_several else ""
         raise RefusedError(
             f"Nothing was erased: rows there are kept by {width}, together with rows on the other side of an "
-            f"edge. {remedy} (since and until in the client).",
+            f"edge. {remedy} (since and until in the client).{hint}",
             409,
         )
 

@@ -13,6 +13,7 @@ class Erasure:
     erased_at: float
     since: float
     until: float
+    """Not included. It is a hair later than was asked if a row at the very end was taken."""
     sensor: str | None
     """Null for all."""
     rows: int

@@ -58,7 +58,7 @@ class Plan:
             joined([history.listed.periods.take(sources), *(each.periods for each in frames)])
         )
         self._since, self._until = window.since, self._edges.end_of(window.until, closed)
-        self._edges.check(self._since, self._until)
+        self._edges.check(self._since, self._until, of_several=len(set(history.sensors[sources])) > 1)
 
         self._moments = Removal(history, sources & history.between(self._since, self._until))
         self._moments.check_rows()
@@ -161,8 +161,8 @@ class Plan:
             left = history.sources(None if stream.layout else sensor) & ~self._moments.erased
             gap = senders.Gap.among(history.listed.take(left), self._since, self._until)
             senders.update(connection, stream, sensor, rows, gap)
+        has_row_at_end = result.span is not None and result.span[1] == result.until
+        until = self._until if has_row_at_end else result.until
         log.add(
-            connection,
-            stream.id,
-            log.Erasure(time.time(), result.since, result.until, self._sensor, result.rows),
+            connection, stream.id, log.Erasure(time.time(), result.since, until, self._sensor, result.rows)
         )
