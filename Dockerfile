@@ -6,7 +6,7 @@ COPY . .
 # The versions are pinned by constraints.txt, which the linter can't see.
 # hadolint ignore=DL3013
 RUN python -m venv /opt/dibit \
-    && REQUIRE_C=1 /opt/dibit/bin/pip install --no-cache-dir --constraint constraints.txt ".[mqtt,postgres]"
+    && REQUIRE_C=1 /opt/dibit/bin/pip install --no-cache-dir --constraint constraints.txt ".[mqtt,notify,postgres]"
 
 FROM python:3.11-slim
 

@@ -25,6 +25,7 @@ from dibit_aggregator.api.app import create_app
 from dibit_aggregator.api.shared.access import is_loopback
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.watching.notifications.addresses import receivers_of
 from dibit_protocol.errors import DibitError, InputError
 from dibit_protocol.messages import explain
 
@@ -38,9 +39,13 @@ _TETHERED = "DIBIT_STOP_AT_END_OF_INPUT"
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish the requests under way and return."""
     _check(settings)
+    receivers = receivers_of(settings)
     with _listen(settings.host, settings.port) as listener:
         port = listener.getsockname()[1]
         _configure_process(settings)
+        for receiver in receivers:
+            if receiver.advice:
+                log.warning("%s: %s", receiver.name, receiver.advice)
         db = Database(settings.db)
         db.close()
         door = "A token is needed." if settings.token else "No token is needed."

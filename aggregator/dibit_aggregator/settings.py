@@ -36,7 +36,13 @@ class Settings(BaseSettings, Limits):
     # Addresses, with commas or spaces between them. They may hold secrets.
     alertmanager: str = Field(default="", repr=False)
     webhook: str = Field(default="", repr=False)
+    notify: str = Field(default="", repr=False)
     max_metrics: int = Field(default=10_000, ge=0)
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _join_repeated_flag(cls, value: object) -> object:
+        return " ".join(value) if isinstance(value, list | tuple) else value
 
     @field_validator("port", mode="before")
     @classmethod

@@ -286,6 +286,23 @@ class Management:
         answer = self._connection.request("POST", path, params=params, body=bytes(packet), expect="rows")
         return int(answer["rows"])
 
+    def mute(self, stream: str, duration: Duration, *, name: str | None = None) -> list[dict[str, Any]]:
+        """Hold the notifications of a stream's watches, or of one, and send what still fires at the end.
+
+        Returns the stream's watches, each with its `muted_until`.
+        """
+        wanted = {"duration": as_seconds(duration), "name": name}
+        return list(self._connection.request("PUT", stream_path(stream, "/mute"), json=wanted)["watches"])
+
+    def unmute(self, stream: str, *, name: str | None = None) -> list[dict[str, Any]]:
+        """End a mute now. Returns the stream's watches."""
+        path = stream_path(stream, "/mute")
+        return list(self._connection.request("DELETE", path, params={"name": name})["watches"])
+
+    def receivers(self) -> list[dict[str, Any]]:
+        """Where notifications go, each with how many are `waiting`, and its `failure` if it takes none."""
+        return list(self._connection.request("GET", "/v1/receivers")["receivers"])
+
     def create_token(
         self, name: str, access: Literal["read", "write", "read-write"], stream: str | None = None
     ) -> str:

@@ -49,7 +49,14 @@ _COMMANDS: dict[str, list[Callable[..., None] | tuple[str, typer.Typer]]] = {
         ("spool", spool.spool),
     ],
     "Read": [read.estimate, series.series, spectrum.spectrum, read.history],
-    "Watch for changes": [changes.changes, read.peers, changes.watch, changes.alerts],
+    "Watch for changes": [
+        changes.changes,
+        read.peers,
+        changes.watch,
+        changes.alerts,
+        changes.mute,
+        changes.unmute,
+    ],
     "Run an aggregator": [
         serve.serve,
         serve.backup,

@@ -1,5 +1,6 @@
-"""`dibit changes`, `dibit watch` and `dibit alerts`."""
+"""`dibit changes`, `dibit watch`, `dibit alerts`, `dibit mute` and `dibit unmute`."""
 
+import contextlib
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dibit.cli._shared import options as o
 from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_aggregator.answers.display.table import Room
-from dibit_protocol.errors import InputError
+from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone, split_period
 
 _SINCE = "When the healthy period begins."
@@ -34,6 +35,7 @@ Timezone = Annotated[
     str | None, typer.Option(help="Of times without an offset: Europe/Rome.", show_default="UTC")
 ]
 AnyStream = Annotated[str | None, typer.Argument(metavar="[STREAM]", help="Without one, all streams.")]
+OneWatch = Annotated[str | None, typer.Option(help="Only this watch.", show_default="all of the stream's")]
 Json = Annotated[bool, typer.Option("--json", help="Print what the route gives.")]
 
 
@@ -56,6 +58,12 @@ def _names(channels: list[str] | None) -> list[str] | None:
 
 def _when(seconds: float | None, timezone: str | None = None) -> str | None:
     return None if seconds is None else show_clock(seconds, parse_zone(timezone))
+
+
+def _with_mute(state: str, found: dict[str, Any], timezone: str | None = None) -> str:
+    """Of a watch or an alert."""
+    until = _when(found.get("muted_until"), timezone)
+    return f"{state}, muted until {until}" if until else state
 
 
 def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
@@ -189,9 +197,11 @@ def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:
     for each in found:
         for subject in each["subjects"]:
             which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
-            standing = subject["state"], subject["score"], subject["causes"]
+            standing = _with_mute(subject["state"], each, timezone), subject["score"], subject["causes"]
             lines.append([*which, _when(subject["stop"], timezone), *standing])
     _print_table(["stream", "watch", "sensor", "every", f"judged until ({zone})", "state"], lines)
+    for warning in dict.fromkeys(text for each in found for text in each.get("warnings", [])):
+        warn(warning)
 
 
 def alerts(
@@ -208,18 +218,46 @@ def alerts(
     """List the alerts that watches have raised."""
     with o.connect(url, token, ca) as client:
         found = client.alerts(stream, firing=firing, last=last, since=since, until=until)
+        receivers = []
+        # An older aggregator lacks the route, and a token for one stream may not ask.
+        with contextlib.suppress(RefusedError):
+            receivers = client.receivers()
     if json:
         _print_json({"alerts": found})
     elif not found:
         say("There are no alerts.")
     else:
         _print_alerts(found)
+    for receiver in receivers:
+        for warning in receiver["warnings"]:
+            warn(warning)
 
 
 def _print_alerts(found: list[dict[str, Any]]) -> None:
     lines = []
     for each in found:
         which = each["stream"], each["watch"], each["sensor"]
-        period = _when(each["started"]), _when(each["ended"]) or "firing"
+        period = _when(each["started"]), _when(each["ended"]) or _with_mute("firing", each)
         lines.append([*which, *period, each["kind"], each["score"], each["causes"]])
     _print_table(["stream", "watch", "sensor", "started (UTC)", "ended", "kind"], lines)
+
+
+def mute(
+    stream: o.Stream,
+    duration: Annotated[str, typer.Argument(metavar="DURATION", help="From now, such as 2h.")],
+    name: OneWatch = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Hold a stream's notifications for a while. What still fires at the end is sent then."""
+    with o.connect(url, token, ca) as client:
+        _print_watches(client.mute(stream, duration, name=name), None)
+
+
+def unmute(
+    stream: o.Stream, name: OneWatch = None, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None
+) -> None:
+    """End a mute now."""
+    with o.connect(url, token, ca) as client:
+        _print_watches(client.unmute(stream, name=name), None)

@@ -70,6 +70,12 @@ def serve(
     ] = None,
     max_sensors: Annotated[int | None, _limit("That have sent to a stream.", "100000")] = None,
     max_devices: Annotated[int | None, _limit("Registered in a stream.", "100000")] = None,
+    notify: Annotated[
+        list[str] | None,
+        panel(
+            "Alerts", "Slack, Discord, Teams, ntfy, mail or any other address of Apprise's.", metavar="URL"
+        ),
+    ] = None,
 ) -> None:
     """Run the aggregator. Each flag is also a variable: --max-streams is DIBIT_MAX_STREAMS."""
     from pydantic import ValidationError
@@ -78,7 +84,8 @@ def serve(
     from dibit_aggregator.settings import Settings
     from dibit_protocol.messages import explain
 
-    given = {key: value for key, value in context.params.items() if value is not None and value is not False}
+    flags: dict[str, Any] = context.params | {"notify": notify or None}
+    given = {key: value for key, value in flags.items() if value is not None and value is not False}
     try:
         settings = Settings(**given)
     except ValidationError as error:

@@ -13,7 +13,10 @@ from support.wire import get
 
 
 class Webhook(ThreadingHTTPServer):
-    """`heard` has what it took. It answers with `status` and `headers`, once `awake` is set."""
+    """`heard` has what it took. It answers with `status`, `headers` and `reason`, once `awake` is set.
+
+    `status` may be a function of the body.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -23,9 +26,9 @@ class Webhook(ThreadingHTTPServer):
             threading.Event(),
         )
         self.heard, self.tries = [], []
-        self.headers = {}
+        self.headers, self.reason = {}, ""
         self.awake.set()
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
     def server_close(self):
         self.awake.set()
@@ -36,6 +39,7 @@ class Webhook(ThreadingHTTPServer):
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body, status = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.server.status
+        status = status(body) if callable(status) else status
         self.server.tries.append(self.headers["Idempotency-Key"])
         self.server.awake.wait()
         self.server.heard += [body] * (status == 200)
@@ -43,6 +47,7 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in self.server.headers.items():
             self.send_header(name, value)
         self.end_headers()
+        self.wfile.write(self.server.reason.encode())
 
     def log_message(self, *_):
         pass

@@ -5,13 +5,14 @@ import logging
 from collections.abc import Iterator
 
 import numpy as np
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from dibit_aggregator.answers.changes.receivers import ReceiverInfo
 from dibit_aggregator.answers.changes.watches import STATES
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.reads import estimates, limits
 from dibit_aggregator.service import Service
-from dibit_aggregator.store import alerts, catalog, notifications
+from dibit_aggregator.store import alerts, catalog
 from dibit_aggregator.watching import reports
 from dibit_protocol.errors import DibitError
 
@@ -24,14 +25,17 @@ def of_watches(service: Service) -> list[Metric]:
     with service.db.read() as connection:
         described = reports.describe(connection)
         firing = alerts.listed(connection, None, Window(), firing=True)
-        unheard = notifications.count_unheard(connection)
+        receivers = service.watcher.describe_receivers(connection)
     subject = "stream", "watch", "sensor"
     score = _gauge("watch_score", "Of the newest interval, with 1 as the limit. Absent if unknown.", *subject)
     state = _gauge("watch_state", "1 for the state that the watch is in.", *subject, "state")
     until = _gauge(
         "watch_judged_timestamp_seconds", "The end of the newest interval that is judged.", *subject
     )
+    muted = _gauge("watch_muted", "1 while the watch's notifications are held.", "stream", "watch")
     for watch in described:
+        if watch.muted_until is not None:
+            muted.add_metric([watch.stream, watch.name], 1)
         for each in watch.subjects:
             labels = [watch.stream, watch.name, each.sensor or ""]
             for name in STATES:
@@ -43,10 +47,22 @@ def of_watches(service: Service) -> list[Metric]:
     for alert in firing:
         if alert.kind == "silent":
             silent.add_metric([alert.stream, alert.watch, alert.sensor or ""], 1)
-    waiting = _gauge("notifications_waiting", "Alerts that a receiver has yet to hear of.", "receiver", "key")
-    for receiver in service.watcher.receivers:
-        waiting.add_metric([receiver.name, receiver.key[:6]], unheard.get(receiver.key, 0))
-    return [score, state, until, silent, waiting]
+    return [score, state, until, silent, muted, *_of_receivers(receivers)]
+
+
+def _of_receivers(receivers: list[ReceiverInfo]) -> list[Metric]:
+    whose = "receiver", "key"
+    waiting = _gauge("notifications_waiting", "Those that a receiver has yet to take.", *whose)
+    given_up = CounterMetricFamily(
+        "dibit_notifications_given_up", "Those that it refused while it took later ones.", labels=whose
+    )
+    failing = _gauge("receiver_failing", "1 while it doesn't take a notification.", *whose, "reason")
+    for each in receivers:
+        waiting.add_metric([each.name, each.key], each.waiting)
+        given_up.add_metric([each.name, each.key], each.given_up)
+        if each.failure:
+            failing.add_metric([each.name, each.key, each.failure], 1)
+    return [waiting, given_up, failing]
 
 
 def _wanted(stream: catalog.Stream) -> int:

@@ -1,12 +1,14 @@
 """The routes of watches and their alerts."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 from fastapi import Query, Request, Response
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from dibit_aggregator.answers.changes.alerts import Alert
+from dibit_aggregator.answers.changes.alerts import AlertInfo
+from dibit_aggregator.answers.changes.receivers import ReceiverInfo
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import WatchInfo, WatchSettings
 from dibit_aggregator.api.changes import CHANNELS, EVERY, PERIODS, SENSITIVITY, reference_of
@@ -22,7 +24,8 @@ from dibit_aggregator.api.shared.routing import (
     reply,
 )
 from dibit_aggregator.service import Service
-from dibit_aggregator.store import alerts, watches
+from dibit_aggregator.store import notifications, watches
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.watching import managing, reports
 from dibit_protocol.header import Name
 from dibit_protocol.time_text import parse_seconds, parse_width
@@ -32,6 +35,10 @@ router = new_router()
 Firing = Annotated[bool, Query(description="Only those that fire.")]
 _Width = Annotated[int, BeforeValidator(parse_width, json_schema_input_type=str | float)]
 _Seconds = Annotated[float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)]
+_MuteLength = Annotated[
+    float, Field(gt=0, le=366 * 86400), BeforeValidator(parse_seconds, json_schema_input_type=str | float)
+]
+_ONE_WATCH = "Only the watch of this name, and not all of the stream's."
 
 
 class WatchRequest(BaseModel):
@@ -72,6 +79,18 @@ class WatchRequest(BaseModel):
         )
 
 
+class MuteRequest(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+    duration: _MuteLength = Field(description="From now, such as 2h, and a year at most.")
+    name: PathName | None = Field(default=None, description=_ONE_WATCH)
+
+
+@dataclass(frozen=True)
+class Receivers:
+    receivers: list[ReceiverInfo]
+
+
 @dataclass(frozen=True)
 class Watches:
     watches: list[WatchInfo]
@@ -79,13 +98,25 @@ class Watches:
 
 @dataclass(frozen=True)
 class Alerts:
-    alerts: list[Alert]
+    alerts: list[AlertInfo]
 
 
 def _enter_to_manage(request: Request, stream: str) -> Service:
     """A sensor's token can't silence its own watch, and a viewer's can't page anybody."""
     enter(request, "read", stream)
     return enter(request, "write", stream)
+
+
+def _describe(
+    request: Request, service: Service, connection: Connection, stream: str | None
+) -> list[WatchInfo]:
+    """Each watch warns of the receivers that fail."""
+    warnings = [text for each in service.watcher.describe_receivers(connection) for text in each.warnings]
+    if warnings and request.scope["grant"].stream is not None:
+        # A receiver's reason may quote another stream's alert.
+        warnings = ["A receiver doesn't take notifications. A token for all streams is told why."]
+    described = reports.describe(connection, stream, service.watcher.behind)
+    return [replace(each, warnings=[*each.warnings, *warnings]) for each in described]
 
 
 @router.put("/streams/{stream}/watches/{name}", response_model=documented(WatchInfo))
@@ -105,7 +136,7 @@ def get_watch(request: Request, stream: PathName, name: PathName) -> Response:
     service = enter(request, "read", stream)
     with service.judged(stream) as (connection, found):
         watches.require(connection, found, name)
-        described = reports.describe(connection, stream, service.watcher.behind)
+        described = _describe(request, service, connection, stream)
     return reply(request, next(each for each in described if each.name == name))
 
 
@@ -132,14 +163,41 @@ def get_scores(
 def list_watches(request: Request, stream: PathName) -> Response:
     service = enter(request, "read", stream)
     with service.judged(stream) as (connection, _):
-        return reply(request, Watches(reports.describe(connection, stream, service.watcher.behind)))
+        return reply(request, Watches(_describe(request, service, connection, stream)))
+
+
+@router.put("/streams/{stream}/mute", response_model=documented(Watches))
+def put_mute(request: Request, stream: PathName, wanted: MuteRequest) -> Response:
+    """Hold notifications. What still fires at the end is sent then."""
+    service = _enter_to_manage(request, stream)
+    notifications.mute(service.db, stream, wanted.name, time.time() + wanted.duration)
+    return list_watches(request, stream)
+
+
+@router.delete("/streams/{stream}/mute", response_model=documented(Watches))
+def delete_mute(
+    request: Request, stream: PathName, name: Annotated[PathName | None, Query(description=_ONE_WATCH)] = None
+) -> Response:
+    service = _enter_to_manage(request, stream)
+    # The rows that have come may end an alert, which is then not sent.
+    service.watcher.catch_up(stream)
+    notifications.mute(service.db, stream, name, None)
+    return list_watches(request, stream)
+
+
+@router.get("/receivers", response_model=documented(Receivers))
+def list_receivers(request: Request) -> Response:
+    """Where notifications go, and why any don't arrive."""
+    service = enter(request, "read")
+    with service.db.read() as connection:
+        return reply(request, Receivers(service.watcher.describe_receivers(connection)))
 
 
 @router.get("/streams/{stream}/alerts", response_model=documented(Alerts))
 def list_alerts(request: Request, stream: PathName, window: Chosen, firing: Firing = False) -> Response:
     """Those that reach into the window, oldest first."""
     with enter(request, "read", stream).judged(stream) as (connection, _):
-        return reply(request, Alerts(alerts.listed(connection, stream, window, firing)))
+        return reply(request, Alerts(reports.list_alerts(connection, stream, window, firing)))
 
 
 @router.get("/watches", response_model=documented(Watches))
@@ -148,7 +206,7 @@ def list_all_watches(request: Request) -> Response:
     only = request.scope["grant"].stream
     service = enter(request, "read", only)
     with service.db.read() as connection:
-        return reply(request, Watches(reports.describe(connection, only, service.watcher.behind)))
+        return reply(request, Watches(_describe(request, service, connection, only)))
 
 
 @router.get("/alerts", response_model=documented(Alerts))
@@ -156,4 +214,4 @@ def list_all_alerts(request: Request, window: Chosen, firing: Firing = False) ->
     """Of the streams that the caller may read."""
     only = request.scope["grant"].stream
     with enter(request, "read", only).db.read() as connection:
-        return reply(request, Alerts(alerts.listed(connection, only, window, firing)))
+        return reply(request, Alerts(reports.list_alerts(connection, only, window, firing)))

@@ -138,7 +138,7 @@ def _write(db: Database, plans: Sequence[Plan], receivers: Sequence[str]) -> set
         scores.save(connection, (each for plan in plans for each in plan.judged))
         watches.save_subjects(connection, [each for plan in plans for each in _trim(connection, plan)])
         raised = alerts.amend(connection, [(plan.watch, plan.amendments) for plan in plans], time.time())
-        notifications.add(connection, ((alert, receiver) for alert in raised for receiver in receivers))
+        notifications.add(db, connection, raised, receivers)
     return written
 
 

@@ -1,12 +1,14 @@
 """What watches have found, as users read it."""
 
+import time
 from collections.abc import Container
 from dataclasses import replace
 
+from dibit_aggregator.answers.changes.alerts import AlertInfo
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import Standing, Subject, WatchInfo
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.store import alerts, scores, watches
+from dibit_aggregator.store import alerts, notifications, scores, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history.buckets import WHOLE
@@ -31,11 +33,23 @@ def describe(
     """The watches of one stream or of all. `behind` has the ids of those that are."""
     subjects = watches.subjects_of(connection, stream)
     firing = alerts.by_watch(alerts.listed(connection, stream, Window(), firing=True))
+    mutes = notifications.mutes(connection, time.time())
     described = []
     for watch in watches.find(connection, stream):
         own = [_warned(each, watch.id in behind) for each in subjects[watch.id]]
-        described.append(states.describe(watch, own, firing.get((watch.stream, watch.name), [])))
+        info = states.describe(watch, own, firing.get((watch.stream, watch.name), []))
+        described.append(replace(info, muted_until=mutes.get((watch.stream, watch.name))))
     return described
+
+
+def list_alerts(connection: Connection, stream: str | None, window: Window, firing: bool) -> list[AlertInfo]:
+    mutes = notifications.mutes(connection, time.time())
+    return [
+        AlertInfo(
+            **vars(each), muted_until=mutes.get((each.stream, each.watch)) if each.ended is None else None
+        )
+        for each in alerts.listed(connection, stream, window, firing)
+    ]
 
 
 def standings(connection: Connection, stream: str | None = None) -> dict[str, Standing]:

@@ -13,13 +13,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from dibit_aggregator.answers.changes import bounds
+from dibit_aggregator.answers.changes.receivers import ReceiverInfo, describe
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.store import notifications, watches
+from dibit_aggregator.store import notifications, receivers, watches
+from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database, batches
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.watching import judging
 from dibit_aggregator.watching.decisions.schedule import Schedule, is_due, turn
-from dibit_aggregator.watching.notifications import Notifier, receivers_of
+from dibit_aggregator.watching.notifications.addresses import receivers_of
+from dibit_aggregator.watching.notifications.notifier import Notifier
 from dibit_protocol.errors import DibitError
 
 # Watches that share a step's statements and its transaction. Their alerts wait for the last of them.
@@ -63,6 +66,13 @@ class Watcher:
         deadline = time.monotonic() + _LAST_STEP
         for thread in (self._thread, *self._notifiers):
             thread.join(max(deadline - time.monotonic(), 0))
+
+    def describe_receivers(self, connection: Connection) -> list[ReceiverInfo]:
+        now = time.time()
+        return [
+            describe(each.name, each.key[:6], receivers.record_of(connection, each.key), now)
+            for each in self.receivers
+        ]
 
     def catch_up(self, stream: str) -> None:
         """Have a stream's watches judge all that is acknowledged by now, or what one request may claim."""

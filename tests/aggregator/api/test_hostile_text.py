@@ -32,6 +32,7 @@ def routes(either_url):
     bodies = {
         "/v1/streams/{stream}": {"channels": names(2)},
         "/v1/streams/{stream}/watches/{name}": REFERENCE,
+        "/v1/streams/{stream}/mute": {"duration": 1},
         "/v1/devices/{device}": {"stream": "tame", "channels": names(2), "sample_rate": 1, "units": [1, 1]},
     }
     found = []

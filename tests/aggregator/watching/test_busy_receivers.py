@@ -21,7 +21,7 @@ def test_a_receiver_gets_nothing_for_as_long_as_its_retry_after_asks(serve):
         replay(url, "pump", faulty(900, (660, 900)))
         for name in ("one", "another"):
             dibit.Client(url).watch("pump", REFERENCE, "30s", name=name, silence=0)
-        # By then a receiver that asks for no pause has been tried twice with each alert.
-        eventually(lambda: len(plain.tries) >= 4 and in_seconds.tries and by_date.tries)
-        assert len(set(plain.tries)) == 2
+        # By then a receiver that asks for no pause has been tried again and again, with the oldest alert.
+        eventually(lambda: len(plain.tries) >= 3 and in_seconds.tries and by_date.tries)
+        assert len(set(plain.tries)) == 1
         assert len(in_seconds.tries) == len(by_date.tries) == 1

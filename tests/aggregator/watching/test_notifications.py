@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import dibit
 from dibit_aggregator.answers.changes.alerts import Alert
 from dibit_aggregator.settings import Settings
-from dibit_aggregator.watching.notifications import for_alertmanager, receivers_of
+from dibit_aggregator.watching.notifications.addresses import receivers_of
 from support.machines import REFERENCE, T0, faulty, replay, steady
 from support.receiving import Webhook, alertmanager, prometheus
 from support.tools import ROOT, eventually, names, program, send
@@ -173,11 +173,31 @@ def test_receivers_are_checked_and_named_without_their_secrets():
         receivers_of(Settings(webhook="http://a, b:80"))
 
 
+@pytest.mark.parametrize(
+    ("flag", "addresses"),
+    [
+        ("http://a/x?tags=p,q", ["http://a/x?tags=p,q"]),
+        ("http://a/x?tags=p,q,https://b/y?z=1,2", ["http://a/x?tags=p,q", "https://b/y?z=1,2"]),
+        (",http://a/x , HTTP://b/y,,http://c/z\nhttp://a/x,", ["http://a/x", "http://b/y", "http://c/z"]),
+        ("http://u:p,w@a/x", ["http://u:p,w@a/x"]),
+    ],
+)
+def test_a_comma_parts_addresses_only_where_another_follows(flag, addresses):
+    assert [str(each.url) for each in receivers_of(Settings(webhook=flag))] == addresses
+
+
+@pytest.mark.parametrize("flag", ["http://a,b", "http://a:1,b:2", "http://a/x,ftp://b"])
+def test_a_mistake_in_a_list_is_not_taken_for_part_of_an_address(flag):
+    with pytest.raises(dibit.InputError, match="of --webhook is no URL"):
+        receivers_of(Settings(webhook=flag))
+
+
 def test_a_clock_that_runs_ahead_doesnt_keep_an_alert_firing():
     now = time.time()
     whose = {"id": "1", "stream": "s", "watch": "w", "sensor": None, "kind": "changed"}
     alert = Alert(**whose, started=now + 7200, ended=now + 7260, raised=now, score=2, causes=["x"])
-    [sent] = for_alertmanager(alert)
+    [manager] = receivers_of(Settings(alertmanager="http://a"))
+    [sent] = manager.body(alert)
     assert (
         sent["startsAt"] <= sent["endsAt"] < time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(time.time() + 2))
     )

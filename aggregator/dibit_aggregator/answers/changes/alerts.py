@@ -28,6 +28,12 @@ class Alert:
         return "firing" if self.ended is None else "resolved"
 
 
+@dataclass(frozen=True, kw_only=True)
+class AlertInfo(Alert):
+    muted_until: float | None
+    """Null unless it fires and its watch is muted."""
+
+
 class NewAlert(NamedTuple):
     """One that is yet to be stored. Late rows can make one that has ended already."""
 

@@ -124,3 +124,6 @@ class WatchInfo(Standing, WatchSettings):
     """The highest of its subjects'."""
     subjects: list[SubjectInfo]
     """The whole stream, or each sensor that is judged."""
+    muted_until: float | None = None
+    """Null unless its notifications are held."""
+    warnings: list[str] = field(default_factory=list)

@@ -187,6 +187,7 @@ watches = _table(
     created=Double,
     revision=BigInteger,  # counts the writes of what it found
     terms=Text,  # JSON
+    muted_until=Double,
 )
 
 # What a watch looks at: the whole stream, or one of its sensors.
@@ -229,16 +230,31 @@ alerts = _table(
 )
 
 # What a receiver has yet to hear. With no stream_id, it outlives its stream to say that the alert is over.
-notices = _table(
-    "notices",
-    Index("notices_by_alert", "key", "receiver", unique=True),
+notifications = _table(
+    "notifications",
+    Index("notifications_by_alert", "key", "receiver"),
+    Index("notifications_by_receiver", "receiver", "heard", "id"),
     key=Text,
     receiver=Text,  # a digest, as an address may hold a secret
-    announced=Integer,  # whether it has heard that the alert fires
-    attempts=Integer,
+    is_open=Integer,  # 1 if it says that the alert fires, and none says that it has ended
+    heard=Integer,
+    refusals=Integer,
+    passed_over=Integer,  # 1 if it was refused so often that later ones may go ahead
     due=Double,  # null while there is nothing to say
-    held_until=Double,  # by the aggregator that is sending it
     alert=Text,  # JSON
+)
+
+receivers = _table(
+    "receivers",
+    Index("receivers_by_key", "key", unique=True),
+    key=Text,
+    holder=Text,  # tells one aggregator's turn from another's
+    busy_until=Double,  # the end of that turn, or of a pause
+    failures=Integer,  # in a row
+    failure=Text,
+    refusal=Text,
+    given_up=BigInteger,
+    given_up_at=Double,
 )
 
 devices = _table(

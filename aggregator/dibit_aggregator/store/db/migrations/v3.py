@@ -1,9 +1,11 @@
 """Version 2 to 3: sensors get a summary of their runs, and a lone sensor's history is stored once."""
 
+import json
+
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
-from dibit_aggregator.store.db.schema import buckets, frames, runs, sensors, series
+from dibit_aggregator.store.db.schema import buckets, frames, notifications, runs, sensors, series
 
 
 def reshape(connection: Connection) -> None:
@@ -23,6 +25,30 @@ def reshape(connection: Connection) -> None:
 def fill(connection: Connection) -> None:
     _sum_up_runs(connection)
     _share_lone_histories(connection)
+    _split_notices(connection)
+
+
+def _split_notices(connection: Connection) -> None:
+    """Version 2 had one row for all that a receiver was to hear of an alert."""
+    if not sql.inspect(connection).has_table("notices"):
+        return
+    rows = []
+    notices = connection.exec_driver_sql(
+        'SELECT "key", receiver, announced, due, alert FROM notices ORDER BY id'
+    )
+    for key, receiver, announced, due, text in notices.all():
+        alert = json.loads(text)
+        waiting = {"key": key, "receiver": receiver, "is_open": 0, "heard": 0, "due": 0.0, "alert": text}
+        waiting |= {"refusals": 0, "passed_over": 0}
+        if alert["ended"] is None:
+            rows.append(waiting | {"is_open": 1, "heard": announced, "due": due})
+            continue
+        if not announced:
+            rows.append(waiting | {"alert": json.dumps(alert | {"ended": None, "state": "firing"})})
+        rows.append(waiting)
+    if rows:
+        connection.execute(notifications.insert(), rows)
+    connection.exec_driver_sql("DROP TABLE notices")
 
 
 def _sum_up_runs(connection: Connection) -> None:
