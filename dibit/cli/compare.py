@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
-from dibit.cli._shared.reading import File, Teller, read_options, reads
+from dibit.cli._shared.dry_run import show_reading
+from dibit.cli._shared.reading import DryRun, File, Teller, read_options, reads
 from dibit.cli._shared.terminal import out, progress_bar, say, table
+from dibit_protocol.errors import InputError
 
 
 @reads
@@ -15,12 +17,19 @@ def compare(
     file: File,
     seeds: Annotated[int, typer.Option(help="Trials of each scheme.", min=1)] = 9,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Is dibit good enough for this recording? Shows bits and error by method, with no server."""
     from dibit._send import comparison
     from dibit_aggregator.answers.serialize import as_json
     from dibit_sensor.recordings import open_recording
 
+    if dry_run:
+        if json:
+            raise InputError("--dry-run prints a table, and not JSON. Leave out --json.")
+        with open_recording(file, read_options(context)) as recording:
+            show_reading(recording)
+        return
     with open_recording(file, read_options(context)) as recording, progress_bar() as progress:
         rows, outcomes = comparison.compare(recording, seeds, progress, budgets=(2, 1))
     default, *others, two_bits, one_bit = outcomes

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.reading import File, Teller, read_options, reads
+from dibit.cli._shared.dry_run import show_reading
+from dibit.cli._shared.reading import DryRun, File, Teller, read_options, reads
 from dibit.cli._shared.terminal import progress_bar, say
 from dibit_protocol.errors import InputError, RefusedError, UnreachableError
 from dibit_protocol.kinds import online
@@ -75,10 +76,17 @@ def send(
     segment: Annotated[
         int | None, o.panel("Aggregator", "Also keep spectra, of segments of this many rows, such as 1024.")
     ] = None,
+    dry_run: DryRun = False,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
     from dibit._send import sending
+    from dibit_sensor.recordings import open_recording
 
+    if dry_run:
+        options = read_options(context)
+        with open_recording(file, options) as recording:
+            show_reading(recording, _rate(sample_rate), _start(start, options.timezone))
+        return
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
     stream = sending.default_name(file) if stream is None else stream

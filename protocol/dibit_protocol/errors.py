@@ -30,6 +30,12 @@ class RecordingError(InputError):
     """A recording that is damaged or ambiguous."""
 
 
+class AmbiguousError(RecordingError):
+    """A recording with two likely readings. `readings` has the flags that choose each."""
+
+    readings: tuple[str, ...] = ()
+
+
 @public
 class ProtocolError(DibitError):
     """Bytes that are not a valid message."""

@@ -1,5 +1,7 @@
 """Reads a whole recording, for tests that look at all of it."""
 
+import re
+import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +43,25 @@ def refused(path, **options):
         for chunk in recording.chunks():
             rows += chunk.rows.tolist()
     return rows, str(caught.value)
+
+
+def advised(message):
+    """The options of each run of flags that a refusal or a note advises."""
+    word = r"(?:'[^']*'|\S*[^\s.,;]|[.,])"
+    found = []
+    for flags in re.findall(rf"(?:[Pp]ass| or|column) (--[a-z-]+ {word}(?: --[a-z-]+ {word})*)", message):
+        words = shlex.split(flags)
+        options = {}
+        for flag, value in zip(words[::2], words[1::2], strict=True):
+            name = flag.removeprefix("--").replace("-", "_")
+            options[name] = [*options.get(name, []), value] if name in ("columns", "missing") else value
+        found.append(options)
+    return found
+
+
+def table(folder, header, *columns):
+    rows = (",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+    return save(folder, header + "".join(rows))
 
 
 def save(folder, content):

@@ -1,6 +1,9 @@
 """What the commands that read a recording share: its flags, and telling how it was read."""
 
 import inspect
+import re
+import shlex
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import wraps
@@ -10,7 +13,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dibit.cli._shared import options as o
-from dibit.cli._shared.terminal import say
+from dibit.cli._shared.terminal import complain, err, say
+from dibit_protocol.errors import AmbiguousError
+from dibit_protocol.values import printable
 
 if TYPE_CHECKING:
     from dibit_sensor.recordings import ReadOptions, Recording
@@ -25,16 +30,20 @@ Delimiter = Annotated[str | None, o.panel("Reading", "A character, or tab or spa
 Decimal = Annotated[str | None, o.panel("Reading", "The decimal mark.")]
 Thousands = Annotated[str | None, o.panel("Reading", "The mark that groups digits.")]
 Encoding = Annotated[str | None, o.panel("Reading", "Such as cp1251.")]
-Header = Annotated[int | None, o.panel("Reading", "The line that holds the names, or 0 for none.")]
-TimeColumn = Annotated[str | None, o.panel("Reading", "The column of times, or none.")]
+Header = Annotated[
+    str | None, o.panel("Reading", "The line of the names, several such as 1-2, or 0 for none.")
+]
+TimeColumn = Annotated[str | None, o.panel("Reading", "The column of times, several such as 1,2, or none.")]
 DateOrder = Annotated[str | None, o.panel("Reading", "dmy, mdy or ymd.")]
 Timezone = Annotated[str | None, o.panel("Reading", "Of times without an offset.", show_default="UTC")]
 TimeUnit = Annotated[str | None, o.panel("Reading", "Of numeric times: ns, us, ms, s, min, h, d or serial.")]
+TimeFormat = Annotated[str | None, o.panel("Reading", "In strptime's codes, such as '%d %m %Y %H:%M'.")]
 Sheet = Annotated[str | None, o.panel("Reading", "A workbook's sheet, by name or number.")]
 NameColumn = Annotated[
     str | None, o.panel("Reading", "The column that names a long table's series, or none.")
 ]
 Every = Annotated[str | None, o.panel("Reading", "Average the values on a grid of this step, such as 10s.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show how each column is understood.")]
 
 # The flags, by their fields in ReadOptions. Python callers may give these by position, so the order is fixed.
 _POSITIONAL = {
@@ -49,7 +58,13 @@ _POSITIONAL = {
     "date_order": DateOrder,
     "timezone": Timezone,
 }
-_KEYWORD = {"time_unit": TimeUnit, "sheet": Sheet, "name_column": NameColumn, "every": Every}
+_KEYWORD = {
+    "time_unit": TimeUnit,
+    "sheet": Sheet,
+    "name_column": NameColumn,
+    "every": Every,
+    "time_format": TimeFormat,
+}
 
 
 def _as_parameters(flags: Mapping[str, object], kind: Any) -> list[Parameter]:
@@ -68,11 +83,41 @@ def reads(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_flags(*arguments: Any, **keywords: Any) -> None:
         given = whole.bind(*arguments, **keywords).arguments
-        command(**{name: value for name, value in given.items() if name in own.parameters})
+        try:
+            command(**{name: value for name, value in given.items() if name in own.parameters})
+        except AmbiguousError as error:
+            # Only at the command line is there a command to repeat.
+            if given["context"].info_name not in sys.argv[1:2]:
+                raise
+            complain(str(error))
+            for flags in error.readings:
+                err.print(printable(f"  {_again(sys.argv[1:], shlex.split(flags))}"), soft_wrap=True)
+            raise typer.Exit(1) from None
 
     with_flags.__signature__ = whole  # type: ignore[attr-defined]
     with_flags.__annotations__ = command.__annotations__ | _POSITIONAL | _KEYWORD
     return with_flags
+
+
+def _again(words: list[str], flags: list[str]) -> str:
+    """The command that was typed, with these flags in place of any that it had, and with no secret.
+
+    >>> _again(["send", "a b.csv", "--columns=x,y", "--token", "abc"], ["--columns", "x"])
+    "dibit send 'a b.csv' --token SECRET --columns x"
+    """
+    kept = ["dibit"]
+    rest = iter(words)
+    for word in rest:
+        name, joined, _ = word.partition("=")
+        is_secret = name.startswith("--") and name.endswith(("token", "password"))
+        if name not in flags[::2] and not is_secret:
+            kept.append(re.sub(r"(://[^/:]*:).*@", r"\1SECRET@", word))
+            continue
+        if not joined:
+            next(rest, None)
+        if is_secret:
+            kept += [name, "SECRET"]
+    return shlex.join(kept + flags)
 
 
 def read_options(context: typer.Context) -> "ReadOptions":

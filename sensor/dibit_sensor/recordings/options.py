@@ -1,5 +1,6 @@
 """What a user can say about a recording, and the checks on it."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,9 +9,12 @@ from datetime import tzinfo
 
 from dibit_protocol.errors import InputError, RecordingError
 from dibit_protocol.time_text import TIME_UNITS, parse_duration, parse_zone
+from dibit_sensor.recordings.spelling.time_format import TimeFormat
 from dibit_sensor.recordings.table import quoted
 
 SERIAL = "serial"
+# Names run over no more lines than this.
+MAX_HEADER = 8
 WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -24,7 +28,7 @@ class ReadOptions:
     decimal: str | None = None
     thousands: str | None = None
     encoding: str | None = None
-    header: int | None = None
+    header: int | str | None = None
     time_column: str | None = None
     date_order: str | None = None
     timezone: str | None = None
@@ -33,6 +37,22 @@ class ReadOptions:
     name_column: str | None = None
     sensor_column: str | None = None
     every: str | None = None
+    time_format: str | None = None
+
+    @property
+    def header_end(self) -> int:
+        """The last line of --header, or 0."""
+        return self.header_lines.stop - 1
+
+    @property
+    def header_lines(self) -> range:
+        """The lines of --header, which are none if it is 0 or not given."""
+        match = re.fullmatch(r"(\d{1,9})(?:[-,](\d{1,9}))?", str(self.header or 0))
+        if not match or (match[2] and not 0 < int(match[1]) <= int(match[2]) < int(match[1]) + MAX_HEADER):
+            raise RecordingError(
+                f"--header is a line's number, a few lines such as 1-2, or 0 for no names, not {self.header}."
+            )
+        return range(max(1, int(match[1])), int(match[2] or match[1]) + 1)
 
 
 def checked(options: ReadOptions) -> ReadOptions:
@@ -51,8 +71,6 @@ def checked(options: ReadOptions) -> ReadOptions:
         raise RecordingError(f"--thousands must be one of . , ' _ or space, not {quoted(str(thousands))}.")
     if thousands is not None and thousands == decimal:
         raise RecordingError(f"--decimal and --thousands can't both be {quoted(thousands)}.")
-    if options.header is not None and options.header < 0:
-        raise RecordingError(f"--header must be a line's number, or 0 for no names, not {options.header}.")
     order = None if options.date_order is None else options.date_order.lower()
     if order not in (None, "dmy", "mdy", "ymd"):
         raise RecordingError(f"--date-order must be dmy, mdy or ymd, not {quoted(str(order))}.")
@@ -62,6 +80,10 @@ def checked(options: ReadOptions) -> ReadOptions:
             f"--time-unit must be ns, us, ms, s, min, h, d or {SERIAL}, not {quoted(str(unit))}."
         )
     interval(options.every)
+    if options.time_format is not None:
+        TimeFormat(options.time_format)
+        if (options.time_column or "").lower() == "none":
+            raise RecordingError("--time-format has no use with --time-column none. Leave one of them out.")
     if options.encoding is not None:
         try:
             "a".encode(options.encoding)
@@ -74,6 +96,7 @@ def checked(options: ReadOptions) -> ReadOptions:
         options,
         columns=[options.columns] if isinstance(options.columns, str) else options.columns,
         missing=[options.missing] if isinstance(options.missing, str) else options.missing,
+        header=options.header if options.header is None or options.header_end else 0,
         delimiter=delimiter,
         decimal=decimal or {".": ",", ",": "."}.get(thousands or ""),
         thousands=thousands,

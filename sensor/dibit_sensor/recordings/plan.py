@@ -5,16 +5,23 @@ from contextlib import suppress
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import listing
-from dibit_sensor.recordings.columns.channels import choose, note_clocks, select
+from dibit_sensor.recordings import notes
+from dibit_sensor.recordings.advice import argument, either
+from dibit_sensor.recordings.columns.channels import (
+    choose,
+    is_numeric_time,
+    is_surely_time,
+    select,
+    selection,
+)
 from dibit_sensor.recordings.columns.survey import Column, Survey, survey
 from dibit_sensor.recordings.long import series
 from dibit_sensor.recordings.long.pivot import ChannelMap, Pivot
-from dibit_sensor.recordings.notes import devices_note
 from dibit_sensor.recordings.options import ReadOptions, interval
 from dibit_sensor.recordings.replay import Replay
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import names
-from dibit_sensor.recordings.spelling.numbers import Notation, argument, is_called
+from dibit_sensor.recordings.spelling.numbers import Notation, is_called
 from dibit_sensor.recordings.table import LONG_VALUE, Block, Table, quoted
 from dibit_sensor.recordings.time.seconds import Timing
 from dibit_sensor.recordings.values import Batch, Values
@@ -43,8 +50,10 @@ class Plan:
         self.replays = not source.live and table.place == "line"
         source.closing(self.replay.close)
 
+        table.verbatim = bool(options.time_format)
+        self._surveys = bool(not table.plain or options.time_column or options.time_format)
         self.survey = self._survey()
-        if not table.plain or options.time_column:
+        if self._surveys:
             self.timing.find(self.survey.columns)
         self.pooled = (options.name_column or "").lower() == "none"
         self.named = [] if self.pooled else self._select(options.name_column, "--name-column")
@@ -52,9 +61,21 @@ class Plan:
         unknown = self._choose()
         self.channels = [column.name for column in self.taken]
         self.pivot = self._make_pivot(bool(unknown)) if self.named or options.every else None
+        if not options.columns:
+            notes.note_unread(source, self._left)
         if not options.columns and not self.named:
-            note_clocks(source, self.survey, self.taken)
+            notes.note_clocks(source, self.survey, self.taken, bool(self.timing.columns))
+        if not (options.columns or self.named):
+            notes.note_ramps(source, self._left, self.taken, self.timing.columns)
         self._check_markers()
+
+    def roles(self) -> list[tuple[str, str]]:
+        """Each column's name, and how it was understood."""
+        roles = {column: f"left out: {reason}" for column, reason in self._left.items()}
+        roles |= {column: self._left[column] for column in self.named + self.sensor}
+        roles |= dict.fromkeys(self.timing.columns, "the time")
+        roles |= dict.fromkeys(self.taken, "values of the series" if self.named else "a channel")
+        return [(column.name, roles[column]) for column in self.survey.columns]
 
     def batches(self, preview: bool) -> Iterator[Batch]:
         return self._values.batches(self._blocks(preview), self.taken, preview)
@@ -69,7 +90,7 @@ class Plan:
         source = self._source
         table = self._table
         notation = self.notation
-        if table.plain and not self._options.time_column:
+        if not self._surveys:
             columns = [Column(index, name) for index, name in enumerate(names.channel_names(table.names))]
             found = Survey(columns, 0, False, None)
         else:
@@ -95,19 +116,31 @@ class Plan:
     def _select(self, given: str | None, flag: str) -> list[Column]:
         return [] if given is None else select(self._source, self._table, self.survey.columns, given, flag)
 
+    def _clocks(self) -> list[Column]:
+        """The columns of the time, and those that repeat it. Any other that rises may be a measurement."""
+        timed = self.timing.columns
+        rising = [
+            c for c in self.survey.columns if c not in timed and is_numeric_time(c) and not is_surely_time(c)
+        ]
+        if not (timed and rising):
+            return timed
+        block = next(self._blocks(preview=True))
+        return timed + [column for column in rising if self.timing.keeps_pace(block, column)]
+
     def _choose(self) -> RecordingError | None:
         """Settle the columns. If --columns doesn't fit them but may name series, returns that error."""
         source, table = self._source, self._table
         found = self.survey
         wanted = self._options.columns
         unknown = None
+        clocks = self._clocks()
         try:
-            taken, left = choose(source, table, found, wanted, self.timing.columns)
+            taken, left = choose(source, table, found, wanted, clocks)
         except RecordingError as error:
             if not wanted or table.plain:
                 raise
             unknown = error
-            taken, left = choose(source, table, found, (), self.timing.columns)
+            taken, left = choose(source, table, found, (), clocks)
         if table.long:
             taken = [column for column in found.columns if column.name == LONG_VALUE]
             labels = [column for column in found.columns if column not in taken + self.timing.columns]
@@ -126,7 +159,8 @@ class Plan:
         reasons |= {column: "beside a long table's values" for column in taken if column not in self.taken}
         reasons |= dict.fromkeys(self.named, "names the channels")
         reasons |= dict.fromkeys(self.sensor, "names the sensors")
-        self.left = [(column.name, reasons[column]) for column in found.columns if column in reasons]
+        self._left = {column: reasons[column] for column in found.columns if column in reasons}
+        self.left = [(column.name, reason) for column, reason in self._left.items()]
         # Columns that a stream's first rows ruled out, and later rows might not.
         doubted = [column for column, why in reasons.items() if why.startswith(("empty", "text", "mostly"))]
         self.doubted = [] if found.whole or wanted else doubted
@@ -141,22 +175,22 @@ class Plan:
         varied = any(len(column.labels) > 1 or not self.survey.whole for column in others)
         if self.pooled or not (asked or varied):
             return
-        sample = series.Sample(self.batches(preview=True), labels)
+        sample = series.Sample(self.batches(preview=True), labels, self.taken)
         values = [column for column in self.taken if column not in labels] or self.taken
         # A position or a quality code that is the same in every row measures nothing.
         moving = [column for column in values if column.low < column.high]
         if len(moving) == 1 and self.survey.whole and not chosen:
             values = moving
         plain = [column for column in values if names.names_values(column.written)]
-        if len(plain) == 1 and not chosen:
-            values = plain
+        main = values if len(values) == 1 or chosen else plain
         if asked:
             self.named = self.named or others
-        elif len(values) == 1 and (self.timing.columns or self.timing.complaint or plain):
-            self.named = series.find_names(sample, values[0], self.sensor, self.survey.whole)
+        elif len(main) == 1 and (self.timing.columns or self.timing.complaint or plain):
+            self.named = series.find_names(sample, main[0], self.sensor, self.survey.whole)
+        if self.named and len(main) == 1:
+            values = self._values_of_series(sample, main[0], values, bool(asked or self._options.columns))
         if not self.named:
-            if not self.sensor and (devices := series.find_devices(sample)):
-                source.note(devices_note(devices), topic="devices")
+            self._note_devices(sample, len(values) == 1)
             return
         self.taken = [column for column in values if column not in self.named]
         said = f"this is a long table, whose series are named by {listing([c.name for c in self.named])}"
@@ -164,10 +198,48 @@ class Plan:
             way = self.timing.complaint or "Give a column of times or row numbers with --time-column."
             raise source.error(f"{said}, but it has no times to pair their values by. {way} {POOL}")
         if not self._options.every and (apart := sample.apart(self.named, self.sensor)):
-            raise source.error(
-                f"{said}, and the times of {' and '.join(map(quoted, apart))} don't coincide. To average "
-                f"the series on one grid, pass --every, such as --every {sample.interval(self.named)}. {POOL}"
+            raise either(
+                source.error(f"{said}, and the times of {' and '.join(map(quoted, apart))} don't coincide."),
+                {
+                    f"--every {sample.interval(self.named)}": "to average the series on one grid",
+                    "--name-column none": "to pool them in one channel",
+                },
             )
+
+    def _values_of_series(
+        self, sample: series.Sample, value: Column, columns: list[Column], asked: bool
+    ) -> list[Column]:
+        """Which of the columns of numbers each series has. If they show a wide table, `named` is emptied."""
+        beside = [column for column in columns if column is not value and column not in self.named]
+        varying = [column for column in beside if sample.varies(column, self.named + self.sensor)]
+        if varying and not series.may_be_details(value, varying, self.named):
+            self.named = self.named if asked else []
+            return columns
+        flags = f"--name-column {selection(self.named)}"
+        if varying and not asked:
+            error = self._source.error(
+                f"this could be a long table of {quoted(value.name)}, or a wide one that also measures "
+                f"{listing([column.name for column in varying])}."
+            )
+            long = f"{flags} --columns {selection([value])}"
+            raise either(error, {long: "for the long one", "--name-column none": "for the wide one"})
+        # A live source's first rows don't show that a column stays as it is.
+        if doubted := varying if self.survey.whole else beside:
+            self._source.note(
+                f"Only {quoted(value.name)} was taken for each series. To take "
+                f"{listing([column.name for column in doubted])} too, pass {flags} --columns "
+                f"{selection([value, *doubted])}."
+            )
+        return [value]
+
+    def _note_devices(self, sample: series.Sample, one_value: bool) -> None:
+        devices = None if self.sensor else series.find_devices(sample)
+        if devices and one_value and self._options.every and sample.alternates(devices):
+            error = self._source.error(f"the labels in {quoted(devices.name)} take turns, as series would.")
+            apart = f"--name-column {selection([devices])}"
+            raise either(error, {apart: "to average each on its own", "--name-column none": "to pool them"})
+        if devices:
+            self._source.note(notes.devices_note(devices), topic="devices")
 
     def _make_pivot(self, selects: bool) -> Pivot:
         if not self.timing.columns:

@@ -21,9 +21,10 @@ from dibit_sensor.recordings.values import Batch
 class Recording:
     """A file or stream that `open_recording` has understood.
 
-    `left` pairs each column that is not in `channels` with the reason. `notes` says what was assumed or
-    skipped, and grows while the rows are read, as `period` does. `rate` is a WAV's rows per second, and
-    `surveyed` counts the rows that were at hand when a table of text was opened.
+    `columns` pairs each of the table's columns with its use, and `left` those that are not in `channels` with
+    the reason. `notes` says what was assumed or skipped, and grows while the rows are read, as `period` does.
+    `rate` is a WAV's rows per second, and `surveyed` counts the rows that were at hand when a table of text
+    was opened.
     """
 
     def __init__(self, source: Source, table: Table, options: ReadOptions) -> None:
@@ -47,6 +48,7 @@ class Recording:
         self.pivoted = plan.pivot is not None
         self.channels, self.left = plan.channels, plan.left
         self.time_column = plan.timing.name
+        self.columns = plan.roles()
         self.rate = table.rate
         self.period = Period()
         self.surveyed = plan.survey.rows
@@ -55,6 +57,11 @@ class Recording:
     def span(self) -> Period:
         """The name under which the released `dibit.sending.send` showed `period` to its `opened`."""
         return self.period
+
+    @property
+    def endless(self) -> bool:
+        """Whether reading beyond the `surveyed` rows may have to wait."""
+        return not self._source.whole
 
     @property
     def skipped(self) -> int:

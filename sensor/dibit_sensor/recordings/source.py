@@ -41,7 +41,8 @@ class Source:
         self.name = "standard input" if path == "-" else printable(str(path))
         self.notes: list[str] = []
         self.listener: Callable[[], None] = lambda: None
-        self._noted: set[str] = set()
+        # Each topic's place among the notes.
+        self._noted: dict[str, int] = {}
         self._files = ExitStack()
         self._position = 0
         try:
@@ -96,9 +97,16 @@ class Source:
     def note(self, text: str, topic: str | None = None) -> None:
         """Tell the user something, once for each topic."""
         if (topic or text) not in self._noted:
-            self._noted.add(topic or text)
+            self._noted[topic or text] = len(self.notes)
             self.notes.append(text)
             self.listener()
+
+    def revise(self, topic: str, text: str) -> None:
+        """A file has one note on the topic, the latest. A live source has told the earlier ones already."""
+        if topic in self._noted and not self.live:
+            self.notes[self._noted[topic]] = text
+        else:
+            self.note(text, None if self.live else topic)
 
     def error(self, text: str, line: int | None = None, place: str = "line") -> RecordingError:
         if line is not None and CODE_PAGE in self._noted and "--encoding" not in text:

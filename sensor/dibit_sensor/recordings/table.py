@@ -52,6 +52,8 @@ class Table(ABC):
     plain = False
     # Whether "1.234" may be parsed without a second look; not so where points group thousands.
     points = True
+    # Whether numbers in text must stay as they are written, as 08.30 must if it is a time.
+    verbatim = False
     # Whether the format itself says that each row holds one named value.
     long = False
     # Rows per second, where the format gives that and no times.

@@ -1,5 +1,6 @@
 """A table's blocks of cells as checked numbers and times."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from operator import eq
 from typing import NamedTuple
@@ -7,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dibit_protocol.errors import RecordingError
-from dibit_protocol.values import MAX_VALUE, Floats
-from dibit_sensor.recordings.columns.survey import Column
+from dibit_protocol.values import MAX_VALUE, Floats, listing
+from dibit_sensor.recordings.advice import MAX_ARGUMENT, argument, either
+from dibit_sensor.recordings.columns.channels import selection
+from dibit_sensor.recordings.columns.survey import EXAMPLES, Column
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling.names import clean
-from dibit_sensor.recordings.spelling.numbers import Notation, argument
+from dibit_sensor.recordings.spelling.numbers import OTHER, TWO_WAYS, Notation, any_number, tidy, to_number
 from dibit_sensor.recordings.table import Block, Table, labels, quoted, shown
 from dibit_sensor.recordings.time.seconds import Timing
 
@@ -92,16 +95,73 @@ class Values:
         line = batch.block.lines[row]
         value = float(batch.rows[row, place])
         cell = shown(batch.block.columns[column.index], row)
+        text = tidy(cell)
+
+        def error(why: str) -> RecordingError:
+            return self._source.error(
+                f"{quoted(cell)} in column {column.name} {why}", line, self._table.place
+            )
+
         if not unread[place]:
             size = "infinite" if np.isinf(value) else f"beyond ±{MAX_VALUE:g}"
-            why = f"is {size}. If it marks a missing value, pass --missing {argument(repr(value))}."
-        elif not column.numbers and column.texts:
-            why = "is not a number, and nor are the others there. Leave the column out of --columns."
+            return error(f"is {size}. {self._ways_out(columns, column, repr(value))}")
+        if not column.numbers and column.texts:
+            return error("is not a number, and nor are the others there. Leave the column out of --columns.")
+        decimal = self._notation.decimal or "."
+        if TWO_WAYS.fullmatch(text):
+            mark = "," if "," in text else "."
+            large, small = text.replace(mark, ""), text.replace(",", ".")
+            readings = {f"--thousands {mark}": f"for {large}", f"--decimal {mark}": f"for {small}"}
+            return either(error("could be either of two numbers."), readings)
+        if to_number(text, decimal, OTHER[decimal]) is not None and any_number(text) is not None:
+            readings = {f"--thousands {OTHER[decimal]}": "to read it as one number"}
+            if others := [other for other in columns if other is not column]:
+                readings[f"--columns {selection(others)}"] = "to leave the column out"
+            return either(error("has digits in groups, as a large number or a list has."), readings)
+        if any_number(text) is not None:
+            return error(
+                f'does not have the decimal mark "{decimal}". Correct it, or pass --decimal {OTHER[decimal]} '
+                "if that is the file's mark."
+            )
+        why = "is not a number. "
+        if (match := re.fullmatch(r"\((.+)\)", text)) and any_number(match[1]):
+            why += f"If it is negative, write -{match[1]}. "
+        why += self._ways_out(columns, column, text)
+        if all(unread) and len(columns) > 1:
+            why += f" If the line has the names of the columns, pass --header {line}."
+        return error(why)
+
+    def _ways_out(self, columns: Sequence[Column], column: Column, token: str) -> str:
+        """Advice that covers every bad cell that the survey saw, so that one more try is enough."""
+        tokens = {token.lower(): token}
+        spoiled = [column]
+        for each in columns:
+            markers = self.markers(each.index, each.name)
+            found = [tidy(each.examples[index]) for index in self._notation.parse(each.examples)[1]]
+            found += [repr(value) for value in sorted(each.huge) if value not in markers]
+            tokens |= {text.lower(): text for text in found if text.lower() not in tokens}
+            if found and each is not column:
+                spoiled.append(each)
+        first, *others = tokens.values()
+        where = listing([each.name for each in spoiled])
+        if flags := missing_flags([first, *others]):
+            said = f"If it marks a missing value, pass {flags}."
+            if others:
+                said = f"Other such cells in {where} are {listing(others, EXAMPLES)}. "
+                said += f"If all mark missing values, pass {flags}."
         else:
-            why = self._notation.complaint(cell)
-            if all(unread) and len(columns) > 1 and "--missing" in why:
-                why += f" If the line has the names of the columns, pass --header {line}."
-        return self._source.error(f"{quoted(cell)} in column {column.name} {why}", line, self._table.place)
+            said = f"Such cells in {where} are too many or too long for --missing. Correct them."
+        rest = [each for each in columns if each not in spoiled]
+        if rest and not self._source.live and (others or not flags):
+            said += f" To leave out {where}, pass --columns {selection(rest)}."
+        return said
+
+
+def missing_flags(tokens: Sequence[str]) -> str:
+    """The flags that make these cells missing, or nothing if the survey may have seen only some."""
+    if len(tokens) >= EXAMPLES or max(map(len, tokens)) > MAX_ARGUMENT:
+        return ""
+    return " ".join(f"--missing {argument(token)}" for token in tokens)
 
 
 def _some(batch: Batch, kept: list[int]) -> Batch:

@@ -1,24 +1,21 @@
 """Columns that behave as clocks, and times that are easy to get wrong."""
 
 import random
+import re
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from dibit_protocol.values import listing
 from dibit_sensor.recordings.spelling import dates
-from support.reading import read, refused, save
+from support.reading import read, refused, table
 
 K = np.arange(40)
 NOISE = np.random.default_rng(0).normal(size=40).round(3)
 T0 = 1_715_673_600
 START = datetime.fromtimestamp(T0, UTC)
-
-
-def table(folder, header, *columns):
-    rows = (",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
-    return save(folder, header + "".join(rows))
 
 
 def written(form, step, hours=0):
@@ -42,8 +39,8 @@ CLOCKS = {
 def test_every_clock_is_left_out_or_noted_wherever_it_stands(tmp_path, clock, named):
     names = ["a", "foo", "b", "bar"] if named else ["ch1", "ch2", "ch3", "ch4"]
     result = read(table(tmp_path, "a,foo,b,bar\n" * named, NOISE, CLOCKS[clock], -NOISE, CLOCKS[clock]))
-    for name in names[1::2]:
-        assert name in result.left or f'Column "{name}" was taken as a channel' in result.notes
+    taken = [name for name in names[1::2] if name not in result.left]
+    assert not taken or re.search(f"{listing(taken)} (was|were) taken as (a )?channel", result.notes)
     assert all(name in result.channels and f'"{name}"' not in result.notes for name in names[::2])
 
 

@@ -55,6 +55,19 @@ def test_parquet_types(tmp_path):
     assert "Parquet file can't be read" in refused(save(tmp_path, path.read_bytes()[:-9]))[1]
 
 
+def test_parquet_tensors_are_left_out_and_a_wrong_count_of_rows_is_no_harm(tmp_path):
+    tensors = pa.FixedShapeTensorArray.from_numpy_ndarray(np.ones((3, 2, 2)))
+    nested = pa.StructArray.from_arrays([tensors, pa.array([1, 5, 2])], names=["t", "b"])
+    pq.write_table(pa.table({"a": [1.5, 2, 0.5], "t": tensors, "s": nested}), path := tmp_path / "log")
+    data = path.read_bytes()
+    # In the footer, the count of 3 rows comes just before the list of one row group.
+    uncounted = save(tmp_path, data.replace(b"\x16\x06\x19\x1c", b"\x16\x00\x19\x1c"))
+    assert pq.read_metadata(uncounted).num_rows == 0
+    for result in map(read, (path, uncounted)):
+        assert (result.channels, list(result.left)) == (["a", "s.b"], ["t", "s.t"])
+        assert result.rows.tolist() == [[1.5, 1], [2, 5], [0.5, 2]]
+
+
 def workbook(folder, **sheets):
     book = openpyxl.Workbook(write_only=True)
     for name, rows in sheets.items():
@@ -89,6 +102,21 @@ def test_a_workbook_with_dates_beside_times_and_a_bad_cell(tmp_path):
     assert 'line 6: "oops" in column x' in refused(workbook(tmp_path, Log=above + rows))[1]
 
 
+def test_a_chart_sheet_is_passed_over_and_durations_may_be_negative(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["time", "x"], *([timedelta(seconds=1.5 * k), k % 3] for k in range(-3, 4))]:
+        book.active.append(row)
+    book.create_chartsheet("Plot", 0).add_chart(openpyxl.chart.LineChart())
+    book.save(path := tmp_path / "log")
+    assert read(path).times.tolist() == [1.5 * k for k in range(-3, 4)]
+    assert '"Plot" is a chart. Give --sheet one of "Sheet"' in refused(path, sheet="1")[1]
+
+
+def test_a_password_is_named(tmp_path):
+    locked = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1".ljust(1024, b"\0") + "EncryptedPackage".encode("utf-16-le")
+    assert "locked with a password" in refused(save(tmp_path, locked))[1]
+
+
 def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     pq.write_table(pa.table({"a": [1.5]}), parquet := tmp_path / "table")
     for module, path in (("pyarrow", parquet), ("python_calamine", workbook(tmp_path, Log=ROWS))):
@@ -108,6 +136,8 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
         ("MAT", b"MATLAB 7.3 MAT-file"),
         ("MAT", np.array([0, 20, 2, 0, 2], "<i4").tobytes() + b"x\0"),
         ("Feather", b"ARROW1\0\0"),
+        ("miniSEED", b"000001D ANMO 00BHZIU\x07\xe8\0\x87"),
+        ("miniSEED", b"000001Q HGN    BHZNL\xe8\x07\x87\0"),
     ],
 )
 def test_other_formats_are_never_taken_for_text(tmp_path, name, start):

@@ -1,24 +1,41 @@
 """Which columns are channels. A name alone never rules a column out, nor does a ramp alone."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 from dibit_protocol.values import listing
-from dibit_sensor.recordings.columns.survey import CONVINCING, Column, Survey
+from dibit_sensor.recordings.advice import argument
+from dibit_sensor.recordings.columns.survey import CONVINCING, MAX_LABELS, Column, Survey
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.spelling import names
-from dibit_sensor.recordings.spelling.numbers import argument
+from dibit_sensor.recordings.spelling import dates, names
 from dibit_sensor.recordings.table import Table, quoted
 
 # Unix time from 2001 to 2039. The same range a thousand times larger is in milliseconds, and so on.
 UNIX = (1e9, 2.2e9)
 # An instrument's settings beside its table, or a user's sums, take up at most so many rows.
 MAX_ASIDE = 50
+# Advice gives so many columns by name, and more by number.
+FEW = 5
 
 
 def is_unix(column: Column) -> bool:
     return any(UNIX[0] * per <= column.low <= column.high <= UNIX[1] * per for per in (1, 1e3, 1e6, 1e9))
+
+
+def is_compact(column: Column) -> bool:
+    """Whether it has dates as digits: 20240131, 202401311330 or 20240131133000."""
+    if not column.integral or names.time_unit(column.written, column.unit):
+        return False
+    # Eight digits may also count from a device's start, and then seldom both begin and end on a date.
+    days = all(dates.parse_stamp(f"{end:.0f}T0000", None) for end in (column.first, column.last))
+    scales = (1, 1e4, 1e6) if days or names.DATE_WORDS & set(names.words(column.written)) else (1e4, 1e6)
+    return any(19000101 * scale <= column.low <= column.high < 21000101 * scale for scale in scales)
+
+
+def is_surely_time(column: Column) -> bool:
+    """Whether its name or its size shows a column that `is_numeric_time` to be no measurement that rises."""
+    return names.names_time(column.written) or is_unix(column) or is_compact(column)
 
 
 def is_numeric_time(column: Column) -> bool:
@@ -38,11 +55,7 @@ def is_numeric_time(column: Column) -> bool:
         # Also a temperature, which would not start at 0, and would stall or fall before long.
         steady = column.rises == column.steps and (column.steps >= CONVINCING or column.first == 0)
         return is_unix(column) or (column.index == 0 and (steady or (column.first == 0 < moves)))
-    bracketed = "".join(re.findall(r"[(\[]\s*\w+\s*[)\]]", name)[-1:])
-    in_seconds = any(
-        len(names.words(text)) == 1 and names.time_unit(text) for text in (column.unit, bracketed)
-    )
-    if names.hints_time(name) or in_seconds:
+    if names.hints_time(name) or names.has_time_unit(name, column.unit):
         rising = column.rises >= max(CONVINCING, 0.9 * column.steps)
         return is_unix(column) or (rising and (column.index < 2 or column.steady))
     if name:
@@ -57,11 +70,16 @@ def calendar_parts(columns: Sequence[Column]) -> dict[str, Column]:
     short = names.SHORT_CALENDAR if {"MM", "DD"} <= {column.written for column in columns} else {}
     limits = dict(zip(names.CALENDAR, (9999, 12, 366, 24, 59, 61), strict=True)) | {"day of year": 367}
     parts: dict[str, Column] = {}
+    named: dict[str, Column] = {}
     for column in columns:
         part = short.get(column.written) or names.CALENDAR_WORDS.get("".join(names.words(column.written)))
-        if not part or not column.numeric:
-            continue
-        in_range = 0 <= column.low <= column.high <= limits[part]
+        if part and column.numeric:
+            named.setdefault(part, column)
+    # A date's impossible month or minute must be refused, and not turn into a channel.
+    years = "year" in named and 1000 <= named["year"].low <= named["year"].high <= 9999
+    for part, column in named.items():
+        most = max(limits[part], 99) if years else limits[part]
+        in_range = 0 <= column.low <= (most if part == "month" else limits[part]) and column.high <= most
         if in_range and (column.integral or part in ("second", "day of year")):
             parts[part] = column
     # Alone, these are a minimum and a duration.
@@ -70,7 +88,8 @@ def calendar_parts(columns: Sequence[Column]) -> dict[str, Column]:
             column = columns[parts[after].index + 1]
             if column.written.lower() == word and column.numeric and 0 <= column.low <= column.high < 61:
                 parts.setdefault(part, column)
-    years = "year" in parts and parts["year"].low >= 1000
+    if "minute" not in parts:
+        parts.pop("second", None)
     return parts if len(parts) > 1 or years or any(column.dated for column in columns) else {}
 
 
@@ -90,6 +109,11 @@ def _is_counter(column: Column, survey: Survey) -> bool:
     return len(survey.columns) > 1 and column.first <= 1 and column.ones == column.steps >= CONVINCING
 
 
+def names_identifier(column: Column) -> bool:
+    parts = names.words(column.written)
+    return column.integral and parts[-1:] == ["id"] and (len(parts) > 1 or column.written in ("id", "ID"))
+
+
 def _is_aside(column: Column, survey: Survey) -> bool:
     """Whether a column with no name has a few cells that stand beside the table and are no part of it."""
     if column.written or not survey.whole or column.reach > MAX_ASIDE:
@@ -102,7 +126,7 @@ def _is_aside(column: Column, survey: Survey) -> bool:
     return 5 * (column.numbers + column.texts) <= survey.rows and any(c.written for c in survey.columns)
 
 
-def _reason(column: Column, survey: Survey, table: Table) -> str | None:
+def _reason(column: Column, survey: Survey, table: Table, timed: bool) -> str | None:
     """Why a column is no channel, if it is none."""
     if column.dated:
         return "time"
@@ -117,12 +141,12 @@ def _reason(column: Column, survey: Survey, table: Table) -> str | None:
         return "cells beside the table"
     if not column.numeric and column.index not in table.numeric:
         return f"{'mostly text' if column.numbers else 'text'}, such as {quoted(column.examples[0], 30)}"
-    if is_numeric_time(column):
+    if is_numeric_time(column) and (is_surely_time(column) or not timed):
         return "time"
     if _is_counter(column, survey):
         return "a counter"
-    parts = names.words(column.written)
-    if column.integral and parts[-1:] == ["id"] and (len(parts) > 1 or column.written in ("id", "ID")):
+    recurs = len(column.labels) <= min(MAX_LABELS, max(CONVINCING, column.numbers / 2))
+    if names_identifier(column) and column.low >= 0 and (recurs or not column.falls or not column.rises):
         return "an identifier"
     return None
 
@@ -132,7 +156,10 @@ def choose(
 ) -> tuple[list[Column], list[tuple[Column, str]]]:
     """The channels, and the other columns with the reason for each."""
     columns = survey.columns
-    reasons = {column.index: None if table.plain else _reason(column, survey, table) for column in columns}
+    reasons = {
+        column.index: None if table.plain else _reason(column, survey, table, bool(timed))
+        for column in columns
+    }
     if not any(reason is None for reason in reasons.values()):
         # With nothing else to measure, a ramp that has no name is the signal.
         reasons |= {c.index: None for c in columns if c.steady and not c.written and c not in timed}
@@ -157,18 +184,18 @@ def choose(
     return taken, left
 
 
-def note_clocks(source: Source, survey: Survey, channels: Sequence[Column]) -> None:
-    """Say which of the columns that were taken unasked behave as clocks do."""
-    for column in channels:
-        # A stream's first rows are too few to tell.
-        unsure = not survey.whole and not column.falls and column.steps < CONVINCING
-        hinted = names.hints_time(column.written) or names.hints_counter(column.written)
-        unix = is_unix(column) and not column.falls and column.rises > 0
-        if column.clocklike or unix or (unsure and hinted):
-            source.note(
-                f"Column {quoted(column.name)} was taken as a channel. If it is a time or a counter, "
-                f"pass --time-column {argument(column.name)} or leave it out of --columns."
-            )
+def selection(columns: Iterable[Column]) -> str:
+    """The value of a flag that `select` takes for these columns: a few names, or ranges of numbers."""
+    columns = list(columns)
+    if len(columns) == 1 or (len(columns) <= FEW and not any("," in column.name for column in columns)):
+        return argument(",".join(column.name for column in columns))
+    runs: list[list[int]] = []
+    for column in columns:
+        if runs and runs[-1][1] == column.index:
+            runs[-1][1] += 1
+        else:
+            runs.append([column.index + 1, column.index + 1])
+    return ",".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
 
 
 def select(source: Source, table: Table, columns: Sequence[Column], value: str, flag: str) -> list[Column]:

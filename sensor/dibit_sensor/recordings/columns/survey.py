@@ -8,15 +8,15 @@ from itertools import count
 import numpy as np
 
 from dibit_protocol.errors import RecordingError
-from dibit_protocol.values import Floats
+from dibit_protocol.values import MAX_VALUE, Floats
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import dates
 from dibit_sensor.recordings.spelling.names import channel_names
-from dibit_sensor.recordings.spelling.numbers import Notation
-from dibit_sensor.recordings.table import Block, Cells, Table
+from dibit_sensor.recordings.spelling.numbers import DECORATED, Notation
+from dibit_sensor.recordings.table import Block, Cells, Table, shown
 
-# Enough text cells to tell dates from labels, and a marker or two from free text.
-EXAMPLES = 8
+# Enough text cells to tell dates from labels, and markers from free text.
+EXAMPLES = 21
 # So many dates with no number among them show that a column has only dates.
 MANY = 100
 # Noise rises this many times in a row about once in 40 million.
@@ -35,6 +35,10 @@ class Column:
     numbers: int = 0
     texts: int = 0
     examples: list[str] = field(default_factory=list)
+    # Infinities, and other numbers too large to send.
+    huge: set[float] = field(default_factory=set)
+    first_cell: str = ""
+    last_cell: str = ""
     starts_missing: bool = True
     integral: bool = True
     first: float = math.nan
@@ -77,6 +81,12 @@ class Column:
         return len(self.examples) <= 2 and (self.rises + self.falls >= 3 or not self.integral)
 
     @property
+    def decorated(self) -> bool:
+        """Whether its text is mostly numbers with a mark or a unit, such as (3.1) or 12 V."""
+        found = sum(bool(DECORATED.fullmatch(text)) for text in self.examples)
+        return not self.numeric and len(self.examples) > 2 and 2 * found > len(self.examples)
+
+    @property
     def dated(self) -> bool:
         """Whether it holds dates or times of day as text."""
         return self.texts > self.numbers and 2 * sum(map(dates.is_time, self.examples)) > len(self.examples)
@@ -110,6 +120,7 @@ class Column:
             self.add(cells[: 2 * MANY], notation, 0)
             above = 2 * MANY
             cells = cells[above:]
+        self.last_cell = shown(cells, -1)
         if self.texts > MANY and not self.numbers and not isinstance(cells, np.ndarray) and self.dated:
             # Trying each date as a number would take longer than all the rest.
             self._add_dates(cells)
@@ -119,6 +130,7 @@ class Column:
         values, bad = notation.parse(cells)
         bad = notation.unmarked(cells, bad, self.index, self.name)
         if not above:
+            self.first_cell = shown(cells, 0)
             self.starts_missing = bool(np.isnan(values[0])) and bad[:1] != [0]
         present = ~np.isnan(values)
         if bad or present.any():
@@ -140,7 +152,10 @@ class Column:
     def _add_numbers(self, values: Floats) -> None:
         self.numbers += len(values)
         low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
-        if low <= -1e300 or high >= 1e300:
+        if low < -MAX_VALUE or high > MAX_VALUE:
+            self.huge.update(
+                np.unique(values[np.abs(values) > MAX_VALUE])[: EXAMPLES - len(self.huge)].tolist()
+            )
             values = values[np.abs(values) < 1e300]
             low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
         if not len(values):

@@ -100,7 +100,7 @@ def _find_table(source: Source, options: ReadOptions) -> Table | None:
         raise _binary(source)
     if not lines:
         raise source.error("it has only blank lines. Check that the recording was saved.")
-    if options.header and options.header >= lines[-1][0]:
+    if options.header_end >= lines[-1][0]:
         raise source.error(f"there are no rows below --header {options.header}. Give the line of the names.")
     raise source.error(
         f"there are no rows of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Check that the "
@@ -130,13 +130,14 @@ def _sample(source: Source, options: ReadOptions) -> tuple[list[tuple[int, str]]
     """The first lines that are not blank, and whether more would be of no use."""
     lines: list[tuple[int, str]] = []
     rows = size = 0
+    header_end = options.header_end
     try:
         for batch in join_quoted(read_lines(source, options.encoding, preview=True)):
             for number, text in zip(batch.numbers, batch.texts, strict=True):
-                if BLANK.match(text) or 1 < number < (options.header or 0) - SAMPLE_ROWS:
+                if BLANK.match(text) or 1 < number < header_end - SAMPLE_ROWS:
                     continue
                 lines.append((number, text))
-                if number > (options.header or 0) and ROW.match(text):
+                if number > header_end and ROW.match(text):
                     rows += 1
                 size += len(text)
                 if (

@@ -30,6 +30,11 @@ MAT = _python(
 FEATHER = _python(
     "pyarrow pandas", "import sys, pandas; pandas.read_feather(sys.argv[1]).to_parquet('out.parquet')"
 )
+SEED = _python(
+    "obspy",
+    "import sys, numpy, obspy; s = obspy.read(sys.argv[1]).merge(); n = min(map(len, s)); "
+    "numpy.save('out.npy', numpy.rec.fromarrays([x.data[:n] for x in s], names=[x.id for x in s]))",
+)
 # After the version, an EDF header has 160 bytes about the patient and the recording, then a date and a time.
 EDF_START = rb".{160}[ \d]\d\D[ \d]\d\D(?:[ \d]\d|yy)[ \d]\d\D[ \d]\d\D[ \d]\d *\d"
 FOREIGN = (
@@ -41,6 +46,9 @@ FOREIGN = (
     # Version 4 has no signature: a type, two sizes, a flag and the length of a name, then the name.
     (rb"[\0-\x34]\0\0\0.{3}\0.{3}\0[\0\1]\0\0\0[\2-\x40]\0\0\0[A-Za-z]\w*\0", f"a MATLAB MAT file. {MAT}"),
     (rb"(?:|.{512}|.{1024}|.{2048})\x89HDF\r\n", f"an HDF5 or NetCDF file. {HDF5}"),
+    # Version 2 has a record's number, its quality, the codes of its station, and then a binary year.
+    (rb"[\d \0]{6}[DRQM][ \0][\w \0-]{12}(?:[\x07\x08].|.[\x07\x08])", f"a miniSEED file. {SEED}"),
+    (rb"MS\x03", f"a miniSEED file of version 3. {EXPORT}"),
     (rb"CDF[\x01\x02\x05]", f"a NetCDF file. {EXPORT}"),
     (rb"ARROW1\0|FEA1\0", f"an Arrow or Feather file. {FEATHER}"),
     (rb"(?:MDF     |UnFinMF )\d\.\d", f"an ASAM MDF file. {EXPORT}"),

@@ -28,12 +28,12 @@ class Parquet(Table):
             self._file = pyarrow.parquet.ParquetFile(source.file(), buffer_size=BLOCK, pre_buffer=False)
         except (pyarrow.ArrowException, OSError, ValueError) as error:
             raise self._damaged(error) from None
-        schema = _flat(self._file.schema_arrow.empty_table()).schema
+        fields = [each for field in self._file.schema_arrow for each in self._fields(field.name, field.type)]
         # pandas stores an index that has no name under one of its own.
-        super().__init__(["" if name.startswith("__index_level_") else name for name in schema.names])
-        for index, kind in enumerate(schema.types):
+        super().__init__(["" if name.startswith("__index_level_") else name for name, _ in fields])
+        for index, (_, kind) in enumerate(fields):
             if pyarrow.types.is_nested(kind):
-                self.excluded[index] = "a list or a map"
+                self.excluded[index] = "a list, a tensor or a map"
             elif not self.names[index]:
                 self.excluded[index] = "a data frame's index"
             if pyarrow.types.is_duration(kind):
@@ -41,16 +41,34 @@ class Parquet(Table):
             elif pyarrow.types.is_floating(kind) and kind.bit_width < 64:
                 self.narrow.add(f"f{kind.bit_width // 8}")
 
+    def _fields(self, name: str, kind: Any) -> Iterator[tuple[str, Any]]:
+        """A column's name and type, or those of its fields, named `acc.x`, if it is a struct."""
+        kind = getattr(kind, "storage_type", kind)
+        if self._arrow.types.is_struct(kind):
+            for field in kind:
+                yield from self._fields(f"{name}.{field.name}", field.type)
+        else:
+            yield name, kind
+
+    def _columns(self, arrays: Any) -> Iterator[Cells]:
+        """The cells of each of `_fields`."""
+        for array in arrays:
+            plain = getattr(array, "storage", array)
+            if self._arrow.types.is_struct(plain.type):
+                yield from self._columns(plain.flatten())
+            else:
+                yield self._cells(plain)
+
     def blocks(self, preview: bool) -> Iterator[Block]:
         done = 0
         size = max(256, BLOCK // 8 // max(1, len(self.names)))
         try:
             for batch in self._file.iter_batches(size, use_threads=False):
-                columns = _flat(self._arrow.Table.from_batches([batch])).columns
                 done += len(batch)
-                self._source.advance(done / self._file.metadata.num_rows)
+                # Some writers of repeated columns leave the count of rows at 0.
+                self._source.advance(done / max(1, done, self._file.metadata.num_rows))
                 if len(batch):
-                    yield Block(range(done - len(batch) + 1, done + 1), [self._cells(c) for c in columns])
+                    yield Block(range(done - len(batch) + 1, done + 1), list(self._columns(batch.columns)))
         except (self._arrow.ArrowException, OSError, ValueError) as error:
             raise self._damaged(error) from None
 
@@ -81,10 +99,3 @@ def _text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return "" if value is None else str(value)
-
-
-def _flat(table: Any) -> Any:
-    """A table with the fields of its structs as columns, named `acc.x`."""
-    while (flatter := table.flatten()).schema != table.schema:
-        table = flatter
-    return table

@@ -147,21 +147,22 @@ class Pivot:
         assert batch.times is not None
         keys, which = numbered(batch.keys(sensor))
         entries = np.empty(batch.rows.shape, ENTRY)
-        entries["time"] = self._on_grid(batch.times)[:, None]
+        entries["time"] = on_grid(batch.times, self._every)[:, None]
         entries["sensor"] = np.array([sensors.setdefault(key, len(sensors)) for key in keys])[which, None]
         entries["channel"], entries["value"] = self._series.places(batch), batch.rows
-        kept = (entries["channel"] >= 0) & ~np.isnan(batch.rows)
         for channel, markers in enumerate(self._markers):
             for marker in markers:
-                kept &= (entries["channel"] != channel) | (batch.rows != marker)
-        return entries[kept]
+                entries["value"][(entries["channel"] == channel) & (batch.rows == marker)] = np.nan
+        return entries[entries["channel"] >= 0]
 
-    def _on_grid(self, times: Floats) -> Floats:
-        if self._every is None:
-            return times
-        # A time that is on an edge but for the rounding of floats belongs to the interval that starts there.
-        steps: Floats = np.floor((times + 2 * np.spacing(np.abs(times))) / self._every)
-        return steps * self._every
+
+def on_grid(times: Floats, every: float | None) -> Floats:
+    """The start of each time's interval."""
+    if every is None:
+        return times
+    # A time that is on an edge but for the rounding of floats belongs to the interval that starts there.
+    steps: Floats = np.floor((times + 2 * np.spacing(np.abs(times))) / every)
+    return steps * every
 
 
 class _Rows:
@@ -178,7 +179,6 @@ class _Rows:
 
     def add(self, entries: NDArray[Any]) -> Chunk | None:
         width = len(self._channels)
-        values = entries["value"]
         steps = np.diff(entries["time"], prepend=self._time)
         if (steps < 0).any():
             self._source.note(
@@ -186,7 +186,11 @@ class _Rows:
                 "A file is sorted first, so save the table as one if that happens often."
             )
         times = np.append(self._time, entries["time"][steps != 0])
-        cells = np.cumsum(steps != 0) * width + entries["channel"]
+        # A time at which every value is missing is a row all the same, as it is in a wide table.
+        present = ~np.isnan(entries["value"])
+        cells = (np.cumsum(steps != 0) * width + entries["channel"])[present]
+        entries = entries[present]
+        values = entries["value"]
         counts = np.bincount(cells, minlength=len(times) * width).astype(float)
         if self._every:
             sums = np.bincount(cells, values, len(counts)).astype(float)

@@ -20,6 +20,8 @@ from dibit_sensor.recordings.values import Batch
 SAMPLE_ROWS, SAMPLE_CHANNELS = 8192, 16
 # A channel named "sensor" with more different whole numbers than this is a sensor's reading.
 MAX_NUMBERED = 64
+# A status or a quality has no more different numbers than this.
+MAX_CODES = 10
 GRIDS = ("1ms", "10ms", "100ms", "1s", "2s", "5s", "10s", "30s", "1m", "5m", "15m", "1h", "6h", "1d")
 
 
@@ -61,8 +63,9 @@ def is_unfinished(blocks: Iterable[Block], columns: Sequence[Column], long: bool
 class Sample:
     """What the labels do: counts over all rows, and every row of some of the times, chosen by their hash."""
 
-    def __init__(self, batches: Iterable[Batch], columns: Sequence[Column]) -> None:
+    def __init__(self, batches: Iterable[Batch], columns: Sequence[Column], values: Sequence[Column]) -> None:
         self.columns = list(columns)
+        self._measured = list(values[:SAMPLE_CHANNELS])
         self._rows = 0
         # For each column, the steps in time (back, none, on) between rows whose labels differ.
         self._changes = np.zeros((len(columns), 3), dtype=np.int64)
@@ -129,16 +132,26 @@ class Sample:
         # Any label parts rows that a coarse clock stamped alike, but only a series' leaves each on its own.
         return found[len(known) :] if self._places(found) >= 0.9 * len(self._times) else []
 
-    def takes_turns(self, column: Column, hints: int) -> bool:
-        """Whether the labels alternate, or time starts over with each, more than a machine's state would.
-
-        The more `hints` the names of the columns give, from 0 to 2, the less it takes.
-        """
+    def restarts(self, column: Column) -> bool:
+        """Whether time starts over with each label."""
         changes = self._changes[self.columns.index(column)]
         against = 0 if self._steps[2] >= self._steps[0] else 2
-        restarts = changes[against] >= max(1, changes.sum() / 2, self._steps[against] / 2)
-        needed = {0: max(0.95 * (self._rows - 1), 10), 1: max(0.3 * self._rows, 3), 2: 1}[hints]
-        return bool(restarts or changes.sum() >= needed)
+        return bool(changes[against] >= max(1, changes.sum() / 2, self._steps[against] / 2))
+
+    def changes(self, column: Column, share: float, least: int) -> bool:
+        """Whether the label changes in this share of the rows, and at least so often."""
+        return bool(self._changes[self.columns.index(column)].sum() >= max(share * (self._rows - 1), least))
+
+    def alternates(self, column: Column) -> bool:
+        return self.changes(column, 0.95, 10)
+
+    def varies(self, column: Column, series: Sequence[Column]) -> bool:
+        """Whether a column of numbers has more than one value within some series."""
+        if column not in self._measured:
+            return True
+        pairs = np.column_stack([self._groups(series), self._values[:, self._measured.index(column)]])
+        pairs = np.unique(pairs[~np.isnan(pairs[:, 1])], axis=0)
+        return len(pairs) > len(np.unique(pairs[:, 0]))
 
     def sets_levels(self, column: Column) -> bool:
         """Whether the labels account for much of some channel's variance, and for more than chance would."""
@@ -193,30 +206,39 @@ def find_names(sample: Sample, values: Column, sensor: Sequence[Column], whole: 
     plain = names.names_values(values.written)
     found = [column for column in sample.separating(sensor) if column in others]
 
-    def hints(column: Column) -> int:
-        # A state or a quality may flip often beside a column named "value", so that name alone is no hint.
-        if column not in hinted:
-            return 0
-        if plain:
-            return 2
-        return 0 if column.numeric else 1
+    def takes_turns(column: Column) -> bool:
+        # A machine's mode may flip in every row, so only a label that is named as a series is judged by that.
+        if column not in hinted or (column.numeric and not plain):
+            return False
+        return sample.changes(column, 0, 1) if plain else sample.changes(column, 0.3, 3)
 
-    found = found or [column for column in others if sample.takes_turns(column, hints(column))]
+    found = found or [column for column in others if sample.restarts(column) or takes_turns(column)]
     if plain and not whole:
         # The other names of a live table may be yet to come, and must not be pooled with the first.
         found += [c for c in hinted if not c.numeric and names.SERIES_WORDS & set(names.words(c.written))]
     return [column for column in others if column in found or column in hinted] if found else []
 
 
+def may_be_details(value: Column, others: Sequence[Column], named: Sequence[Column]) -> bool:
+    """Whether columns that vary beside one named "value" could describe it, as a quality code does."""
+
+    def is_code(column: Column) -> bool:
+        return column.integral and len(column.labels) <= MAX_CODES
+
+    quantities = any(names.SERIES_WORDS & set(names.words(column.written)) for column in named)
+    return all(map(is_code, others)) or (quantities and not is_code(value))
+
+
 def find_devices(sample: Sample) -> Column | None:
     """A column whose labels may be devices."""
-    varied = [column for column in sample.columns if len(column.labels) > 1]
+    varied = [column for column in sample.columns if len(column.labels) > 1 and not column.decorated]
     found = sample.separating() + [
         column
         for column in varied
         if (not column.numeric and names.hints_label(column.written))
         or "id" in names.words(column.written)
-        or sample.takes_turns(column, 0)
+        or sample.restarts(column)
+        or sample.alternates(column)
         or sample.sets_levels(column)
     ]
     return found[0] if found else None

@@ -45,7 +45,11 @@ class Moment(NamedTuple):
 
 
 def is_time(text: str) -> bool:
-    return bool(STAMP.fullmatch(text) or CLOCK.fullmatch(text))
+    return bool(STAMP.fullmatch(text) or is_clock(text))
+
+
+def is_clock(text: str) -> bool:
+    return bool(CLOCK.fullmatch(text.removeprefix("-")))
 
 
 def parse_stamp(text: str, order: str | None) -> Moment | None:
@@ -61,7 +65,10 @@ def parse_stamp(text: str, order: str | None) -> Moment | None:
 
 
 def parse_clock(text: str) -> Moment | None:
-    """A time of day, or the time on a stopwatch."""
+    """A time of day, or the time on a stopwatch, which is negative before its start."""
+    if text.startswith("-") and text[1:2].isdigit():
+        moment = parse_clock(text[1:])
+        return moment and Moment(-moment.seconds, moment.offset)
     if match := MINUTES.fullmatch(text):
         return Moment(float(match[1]) * 60 + float(match[2].replace(",", ".")), None)
     return _clock(match) if (match := CLOCK.fullmatch(text)) else None

@@ -83,6 +83,18 @@ def time_unit(name: str, unit: str = "") -> float | None:
     return None
 
 
+def has_time_unit(name: str, unit: str) -> bool:
+    """Whether a column's unit is one of time. In a symbol the case counts, as mS is millisiemens.
+
+    >>> has_time_unit("Ticks [ms]", ""), has_time_unit("EC (mS)", ""), has_time_unit("L", "H")
+    (True, False, False)
+    """
+    texts = (unit.strip("()[] "), *re.findall(r"[(\[]\s*(\w+)\s*[)\]]", name)[-1:])
+    return any(
+        len(words(text)) == 1 and time_unit(text) and (text.islower() or len(text) > 2) for text in texts
+    )
+
+
 def zone_of(name: str) -> str | None:
     """The time zone that a name states, as --timezone takes it.
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -10,11 +9,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from dibit_protocol.values import Floats, printable
+from dibit_protocol.values import Floats
 from dibit_sensor.recordings.table import Cells
 
 MISSING = frozenset(
     {"", "?", ".", "-", "--", "---", "----", "–", "—", "\\n", "nil", "none", "null", "missing", "undefined"}
+    | {"unavailable", "unknown"}
     | {"na", "n/a", "n.a.", "<na>", "#na", "#n/a", "#n/a n/a", "#nv", "nat", "nan", "-nan", "+nan"}
     | {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"}
 )
@@ -35,20 +35,31 @@ TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ONE_WAY = {
     mark: re.compile(rf"^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$).*[{mark}]", re.M) for mark in ".,"
 }
+# Data loggers pad between a sign and its digits, and ledgers put the minus last.
+_SIGN_APART = re.compile(r"([-+]) +(\.?\d[\d.,]*(?:[eE][-+]?\d+)?)|(\d(?:[\d.,' ]*\d)?)-", re.A)
+# A number with a mark or a unit, such as (3.1), <0.5 or 12 V.
+DECORATED = re.compile(r"\W{0,3}(?:\d+(?:,\d+)*(?:\.\d+)?|\d+(?:\.\d{3})*,\d+)(?:[eE][-+]?\d+)?\D{0,6}")
 # So many decimal commas with no point among them settle the mark, and the rest can be parsed quickly.
 DECISIVE = 1000
 OTHER = {".": ",", ",": "."}
 
 
 def tidy(cell: str) -> str:
-    """A cell without padding, and with typographic signs, spaces and full-width digits made plain."""
+    """A cell without padding, and with signs, spaces and full-width digits made plain.
+
+    >>> tidy(" − 3.1"), tidy("3.1-")
+    ('-3.1', '-3.1')
+    """
     if not cell.isascii():
         # Not all of NFKC: it would turn 10² into 102.
         cell = "".join(
             unicodedata.normalize("NFKC", char) if char.isspace() or "！" <= char <= "～" else char
             for char in cell
         ).replace("−", "-")
-    return cell.strip()
+    cell = cell.strip()
+    if match := _SIGN_APART.fullmatch(cell):
+        return f"-{match[3]}" if match[3] else match[1] + match[2]
+    return cell
 
 
 def to_number(text: str, decimal: str, thousands: str | None) -> float | None:
@@ -67,6 +78,9 @@ def any_number(text: str) -> float | None:
         return None
     if _SIMPLE.fullmatch(text):
         return float(text)
+    if text.count(",") > 3 and "." not in text:
+        # A list such as 101,102,103,104,105 is likelier than so large a number.
+        return None
     for decimal, thousands in ((".", None), (",", None), (".", ","), (",", ".")):
         if (value := to_number(text, decimal, thousands)) is not None:
             return value
@@ -164,7 +178,7 @@ class Notation:
         text = tidy(cell)
         value = any_number(text)
         if value is None:
-            grouped = to_number(text, self.decimal or ".", "_") if self.thousands == "_" else None
+            grouped = to_number(text, self.decimal or ".", self.thousands) if self.thousands else None
             if grouped is not None:
                 return grouped
             if text.lower() not in self.words:
@@ -180,35 +194,8 @@ class Notation:
             value = to_number(text, self.decimal or ".", self.thousands)
         return math.nan if value is None and text.lower() in self.words else value
 
-    def complaint(self, cell: str) -> str:
-        """Why a cell was refused and the way out, to follow the cell and its column."""
-        text = tidy(cell)
-        if TWO_WAYS.fullmatch(text):
-            mark = "," if "," in text else "."
-            return (
-                f"could be {text.replace(mark, '')} or {text.replace(',', '.')}. "
-                f"Pass --thousands {mark} for the first or --decimal {mark} for the second."
-            )
-        if any_number(text) is not None:
-            decimal = self.decimal or "."
-            if to_number(text, decimal, OTHER[decimal]) is not None:
-                return f"has its digits in groups. Pass --thousands {OTHER[decimal]} to read it."
-            return (
-                f'does not have the decimal mark "{decimal}". '
-                f"Correct it, or pass --decimal {OTHER[decimal]} if that is the file's mark."
-            )
-        match = re.fullmatch(r"\((.+)\)|(.+)-", text)
-        if match and any_number(match[1] or match[2]):
-            return f"is not a number. If it is negative, write -{match[1] or match[2]}."
-        return f"is not a number. If it marks a missing value, pass --missing {argument(text)}."
-
 
 def is_called(given: str, index: int | None, name: str) -> bool:
     """Whether the COLUMN of COLUMN=VALUE is this column's name, in any case, or its number."""
     given = given.strip().casefold()
     return given == tidy(name).casefold() or (index is not None and given == str(index + 1))
-
-
-def argument(text: str) -> str:
-    """Text as it would be typed after a flag."""
-    return shlex.quote(printable(text[:60]))

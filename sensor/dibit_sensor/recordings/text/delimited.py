@@ -9,7 +9,7 @@ from dibit_protocol.values import listing
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import Block, Cells, Heading, Table, quoted
 from dibit_sensor.recordings.text import sections
-from dibit_sensor.recordings.text.footer import Footer
+from dibit_sensor.recordings.text.footer import RULE, Footer
 from dibit_sensor.recordings.text.lines import Lines, join_quoted, read_lines
 from dibit_sensor.recordings.text.parsing import Parser
 from dibit_sensor.recordings.text.splitting import (
@@ -56,6 +56,7 @@ class Delimited(Table):
         self._source = source
         self._layout = layout
         self._encoding = encoding
+        self._alike: dict[str, dict[str, str]] = {}
         for note in layout.notes:
             source.note(note)
 
@@ -78,11 +79,25 @@ class Delimited(Table):
                     if not preview:
                         self.latest_heading = Heading.of(section.layout.names, section.layout.units)
                     if text != batch.texts[index]:
-                        self._source.note(f"Skipped the start of line {number}: a row is cut short there.")
+                        self._note_each(
+                            "cut rows", f"Skipped the start of line {number}: a row is cut short there."
+                        )
             rest = Lines(batch.numbers[done:], batch.texts[done:], batch.cut)
             yield from self._blocks_of(rest, section, preview)
         if self._source.whole or not preview:
             section.footer.end()
+
+    def _note_each(self, topic: str, text: str, cause: str | None = None) -> None:
+        """A live source tells each cause as it comes. A file tells the first, and counts the others."""
+        if self._source.live:
+            self._source.note(text, topic=f"{topic} {cause or text}")
+            return
+        alike = self._alike.setdefault(topic, {})
+        alike.setdefault(cause or text, text)
+        first, *others = alike.values()
+        self._source.revise(
+            topic, f"{first} Later lines have {len(others):,} more like it." if others else first
+        )
 
     def _first_section(self) -> _Section:
         return _Section(self._source, self._layout, list(range(len(self._layout.names))))
@@ -113,7 +128,7 @@ class Delimited(Table):
             said += f" They lack {listing(dropped)}."
         if added and not preview:
             said += f" New columns can't join a live source, which leaves out {listing(added)}."
-        self._source.note(said, topic=f"names {text}")
+        self._note_each("new names", said, text)
         return _Section(self._source, sections.layout_below(self._layout, number, cells, places), places)
 
     def _blocks_of(self, batch: Lines, section: _Section, preview: bool) -> Iterator[Block]:
@@ -123,7 +138,7 @@ class Delimited(Table):
         if lines.cut:
             self._check_last(lines, section)
         section.latest = (section.latest + lines.texts[-COMPARED:])[-COMPARED:]
-        for block in section.parser.blocks(lines, self.points, preview):
+        for block in section.parser.blocks(lines, self, preview):
             columns: list[Cells] = [np.full(len(block.lines), np.nan)] * len(self.names)
             for place, cells in zip(section.places, block.columns, strict=True):
                 if place is not None:
@@ -181,6 +196,9 @@ class Delimited(Table):
             return True
         if self._comment.match(text):
             self._source.note(f"Skipped comments among the rows, the first on line {number}.", "comments")
+            return True
+        if text.strip() in self._layout.preamble and RULE.fullmatch(text):
+            section.footer.rule(number)
             return True
         if text.strip() in self._layout.preamble or self._is_units(text, section):
             self._source.note(f"Skipped lines that repeat the header, the first on line {number}.", "repeats")

@@ -1,15 +1,18 @@
 """Tells the last rows of a table from what was written below it: totals, remarks and scratch cells."""
 
 import re
+from bisect import bisect_left
 
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import names
 from dibit_sensor.recordings.table import quoted
+from dibit_sensor.recordings.text.headers import against
 from dibit_sensor.recordings.text.lines import Lines
 from dibit_sensor.recordings.text.splitting import Layout, classify
 
 TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|summe:?|gesamt:?|totale:?", re.I)
 STATISTIC = re.compile(r"(?:mean|average|avg|median|min|minimum|max|maximum|std|stdev|count)\.?:?", re.I)
+RULE = re.compile(r"[\s,;|+]*(?:[-=_]{5,}[-=_\s,;|+]*|(?:[=_]{2,}[\s,;|+]*)+)")
 # More lines than this are not a footer.
 MAX_FOOTER = 100
 # So few whole rows after a file's only empty line may be results worked out from the others.
@@ -31,12 +34,18 @@ class Footer:
         self._rows = self._gaps = self._last_row = 0
         # The numbers of the latest empty lines.
         self._blanks: list[int] = []
+        # Those of the latest rules that were skipped.
+        self._rules: list[int] = []
 
     def blank(self, number: int) -> None:
         follows_blank = number - 1 in self._blanks[-1:]
         if not follows_blank and number > self._layout.start:
             self._gaps += 1
         self._blanks = [*self._blanks[-MAX_FOOTER:], number]
+
+    def rule(self, number: int) -> None:
+        self.blank(number)
+        self._rules = [*self._rules[-MAX_FOOTER:], number]
 
     def rows(self, batch: Lines) -> Lines:
         """The lines, of these and those held before, that are sure to be no footer."""
@@ -56,6 +65,7 @@ class Footer:
             set_apart = parted and self._rows + index > 0 and numbers[index] - 1 in self._blanks
             if (below and cut == index + 1) or set_apart:
                 cut = index
+        cut = min(cut, self._ruled_off(batch))
         self._held = Lines(numbers[cut:], texts[cut:])
         self._rows += cut
         self._last_row = numbers[cut - 1] if cut else self._last_row
@@ -67,10 +77,37 @@ class Footer:
             more = f" and {len(texts) - 1} more" if len(texts) > 1 else ""
             self._source.note(f"Skipped line {numbers[0]} ({quoted(texts[0], 40)}){more} below the rows.")
         elif self._gaps == 1 and 0 < self._last_row - self._blanks[-1] <= min(FEW, self._rows / 4):
+            kind = "rule on line" if self._rules else "empty line"
             self._source.note(
-                f"What follows the empty line {self._blanks[-1]} was taken for rows. If it is sums or other "
+                f"What follows the {kind} {self._blanks[-1]} was taken for rows. If it is sums or other "
                 "results, delete it."
             )
+
+    def _ruled_off(self, batch: Lines) -> int:
+        """The place of the first line at or below a rule that no whole row follows, or else the end."""
+        numbers, texts, _ = batch
+        end = len(texts)
+        if self._is_endless:
+            return end
+        rules = list(self._rules)
+        while end > max(0, len(texts) - MAX_FOOTER) and not self._is_whole(texts[end - 1]):
+            end -= 1
+            if RULE.fullmatch(texts[end]):
+                rules.append(numbers[end])
+        last_row = numbers[end - 1] if end else self._last_row
+        below = [number for number in rules if number > last_row > 0]
+        return bisect_left(numbers, min(below)) if below else len(texts)
+
+    @property
+    def _is_endless(self) -> bool:
+        """A live source has no end to wait for, and a bad line is to be reported at once."""
+        return self._source.live and (self._source.followed or not self._source.whole)
+
+    def _is_whole(self, text: str) -> bool:
+        layout = self._layout
+        row = classify(layout.dialect, 0, text)
+        fits = layout.least <= row.width <= len(layout.names) and not against(row, layout.kinds)[1]
+        return fits and not self._is_sparse(text)
 
     def _watch_times(self, texts: list[str], time: int) -> None:
         timed = [any(self._layout.dialect.split(text)[time : time + 1]) for text in texts]
@@ -84,8 +121,7 @@ class Footer:
         named = labels and self._time is not None and any(cells[self._time : self._time + 1])
         if (TOTAL.fullmatch(label) and not named) or (STATISTIC.fullmatch(label) and not labels):
             return True
-        if self._source.live and (self._source.followed or not self._source.whole):
-            # A live source has no end to wait for, and a bad line is to be reported at once.
+        if self._is_endless:
             return False
         alone = len(layout.names) > 1 and not any(cells[1:])
         odd = alone or not layout.least <= len(cells) <= len(layout.names)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 from dibit_protocol.values import listing
@@ -24,9 +25,9 @@ def find_header(
     rows: Sequence[Row],
     first: int,
     layout: Layout,
-    given: int | None,
+    given: range | None,
 ) -> Row | None:
-    """The line of names. `rows[first]` is the first row of data, and `given` is the value of --header."""
+    """The line of names. `rows[first]` is the first row of data, and `given` has the lines of --header."""
     if given is None:
         header = _fitting_header(rows, first, layout) or _commented_header(lines, layout)
         if not header or _are_units([cell for cell in header.cells if cell]):
@@ -34,9 +35,36 @@ def find_header(
         return header
     if not given:
         return None
-    if (text := dict(lines).get(given)) is None:
-        raise source.error("the line is empty. Give --header the line that has the names.", given)
-    return classify(layout.dialect, given, uncommented(text))
+    texts = dict(lines)
+    if empty := [line for line in given if line not in texts]:
+        raise source.error("the line is empty. Give --header the line that has the names.", empty[0])
+    found = [classify(layout.dialect, line, uncommented(texts[line])) for line in given]
+    return _joined(found, rows[first], layout) if len(found) > 1 else found[0]
+
+
+def _joined(lines: Sequence[Row], data: Row, layout: Layout) -> Row:
+    """Names that run over several lines. Between spaces, a word goes to the column that it stands over."""
+    if layout.dialect.delimiter == " ":
+        guide = next((row for row in reversed(lines) if row.width == data.width), data)
+        edges = [word.span() for word in re.finditer(r"\S+", guide.text.expandtabs())]
+        columns: list[Sequence[str]] = [[] for _ in edges]
+        for word in (word for row in lines for word in re.finditer(r"\S+", row.text.expandtabs())):
+            overlaps = [min(stop, word.end()) - max(start, word.start()) for start, stop in edges]
+            place = overlaps.index(max(overlaps))
+            columns[place] = [*columns[place], word[0]]
+    else:
+        columns = list(zip_longest(*(row.cells for row in lines), fillvalue=""))
+    cells = [" ".join(filter(None, words)) for words in columns]
+    return lines[-1]._replace(cells=cells, kinds="t" * len(cells))
+
+
+def may_run_on(row: Row, header: Row, layout: Layout) -> bool:
+    """Whether a line next to the names could have more words of them."""
+    cells = [cell for cell in row.cells if cell]
+    aligned = layout.dialect.delimiter != " " or "  " in row.text.strip()
+    is_words = len(cells) > 1 and not row.has_values and not cells[0].endswith(":")
+    has_units = _are_units(cells) or (row.line > header.line and any(map(UNIT.fullmatch, cells)))
+    return abs(row.line - header.line) == 1 and aligned and is_words and not has_units
 
 
 def uncommented(text: str) -> str:

@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
+from dibit_sensor.recordings.advice import either
 from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling.numbers import MISSING, any_number, tidy
 from dibit_sensor.recordings.table import quoted
-from dibit_sensor.recordings.text.headers import against, find_header, mismatch, take_header
+from dibit_sensor.recordings.text.headers import against, find_header, may_run_on, mismatch, take_header
 from dibit_sensor.recordings.text.sections import first_section
 from dibit_sensor.recordings.text.splitting import (
     COMMENT,
@@ -39,9 +40,10 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         lines = lines[1:]
     if wrapped := is_wrapped([text for _, text in [*lines[:-20][:1], *lines[-20:]]]):
         lines = [(number, unwrap(text)) for number, text in lines]
-    below = [(number, text) for number, text in lines if number > (options.header or 0)]
+    header_end = options.header_end
+    below = [(number, text) for number, text in lines if number > header_end]
     body = [(number, text) for number, text in below if not COMMENT.match(text)]
-    above = [(number, text) for number, text in lines if number == options.header]
+    above = [(number, text) for number, text in lines if number == header_end]
     if not body:
         return None
     delimiter = delimiter or _delimiter(source, [*above, *body], options)
@@ -62,7 +64,9 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     while layout.least > 1 and kinds[layout.least - 1] == "m":
         layout.least -= 1
 
-    header = find_header(source, lines, rows, first, layout, options.header)
+    header = find_header(
+        source, lines, rows, first, layout, None if options.header is None else options.header_lines
+    )
     if not (source.full or end) and not _is_settled(rows[first:], layout, header, source.quiet):
         return None
     if header:
@@ -84,11 +88,13 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         )
     if skipped:
         more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
-        layout.notes.append(
-            f"Skipped line {skipped[0].line} ({quoted(skipped[0].text, 40)}){more} above the rows. "
-            + (f"The names are from line {header.line}; " if header else "No line has names; ")
-            + "--header overrides that."
-        )
+        said = f"Skipped line {skipped[0].line} ({quoted(skipped[0].text, 40)}){more} above the rows. "
+        said += f"The names are from line {header.line}; " if header else "No line has names; "
+        said += "--header overrides that."
+        if header and (beside := [row.line for row in skipped if may_run_on(row, header, layout)]):
+            run = sorted([header.line, *beside])
+            said += f" If they run over several lines, pass --header {run[0]}-{run[-1]}."
+        layout.notes.append(said)
     return layout
 
 
@@ -112,10 +118,8 @@ def _delimiter(source: Source, lines: Sequence[tuple[int, str]], options: ReadOp
         return NONE
     if TITLE.search(name) or options.header == 0:
         return delimiter
-    raise source.error(
-        f"{quoted(rows[-1][1])} could be one number or two. Pass --decimal , (one) or --delimiter , (two).",
-        rows[-1][0],
-    )
+    error = source.error(f"{quoted(rows[-1][1])} could be one number or two.", rows[-1][0])
+    raise either(error, {"--decimal ,": "for one", "--delimiter ,": "for two"})
 
 
 def _usual_kinds(rows: Sequence[Row]) -> str:
@@ -129,12 +133,14 @@ def _first_row(rows: Sequence[Row], kinds: str) -> int:
     """The first row that is plainly data."""
     full = [index for index, row in enumerate(rows) if row.width == len(kinds) and row.has_values]
     fitting = [index for index in full if not against(rows[index], kinds)[1]] or full
-    # Details such as "Rate,100," fit a table whose first column is text, but come before its names.
+    # Details such as "Rate,100," or a lone "1000,,," may fit a table, but come before its names.
+    usual = len(kinds) - kinds.count("m")
     for index, row in enumerate(rows[: fitting[-1]]):
-        if row.kinds[0] != "t":
+        cells = [cell for cell in row.cells if cell]
+        if row.kinds[0] != "t" and 2 * len(cells) > usual:
             break
-        if row.kinds == "t" * len(kinds):
-            if len(set(row.cells)) == row.width:
+        if row.width == len(kinds) and row.kinds.rstrip("m") == "t" * len(kinds.rstrip("m")):
+            if len(set(cells)) == len(cells):
                 return next(later for later in fitting if later > index)
             break
     return fitting[0]

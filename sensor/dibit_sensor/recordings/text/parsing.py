@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dibit_sensor.recordings.source import Source
-from dibit_sensor.recordings.table import Block, Cells, quoted
+from dibit_sensor.recordings.table import Block, Cells, Table, quoted
 from dibit_sensor.recordings.text.lines import Lines, note_cut
 from dibit_sensor.recordings.text.splitting import Dialect, Layout
 
@@ -23,9 +23,9 @@ class Parser:
         self._kinds = layout.kinds[: len(layout.kinds) - layout.surplus]
         self._dtype = np.dtype([("", "f8" if kind == "n" else "O") for kind in self._kinds])
 
-    def blocks(self, lines: Lines, points: bool, preview: bool) -> Iterator[Block]:
-        """`points` is as in `Table`."""
-        if block := self._parse_regular(lines, points):
+    def blocks(self, lines: Lines, table: Table, preview: bool) -> Iterator[Block]:
+        block = None if table.verbatim else self._parse_regular(lines, table.points)
+        if block:
             yield block
         else:
             yield from self._parse(lines, preview)

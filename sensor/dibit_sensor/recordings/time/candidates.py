@@ -1,13 +1,21 @@
 """Which columns could give each row's time, and in what unit."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from dibit_protocol.time_text import TIME_UNITS
-from dibit_sensor.recordings.columns.channels import calendar_parts, is_numeric_time, is_unix
+from dibit_sensor.recordings.columns.channels import (
+    calendar_parts,
+    is_compact,
+    is_numeric_time,
+    is_surely_time,
+    is_unix,
+)
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.spelling import dates, names
 from dibit_sensor.recordings.spelling.numbers import any_number
+from dibit_sensor.recordings.spelling.time_format import TimeFormat
 
 DAY = 86400.0
 SCALES = {"hour": 3600.0, "minute": 60.0, "second": 1.0}
@@ -28,6 +36,8 @@ class Choice:
     anchor: Column | None = None
     # The seconds at 0 and for each step, where `date` counts samples.
     sampling: tuple[float, float] | None = None
+    # How the cells of `date` are written, if the user has said.
+    form: TimeFormat | None = None
 
     @property
     def columns(self) -> list[Column]:
@@ -35,7 +45,7 @@ class Choice:
 
 
 def is_clock(column: Column) -> bool:
-    if not column.dated or not any(map(dates.CLOCK.fullmatch, column.examples)):
+    if not column.dated or not any(map(dates.is_clock, column.examples)):
         return False
     # 10.03.04 is a date or a time of day, and only the name can tell.
     said = set(names.words(column.written))
@@ -49,16 +59,6 @@ def is_date(column: Column) -> bool:
         return (is_compact(column) and column.high < 1e8) or (is_serial(column) and column.integral)
     moments = [dates.parse_stamp(text, column.date_order or "dmy") for text in column.examples]
     return column.dated and not is_clock(column) and all(m.seconds % DAY == 0 for m in moments if m)
-
-
-def is_compact(column: Column) -> bool:
-    """Whether it has dates as digits: 20240131, 202401311330 or 20240131133000."""
-    scales = (1, 1e4, 1e6) if names.DATE_WORDS & set(names.words(column.written)) else (1e4, 1e6)
-    return (
-        column.integral
-        and names.time_unit(column.written, column.unit) is None
-        and any(19000101 * scale <= column.low <= column.high < 21000101 * scale for scale in scales)
-    )
 
 
 def is_serial(column: Column) -> bool:
@@ -212,9 +212,10 @@ def choices(columns: Sequence[Column], zoned: bool) -> list[Choice]:
         *unix,
         *_from_calendar(columns),
         *dated,
+        *(each for each in numeric if is_surely_time(each.date[0])),
+        *(_from(column, columns) for column in columns if is_clock(column) and not written),
         *numeric,
         *_from_sampling(columns),
-        *(_from(column, columns) for column in columns if is_clock(column) and not written),
     ]
     # A column that has the same time in every row tells when the export or the recording began.
     found.sort(key=lambda each: all(map(_is_constant, each.columns)))
@@ -233,6 +234,33 @@ def _is_constant(column: Column) -> bool:
     return column.low == column.high if column.numeric else len(column.labels) == 1
 
 
+def formatted_choices(text: str, columns: Sequence[Column], chosen: list[Column]) -> list[Choice]:
+    """What --time-format reads: the columns of --time-column, or else each run of columns that it fits."""
+    if chosen:
+        return [_formatted(text, chosen)]
+    widths = range(1, len(TimeFormat(text).words) + 1)
+    runs = (
+        list(columns[start : start + width]) for width in widths for start in range(len(columns) + 1 - width)
+    )
+    found = [choice for run in runs if _fits(choice := _formatted(text, run))]
+    return [each for each in found if each.date[0].dated or names.hints_time(each.date[0].written)] or found
+
+
+def _formatted(text: str, columns: list[Column]) -> Choice:
+    *whole, last = columns
+    rest = re.fullmatch(r"(.*%.*?)[\s,;]+%f\s*", text)
+    if not (rest and whole and last.numeric and last.integral):
+        return Choice(columns, form=TimeFormat(text))
+    # In a column of its own, 39 is so many milliseconds or microseconds, where strptime would read 0.39.
+    digits = max(len(last.first_cell), len(f"{last.high:.0f}"))
+    unit = names.time_unit(last.written, last.unit) or (1e-3, 1e-6, 1e-9)[min(2, (digits - 1) // 3)]
+    return Choice(whole, [(last, unit)], form=TimeFormat(rest[1]))
+
+
+def _fits(choice: Choice) -> bool:
+    return bool(choice.form and choice.form.parse(" ".join(column.first_cell for column in choice.date)))
+
+
 def given_choice(chosen: list[Column], columns: Sequence[Column]) -> Choice | None:
     """What the columns of --time-column mean, if they make a time."""
     first, *rest = chosen
@@ -245,11 +273,14 @@ def given_choice(chosen: list[Column], columns: Sequence[Column]) -> Choice | No
     unit = names.time_unit(rest[0].written, rest[0].unit) or 1.0
     if len(rest) == 1 and unit < 1:
         return Choice([first], [(rest[0], unit)])
-    by_year = rest[0].high > 12 or calendar_parts(columns).get("day of year") is rest[0]
+    part = next((part for part, column in calendar_parts(columns).items() if column is rest[0]), None)
+    # One stray 39 among months doesn't make them days of the year.
+    beyond = rest[0].low > 12 or len(rest[0].labels) > 13 or not rest[0].integral or len(rest) == 1
+    by_year = part == "day of year" or (part != "month" and beyond)
     fields = 2 if by_year else 3
     date, clock = chosen[:fields], chosen[fields:]
-    if len(date) < fields or len(clock) > len(SCALES) or first.high > 9999:
+    if len(date) < fields or len(clock) > len(SCALES) or not 1000 <= first.low <= first.high <= 9999:
         return None
-    if len(clock) == 1 and clock[0].high > 24:
+    if len(clock) == 1 and clock[0].high >= 100:
         return Choice(date, [(clock[0], None)]) if clock[0].sexagesimal else None
     return Choice(date, list(zip(clock, SCALES.values(), strict=False)))

@@ -1,5 +1,6 @@
 """The cells of a table's time columns as seconds since 1970."""
 
+import calendar
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -12,12 +13,14 @@ import numpy as np
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.time_text import TIME_UNITS
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats
-from dibit_sensor.recordings.columns.channels import is_unix, select
+from dibit_sensor.recordings.advice import argument, either
+from dibit_sensor.recordings.columns.channels import is_compact, is_unix, select, selection
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.options import SERIAL, ReadOptions, zone
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import dates, names
 from dibit_sensor.recordings.spelling.numbers import Notation, tidy
+from dibit_sensor.recordings.spelling.time_format import TimeFormat, fitting_formats
 from dibit_sensor.recordings.table import Block, Cells, Table, labels, quoted, shown
 from dibit_sensor.recordings.time import candidates
 from dibit_sensor.recordings.time.candidates import DAY, Choice
@@ -27,6 +30,10 @@ SERIAL_1970 = 25569
 UNIT_NAMES = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 # Every zone's offset is a multiple of this.
 QUARTER_HOUR = 900
+# The most seconds that a column of hours, minutes or seconds may stand for. A day may end at 24 or in a leap.
+MOST = {3600.0: DAY, 60.0: 3600.0, 1.0: 61.0}
+# Two clocks of one recording run alike to within this share.
+PACE = 0.03
 NAN = dates.Moment(math.nan, None)
 BAD = dates.Moment(math.inf, None)
 
@@ -68,20 +75,18 @@ class Timing:
 
     def find(self, columns: Sequence[Column]) -> None:
         """Settle on the columns, or on none."""
-        given = self._options.time_column
-        if given is None:
-            choices = candidates.choices(columns, zoned=bool(self._options.timezone))
-        elif given.lower() == "none":
+        given, form = self._options.time_column, self._options.time_format
+        if given is not None and given.lower() == "none":
             return
-        elif choice := candidates.given_choice(
-            select(self._source, self._table, columns, given, "--time-column"), columns
-        ):
+        chosen = [] if given is None else select(self._source, self._table, columns, given, "--time-column")
+        if form:
+            choices = [self._formatted_choice(form, columns, chosen)]
+        elif not chosen:
+            choices = candidates.choices(columns, zoned=bool(self._options.timezone))
+        elif choice := candidates.given_choice(chosen, columns):
             choices = [choice]
         else:
-            raise self._source.error(
-                "--time-column can't be used: give one column, a date and a time of day, or year, month, day "
-                "and so on."
-            )
+            raise self._source.error(f"--time-column can't be used: {_unknown_way(chosen)}")
         complaints = []
         for choice in choices:
             try:
@@ -89,10 +94,12 @@ class Timing:
                 return
             except Unusable as error:
                 complaints.append(str(error))
-        if given is not None:
-            raise self._source.error(f"--time-column can't be used: {complaints[0]}")
+        if chosen or form:
+            raise self._source.error(
+                f"--time-{'column' if chosen else 'format'} can't be used: {complaints[0]}"
+            )
         complaints += [
-            f"{_example(column)} is not a known way to write a time. ISO 8601 is: 2024-01-31 13:30:00."
+            _unknown_way([column])
             for column in columns
             if column.texts > column.numbers and names.names_time(column.written)
         ]
@@ -100,12 +107,51 @@ class Timing:
             self.complaint = complaints[0]
             self._source.note(f"Times are not used: {self.complaint}")
 
+    def _formatted_choice(self, form: str, columns: Sequence[Column], chosen: list[Column]) -> Choice:
+        found = candidates.formatted_choices(form, columns, chosen)
+        if not found:
+            row = quoted(" ".join(column.first_cell for column in columns))
+            raise self._source.error(
+                f"--time-format {argument(form)} fits no columns of the first row, {row}."
+            )
+        if len(found) > 1:
+            error = self._source.error("--time-format fits more than one choice of columns.")
+            flags = [f"--time-column {selection(choice.columns)}" for choice in found]
+            raise either(error, {flags[0]: "for the first", flags[1]: "for the second"})
+        choice = found[0]
+        for column, unit in choice.added:
+            if unit_given := TIME_UNITS.get(self._options.time_unit or ""):
+                choice.added = [(column, unit_given)]
+            elif unit and not names.time_unit(column.written, column.unit):
+                self._note_unit(column, unit)
+        return choice
+
+    def _note_unit(self, column: Column, unit: float) -> None:
+        self._source.note(
+            f"Column {quoted(column.name)} states no unit, and was read as {UNIT_NAMES[unit]}. If it has "
+            "another, pass --time-unit ms, us, ns or s; if it has dates as digits, pass --time-format."
+        )
+
+    def keeps_pace(self, block: Block, column: Column) -> bool:
+        """Whether a column rises as fast as the time does, and so is another clock."""
+        self.rewind()
+        elapsed, steps = np.diff([self.read(block), self._values(block.columns[column.index])])
+        onward = (elapsed >= 0) & (steps >= 0)
+        stated = names.time_unit(column.written, column.unit)
+        unstated = set(TIME_UNITS.values()) if column.written else set(UNIT_NAMES)
+        return any(
+            math.isclose(steps[onward].sum() * unit, elapsed[onward].sum(), rel_tol=PACE)
+            for unit in ([stated] if stated else unstated)
+        )
+
     def _use(self, choice: Choice) -> None:
         for column in choice.columns:
             if column.starts_missing:
                 raise Unusable(f"column {quoted(column.name)} is empty in the first row. Fill it in.")
         parts: list[tuple[Part, list[Column]]] = []
-        if choice.sampling:
+        if choice.form:
+            parts.append((partial(self._formatted, choice.form), choice.date))
+        elif choice.sampling:
             parts.append((partial(self._numbers, choice.sampling[1], origin=choice.sampling[0]), choice.date))
         elif choice.date:
             parts.append(
@@ -113,7 +159,7 @@ class Timing:
             )
         for column, scale in choice.added:
             if scale:
-                parts.append((partial(self._numbers, scale, offset=math.nan), [column]))
+                parts.append((partial(self._part_of_day, scale), [column]))
             elif column.numeric:
                 parts.append((partial(self._packed_clock, column.high > 2400), [column]))
             else:
@@ -121,11 +167,12 @@ class Timing:
         self._anchor = (self._part(choice.anchor), choice.anchor) if choice.anchor else None
         self._parts = parts
         self.columns = choice.columns
-        self._wraps = not choice.date
+        self._wraps = not (choice.form.has_date if choice.form else choice.date)
         self._zone = self._find_zone(choice)
-        if self._wraps:
+        if self._wraps or (choice.form and not choice.form.has_year):
+            lacking = "date" if self._wraps else "year"
             self._source.note(
-                f"Column {quoted(self.columns[0].name)} has no date, so its times start in 1970."
+                f"Column {quoted(str(self.name))} has no {lacking}, so its times start in 1970."
             )
 
     def _find_zone(self, choice: Choice) -> tzinfo:
@@ -148,10 +195,10 @@ class Timing:
                 self._texts, dates.STAMP, partial(dates.parse_stamp, order=self._date_order(column))
             )
         if not column.numeric:
-            raise Unusable(f"{_example(column)} is not a known way to write a time. ISO 8601 is.")
+            raise Unusable(_unknown_way([column]))
         given = self._options.time_unit
         name = quoted(column.name)
-        if not given and candidates.is_compact(column):
+        if not given and is_compact(column):
             return self._compact
         unit = TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
         if not given and unit and unit > 1 and is_unix(column):
@@ -175,10 +222,7 @@ class Timing:
             # Small steps with fractions are seconds nearly everywhere.
             fine = not column.integral and scale == 1 and not abs(column.step) >= 5
             if not fine:
-                self._source.note(
-                    f"Column {name} states no unit, and was read as {UNIT_NAMES[scale]}. If it has another, "
-                    "pass --time-unit, such as s, ms or us."
-                )
+                self._note_unit(column, scale)
         return partial(self._numbers, scale)
 
     def _date_order(self, column: Column) -> str | None:
@@ -205,6 +249,16 @@ class Timing:
             seconds[others], offsets[others] = np.array([known[texts[row]] for row in others], dtype=float).T
         return seconds, offsets
 
+    def _formatted(self, form: TimeFormat, *columns: Cells) -> tuple[Floats, Floats]:
+        rows = list(zip(*map(labels, columns), strict=True))
+        known = {}
+        for cells in dict.fromkeys(rows):
+            texts = list(map(tidy, cells))
+            is_empty = all(text.lower() in self._notation.words for text in texts)
+            known[cells] = NAN if is_empty else form.parse(" ".join(texts)) or BAD
+        seconds, offsets = np.array([known[cells] for cells in rows], dtype=float).T
+        return seconds, offsets
+
     def _compact(self, cells: Cells) -> tuple[Floats, Floats]:
         texts = [text and f"{text[:8]}T{text[8:]:0<6}" for text in map(tidy, labels(cells))]
         return self._texts(dates.STAMP, partial(dates.parse_stamp, order=None), texts)
@@ -216,20 +270,25 @@ class Timing:
         values[bad] = 1e30
         return values
 
-    def _numbers(
-        self, unit: float, cells: Cells, origin: float = 0, offset: float = 0
-    ) -> tuple[Floats, Floats]:
+    def _numbers(self, unit: float, cells: Cells, origin: float = 0) -> tuple[Floats, Floats]:
         values = self._values(cells)
         # Dividing by 1000 is exact where multiplying by 0.001 is not.
         seconds = values / round(1 / unit) if unit in UNIT_NAMES else values * unit
-        return origin + seconds, np.full(len(values), offset)
+        return origin + seconds, np.zeros(len(values))
+
+    def _part_of_day(self, unit: float, cells: Cells) -> tuple[Floats, Floats]:
+        """Hours, minutes, seconds or their fraction, which must not overflow into the next larger unit."""
+        seconds, _ = self._numbers(unit, cells)
+        impossible = (seconds < 0) | (seconds > MOST.get(unit, math.inf))
+        return np.where(impossible, np.inf, seconds), np.full(len(seconds), np.nan)
 
     def _serial(self, cells: Cells) -> tuple[Floats, Floats]:
         return np.round((self._values(cells) - SERIAL_1970) * DAY, 3), np.full(len(cells), np.nan)
 
     def _packed_clock(self, has_seconds: bool, cells: Cells) -> tuple[Floats, Floats]:
         minutes, seconds = np.divmod(self._values(cells) * (1 if has_seconds else 100), 100)
-        return minutes // 100 * 3600 + minutes % 100 * 60 + seconds, np.full(len(cells), np.nan)
+        clock = minutes // 100 * 3600 + minutes % 100 * 60 + seconds
+        return np.where((clock < 0) | (clock > DAY), np.inf, clock), np.full(len(cells), np.nan)
 
     def _calendar(self, *columns: Cells) -> tuple[Floats, Floats]:
         """Year, month and day, or the year and a day of it that may have a fraction."""
@@ -269,9 +328,12 @@ class Timing:
 
     def error(self, block: Block, row: int) -> RecordingError:
         cell = " ".join(shown(block.columns[column.index], row) for column in self.columns)
+        form = self._options.time_format
+        fault = f"fit --time-format {argument(form)}" if form else "make a possible time like the others"
+        check = "--time-format" if form else "--date-order, --time-unit or --time-format"
         return self._source.error(
-            f"{quoted(cell)} in column {self.name} is not a time like the others. Correct it, check "
-            "--date-order, or pass --time-column none.",
+            f"{quoted(cell)} in column {self.name} does not {fault}. Correct it, check {check}, or pass "
+            "--time-column none.",
             block.lines[row],
             self._table.place,
         )
@@ -316,7 +378,21 @@ def _days(year: float, *rest: float) -> float:
         return math.nan
     month, day, later = (*rest, 0) if len(rest) == 2 else (1, 1, rest[0] - 1)
     days = dates.days_since_1970(int(year), int(month), int(day))
-    return math.inf if days is None or not -1 <= later < 366 else days + later
+    if days is None or year % 1 or month % 1 or not -1 <= later < 365 + calendar.isleap(int(year)):
+        return math.inf
+    return days + day % 1 + later
+
+
+def _unknown_way(columns: Sequence[Column]) -> str:
+    """The complaint about times that only --time-format can read, with the formats that fit if any do."""
+    first, last = (
+        " ".join(cells) for cells in zip(*((c.first_cell, c.last_cell) for c in columns), strict=True)
+    )
+    formats = fitting_formats([first, last]) or fitting_formats([first])
+    flags = " or ".join(f"--time-format {argument(form)}" for form in formats)
+    way = flags or "--time-format with strptime's codes for it, such as '%d.%m.%Y %H:%M'"
+    where = " + ".join(column.name for column in columns)
+    return f"{quoted(first)} in column {quoted(where)} is not a known way to write a time. Pass {way}."
 
 
 def _example(column: Column) -> str:
