@@ -4,6 +4,7 @@ import asyncio
 import queue
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -18,14 +19,13 @@ _MOST_BYTES = 32 * 2**20
 # Seconds for which a request waits for a stream that another aggregator holds, before it gets 503.
 _LOCK_PATIENCE = 5.0
 
-# Seconds from one commit to the next while many sensors send at their own pace.
-_SPACING = 0.05
+# While sensors send at their own pace, commits are this many seconds apart, unless so many requests wait.
+_SPACING, _COMPANY = 0.2, 25
 # A connection that sends again within this many seconds is working off a queue, and is never held back.
 _HURRY = 0.5
-# A wait that gathers fewer requests than this was in vain.
-_COMPANY = 3
-# It is then not tried again for this many seconds.
-_RESPITE = 0.5
+# After so many waits in a row that nobody joined, there is none for this many seconds.
+_VAIN_WAITS, _RESPITE = 3, 5.0
+_REMEMBERED_CONNECTIONS = 2**14
 
 
 class Pacing:
@@ -36,21 +36,18 @@ class Pacing:
     """
 
     def __init__(self) -> None:
-        self._recent: set[Hashable] = set()
-        self._earlier: set[Hashable] = set()
-        self._turn_at = 0.0
+        self._last_seen: OrderedDict[Hashable, float] = OrderedDict()
         self._next_commit = 0.0
+        self._vain_waits = 0
         self._respite_until = 0.0
 
     def is_in_a_hurry(self, connection: Hashable, now: float) -> bool:
-        """Ask once for each request. A connection is remembered for one to two times _HURRY."""
-        if now >= self._turn_at:
-            self._earlier = self._recent if now < self._turn_at + _HURRY else set()
-            self._recent = set()
-            self._turn_at = now + _HURRY
-        seen = connection in self._recent or connection in self._earlier
-        self._recent.add(connection)
-        return seen
+        """Ask once for each request. Nothing tells yet that a new connection isn't."""
+        last = self._last_seen.pop(connection, now)
+        self._last_seen[connection] = now
+        if len(self._last_seen) > _REMEMBERED_CONNECTIONS:
+            self._last_seen.popitem(last=False)
+        return now - last < _HURRY
 
     def wait(self, now: float) -> float:
         """Seconds for which requests that are in no hurry should wait."""
@@ -58,7 +55,12 @@ class Pacing:
 
     def note_commit(self, requests: int, waited: bool, now: float) -> None:
         self._next_commit = now + _SPACING
-        if waited and requests < _COMPANY:
+        if requests > 1:
+            self._vain_waits = 0
+        elif waited:
+            self._vain_waits += 1
+        if self._vain_waits == _VAIN_WAITS:
+            self._vain_waits = 0
             self._respite_until = now + _RESPITE
 
 
@@ -82,6 +84,7 @@ class Committer:
     def stop(self) -> None:
         """Once what is queued has been committed."""
         self._queue.put(None)
+        self._hurry.set()
         self._thread.join()
 
     def submit(self, submission: Submission, connection: Hashable) -> "asyncio.Future[int]":
@@ -89,7 +92,7 @@ class Committer:
         now = time.monotonic()
         future: asyncio.Future[int] = asyncio.get_running_loop().create_future()
         self._queue.put(_Waiter(submission, future, now))
-        if self._pacing.is_in_a_hurry(connection, now):
+        if self._pacing.is_in_a_hurry(connection, now) or self._queue.qsize() >= _COMPANY:
             self._hurry.set()
         return future
 
@@ -110,7 +113,8 @@ class Committer:
             waiter = self._queue.get(timeout=patience)
         except queue.Empty:
             return [], False
-        wait = self._pacing.wait(time.monotonic())
+        is_behind = patience is not None or self._queue.qsize() >= _COMPANY
+        wait = 0 if is_behind else self._pacing.wait(time.monotonic())
         waited = wait > 0 and not self._hurry.wait(wait)
         self._hurry.clear()
         waiters: list[_Waiter] = []

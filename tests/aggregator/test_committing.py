@@ -1,9 +1,12 @@
 """When a commit waits for company, on a simulated clock."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
-from dibit_aggregator.committing import Pacing
+from dibit_aggregator.committing import Committer, Pacing
+from dibit_aggregator.store.ingest.append import Submission
 
 COMMIT = 0.001
 
@@ -11,13 +14,13 @@ COMMIT = 0.001
 def commits_and_waits(arrivals):
     """For requests as (time, connection), in order, whose senders don't wait for one another."""
     pacing, commits, waits = Pacing(), 0, []
-    hurried = [pacing.is_in_a_hurry(connection, moment) for moment, connection in arrivals]
+    hurried = np.array([pacing.is_in_a_hurry(connection, moment) for moment, connection in arrivals])
     moments, first = np.array([moment for moment, _ in arrivals]), 0
     while first < len(moments):
-        wait = 0 if hurried[first] else pacing.wait(moments[first])
-        now = moments[first] + wait
+        due = moments[first] + pacing.wait(moments[first])
+        now = min([due, *moments[first:][hurried[first:]][:1]])
         stop = np.searchsorted(moments, now, side="right")
-        pacing.note_commit(stop - first, wait > 0, now)
+        pacing.note_commit(stop - first, moments[first] < now == due, now)
         waits += list(now - moments[first:stop])
         commits, first = commits + 1, stop
     return commits, np.array(waits)
@@ -30,9 +33,32 @@ def live(sensors):
     )
 
 
-def test_many_live_sensors_share_commits_and_wait_briefly():
-    commits, waits = commits_and_waits(live(300))
-    assert commits < 3000 / 4 and waits.max() <= 0.0501
+@pytest.mark.parametrize(("sensors", "together"), [(30, 2.5), (300, 20)])
+def test_live_sensors_share_commits_and_wait_briefly(sensors, together):
+    commits, waits = commits_and_waits(live(sensors))
+    assert commits - sensors < 9 * sensors / together and waits.max() <= 0.2001
+
+
+def test_a_new_connection_never_waits():
+    assert commits_and_waits([(1 + sensor / 100, sensor) for sensor in range(100)])[1].max() == 0
+
+
+def test_a_commit_waits_no_longer_once_it_has_company(monkeypatch):
+    monkeypatch.setattr(Pacing, "is_in_a_hurry", lambda *_: False)
+    monkeypatch.setattr(Pacing, "wait", lambda *_: 600)
+    sizes = []
+    committer = Committer(lambda submissions: sizes.append(len(submissions)) or [7] * len(submissions))
+
+    async def send():
+        committer.start()
+        try:
+            futures = [committer.submit(Submission("pump", None, 1), sensor) for sensor in range(30)]
+            return await asyncio.wait_for(futures[0], 60)
+        finally:
+            committer.stop()
+
+    assert asyncio.run(send()) == 7
+    assert sizes[0] >= 25 and sum(sizes) == 30
 
 
 def test_a_lone_sensor_never_waits():
