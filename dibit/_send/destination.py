@@ -47,6 +47,10 @@ class Destination:
         given = [(name, value) for name, value in others.items() if value]
         return sorted(channels), self.name, self.settings.get("first_row", 0), scheme, *given
 
+    def name_for(self, label: str) -> str:
+        """The sensor of a label. With --sensor, the labels of two files can be told apart."""
+        return printable(".".join(filter(None, (self.name, label))))[:100].strip() or "unlabelled"
+
     def declare(self, recording: Recording) -> None:
         """Make the stream ahead of its sensors, if more is asked of it than they can say."""
         if self.resolution is None and self.segment is None:
@@ -187,8 +191,7 @@ class Sensors(ExitStack):
             run = self._run
             settings = self._settings
             if label is not None:
-                # With --sensor, the labels of two files can be told apart.
-                name = printable(".".join(filter(None, (self._to.name, label))))[:100].strip() or "unlabelled"
+                name = self._to.name_for(label)
                 run = run and identity(hashlib.sha256(run), label)
                 if spool := settings.get("spool"):
                     settings = settings | {"spool": Path(spool, identity(hashlib.sha256(), label).hex())}

@@ -116,6 +116,10 @@ class Timeline:
             again = first.replace(" ", "T")
             self._to.tell(f"No --start was given, so the rows end when first sent. This is --start {again}Z.")
 
+    def rewind(self) -> None:
+        """For reading the recording once more."""
+        self._taken.clear()
+
     def end(self) -> None:
         """Forget the saved start, which is needless once all rows are counted."""
         if self._state:

@@ -88,6 +88,8 @@ def _send_file(
                 opened[label].add_many(chunk.rows, timeline.times(label, chunk))
         progress("Delivering", None)
     timeline.end()
+    if earlier and (to.ask() or {}).get("erased_rows"):
+        to.tell("Rows that have been erased since are not sent again, unless you pass --refill.")
     rows = counts.total() - sensors.mistimed_rows
     if not sensors.bytes_sent:
         earlier = rows
