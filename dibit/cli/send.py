@@ -77,9 +77,13 @@ def send(
         int | None, o.panel("Aggregator", "Also keep spectra, of segments of this many rows, such as 1024.")
     ] = None,
     dry_run: DryRun = False,
+    refill: Annotated[
+        bool, typer.Option("--refill", help="Send only the rows that lie in periods which were erased.")
+    ] = False,
 ) -> None:
     """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
-    from dibit._send import sending
+    from dibit._send import refilling, sending
+    from dibit._send.destination import Destination
     from dibit_sensor.recordings import open_recording
 
     if dry_run:
@@ -87,6 +91,8 @@ def send(
         with open_recording(file, options) as recording:
             show_reading(recording, _rate(sample_rate), _start(start, options.timezone))
         return
+    if refill and follow:
+        raise InputError("--refill sends a file's rows once. Leave out --follow.")
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
     stream = sending.default_name(file) if stream is None else stream
@@ -126,12 +132,14 @@ def send(
             teller.catch_up()
             progress(step, share)
 
+        to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
         try:
+            if refill:
+                _report(refilling.refill(file, options, to, teller.opened), stream)
+                return
             if follow:
-                from dibit._send.destination import Destination
                 from dibit._send.following import Follower
 
-                to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
                 Follower(Path(file), options, to, teller.opened, advance).run()
             sent = sending.send(
                 file,
