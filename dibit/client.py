@@ -14,6 +14,8 @@ from dibit._client.parameters import (
     as_zone,
     explaining_old_aggregators,
     in_zone,
+    names_of,
+    periods_of,
     reference_of,
     window_of,
 )
@@ -215,7 +217,7 @@ class Client(Management):
     ) -> dict[str, Any]:
         """Have the aggregator judge all that follows the `reference`, and raise alerts. Returns the watch.
 
-        Saying the same again changes nothing, and other settings replace the watch of that `name`. A sensor
+        Saying the same again changes nothing, and other settings edit the watch of that `name`. A sensor
         may be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
         """
         body = reference_of(reference, channels, every, timezone) | {
@@ -229,6 +231,61 @@ class Client(Management):
             return self._connection.request(
                 "PUT", stream_path(stream, f"/watches/{segment(name)}"), json=body
             )
+
+    def edit_watch(
+        self,
+        stream: str,
+        name: str = "default",
+        *,
+        reference: Healthy | None = None,
+        every: Duration | None = None,
+        channels: Sequence[str] | None = None,
+        consecutive: int | None = None,
+        sensitivity: float | None = None,
+        sensor: str | None = None,
+        each_sensor: bool | None = None,
+        silence: Duration | None = None,
+        forget_accepted: bool = False,
+        timezone: str | tzinfo | None = None,
+    ) -> dict[str, Any]:
+        """Change only the settings that are given, and return the watch. Its alerts stay.
+
+        To put a setting back to its default, call `watch` with all the others.
+        """
+        body = {
+            "reference": None if reference is None else periods_of(reference),
+            "every": None if every is None else as_seconds(every),
+            "channels": None if channels is None else names_of(channels),
+            "consecutive": consecutive,
+            "sensitivity": sensitivity,
+            "sensor": sensor,
+            "each_sensor": each_sensor,
+            "silence": None if silence is None else as_seconds(silence),
+            "forget_accepted": forget_accepted,
+            "timezone": as_zone(timezone),
+        }
+        given = {key: value for key, value in body.items() if value is not None}
+        return self._connection.request("PATCH", stream_path(stream, f"/watches/{segment(name)}"), json=given)
+
+    def accept(
+        self,
+        stream: str,
+        since: Time = None,
+        until: Time = None,
+        name: str = "default",
+        *,
+        sensor: str | None = None,
+        timezone: str | tzinfo | None = None,
+    ) -> dict[str, Any]:
+        """Add a stretch to a watch's reference, which ends its alert. Returns the watch.
+
+        By default the stretch begins with the alert that fires, and ends with the newest interval. `sensor`
+        accepts it for only one of those that the watch judges each by itself.
+        """
+        start, stop = (None if each is None else str(as_time(each)) for each in (since, until))
+        body = {"since": start, "until": stop, "sensor": sensor, "timezone": as_zone(timezone)}
+        path = stream_path(stream, f"/watches/{segment(name)}/accept")
+        return self._connection.request("POST", path, json=body)
 
     def watches(self, stream: str | None = None) -> list[dict[str, Any]]:
         """The watches of one stream or of all, each with its state, score and causes."""

@@ -55,7 +55,7 @@ def in_zone(moment: Time, timezone: str | tzinfo | None) -> Time:
     return parse_time(moment, timezone if isinstance(timezone, tzinfo) else parse_zone(timezone))
 
 
-def _periods_of(reference: Healthy) -> list[tuple[str | None, str]]:
+def periods_of(reference: Healthy) -> list[tuple[str | None, str]]:
     """As text, which NumPy's numbers become too."""
     is_several = isinstance(reference, tuple | list) and any(
         isinstance(each, tuple | list) for each in reference
@@ -72,6 +72,12 @@ def _periods_of(reference: Healthy) -> list[tuple[str | None, str]]:
     return periods
 
 
+def names_of(channels: Sequence[str]) -> list[str]:
+    if isinstance(channels, str) or not len(channels):
+        raise InputError('channels is a list of one name or more, such as ["flow", "current"].')
+    return list(channels)
+
+
 def reference_of(
     reference: Healthy, channels: Sequence[str] | None, every: Duration | None, timezone: str | tzinfo | None
 ) -> dict[str, Any]:
@@ -79,13 +85,11 @@ def reference_of(
 
     Anything else is spelled so that such an aggregator refuses it, as it would pass over `channels` unsaid.
     """
-    periods = _periods_of(reference)
+    periods = periods_of(reference)
     found = {"every": None if every is None else f"{as_seconds(every):f}", "timezone": as_zone(timezone)}
     if channels is None and len(periods) == 1:
         return found | {"reference_since": periods[0][0], "reference_until": periods[0][1]}
-    if channels is not None and (isinstance(channels, str) or not len(channels)):
-        raise InputError('channels is a list of one name or more, such as ["flow", "current"].')
-    return found | {"reference": periods, "channels": None if channels is None else list(channels)}
+    return found | {"reference": periods, "channels": None if channels is None else names_of(channels)}
 
 
 @contextmanager

@@ -54,6 +54,7 @@ _COMMANDS: dict[str, list[Callable[..., None] | tuple[str, typer.Typer]]] = {
         read.peers,
         changes.watch,
         changes.alerts,
+        changes.accept,
         changes.mute,
         changes.unmute,
     ],

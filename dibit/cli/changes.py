@@ -1,4 +1,4 @@
-"""`dibit changes`, `dibit watch`, `dibit alerts`, `dibit mute` and `dibit unmute`."""
+"""`dibit changes`, `dibit watch`, `dibit alerts`, `dibit accept`, `dibit mute` and `dibit unmute`."""
 
 import contextlib
 import sys
@@ -13,7 +13,14 @@ from dibit.cli._shared import tables
 from dibit.cli._shared.terminal import out, say, table, warn
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError, RefusedError
-from dibit_protocol.time_text import parse_zone, show_clock, show_duration, show_zone, split_period
+from dibit_protocol.time_text import (
+    parse_zone,
+    show_clock,
+    show_duration,
+    show_rough_duration,
+    show_zone,
+    split_period,
+)
 
 _SINCE = "When the healthy period begins."
 _UNTIL = "When it ends. Times are as for --since."
@@ -141,6 +148,12 @@ def watch(
             help="How long a sensor may be silent, or 0 for ever.", show_default="--consecutive intervals"
         ),
     ] = None,
+    edit: Annotated[
+        bool, typer.Option("--edit", help="Change only the settings that are given, and keep the rest.")
+    ] = False,
+    forget_accepted: Annotated[
+        bool, typer.Option("--forget-accepted", help="Take all accepted stretches out of the reference.")
+    ] = False,
     delete: Annotated[bool, typer.Option("--delete", help="End the watch, and forget its alerts.")] = False,
     json: Json = False,
     timezone: Timezone = None,
@@ -150,45 +163,93 @@ def watch(
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
     periods = _periods(reference_since, reference_until, reference)
-    if (periods or delete) and stream is None:
+    edit = edit or forget_accepted
+    if (periods or delete or edit) and stream is None:
         raise InputError("Name the stream.")
-    if periods and delete:
-        raise InputError("--delete takes no reference.")
+    if (periods or edit) and delete:
+        raise InputError("--delete takes no reference and no --edit.")
+    settings: dict[str, Any] = {
+        "every": every,
+        "channels": _names(channels),
+        "consecutive": consecutive,
+        "sensitivity": sensitivity,
+        "sensor": sensor,
+        "each_sensor": each_sensor,
+        "silence": silence,
+    }
+    given = {key: value for key, value in settings.items() if _is_given(context, key)}
+    if edit and not (given or periods or forget_accepted):
+        raise InputError("Say what to change, such as --sensitivity 0.5.")
     defaults = {each.name: each.default for each in context.command.params}
-    settings = "every", "consecutive", "sensitivity", "sensor", "each_sensor", "silence"
-    if not periods and (channels or any(context.params[each] != defaults[each] for each in settings)):
+    if not (periods or edit) and any(value != defaults[key] for key, value in given.items()):
         raise InputError(
-            "A watch needs a healthy period: pass --reference-until, with all its other settings."
+            "A watch needs a healthy period: pass --reference-until, with all its other settings. To change "
+            "only some settings of a watch, pass --edit."
         )
     with o.connect(url, token, ca) as client:
         if stream and delete:
             client.unwatch(stream, name)
             return say(f'Deleted the watch "{name}" of "{stream}".')
-        if stream and periods:
-            made = client.watch(
-                stream,
-                periods,
-                every,
-                channels=_names(channels),
-                name=name,
-                consecutive=consecutive,
-                sensitivity=sensitivity,
-                sensor=sensor,
-                each_sensor=each_sensor,
-                silence=silence,
-                timezone=timezone,
-            )
-        found = [made] if periods else client.watches(stream)
+        if stream and edit:
+            given |= {"reference": periods or None, "forget_accepted": forget_accepted}
+            found = [client.edit_watch(stream, name, timezone=timezone, **given)]
+        elif stream and periods:
+            found = [client.watch(stream, periods, name=name, timezone=timezone, **settings)]
+        else:
+            found = client.watches(stream)
     if json:
         return _print_json({"watches": found})
     if not found:
         return say("There are no watches. Start one with: dibit watch STREAM --reference-until TIME")
     _print_watches(found, timezone)
-    if periods:
-        for subject in made["subjects"]:
+    if stream:
+        _print_details(found, timezone)
+    return None
+
+
+def _is_given(context: typer.Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is not None and source.name != "DEFAULT"
+
+
+def accept(
+    stream: o.Stream,
+    since: Annotated[
+        str | None, typer.Option(help="When the stretch begins.", show_default="with the alert that fires")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(help="When it ends.", show_default="the newest interval")
+    ] = None,
+    name: Annotated[str, typer.Option(help="The watch.")] = "default",
+    sensor: Annotated[str | None, typer.Option(help="Only for this one, where each is judged.")] = None,
+    json: Json = False,
+    timezone: Timezone = None,
+    url: o.Url = o.LOCAL,
+    token: o.Token = None,
+    ca: o.Ca = None,
+) -> None:
+    """Add a stretch to a watch's reference, as a new normal or another state. That ends its alert."""
+    with o.connect(url, token, ca) as client:
+        found = client.accept(stream, since, until, name, sensor=sensor, timezone=timezone)
+    if json:
+        return _print_json({"watches": [found]})
+    _print_watches([found], timezone)
+    return _print_details([found], timezone)
+
+
+def _print_details(found: list[dict[str, Any]], timezone: str | None) -> None:
+    """Of one stream's watches. An older aggregator says neither how late alerts are nor what is accepted."""
+    for each in found:
+        if "alert_delay" in each:
+            delay = show_rough_duration(each["alert_delay"])
+            say(f'The watch "{each["name"]}" alerts within {delay} of a lasting change.')
+        for stretch in each.get("accepted", []):
+            whose = f" for {stretch['sensor']}" if stretch["sensor"] else ""
+            since, until = _when(stretch["since"], timezone), _when(stretch["until"], timezone)
+            say(f"Accepted{whose}: {since} to {until}.")
+        for subject in each["subjects"]:
             for warning in subject["warnings"]:
                 warn(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)
-    return None
 
 
 def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:

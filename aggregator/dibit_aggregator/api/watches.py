@@ -11,6 +11,7 @@ from dibit_aggregator.answers.changes.alerts import AlertInfo
 from dibit_aggregator.answers.changes.receivers import ReceiverInfo
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import WatchInfo, WatchSettings
+from dibit_aggregator.answers.window import Window
 from dibit_aggregator.api.changes import CHANNELS, EVERY, PERIODS, SENSITIVITY, reference_of
 from dibit_aggregator.api.shared.documenting import documented
 from dibit_aggregator.api.shared.routing import (
@@ -25,10 +26,11 @@ from dibit_aggregator.api.shared.routing import (
 )
 from dibit_aggregator.service import Service
 from dibit_aggregator.store import notifications, watches
+from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
-from dibit_aggregator.watching import managing, reports
+from dibit_aggregator.watching import managing, reports, revising
 from dibit_protocol.header import Name
-from dibit_protocol.time_text import parse_seconds, parse_width
+from dibit_protocol.time_text import parse_seconds, parse_width, parse_zone
 
 router = new_router()
 
@@ -79,6 +81,42 @@ class WatchRequest(BaseModel):
         )
 
 
+class EditRequest(WatchRequest):
+    """What is left out stays as it is."""
+
+    forget_accepted: bool = Field(default=False, description="Take all accepted stretches out again.")
+
+    def applied_to(self, present: WatchSettings) -> WatchSettings:
+        given = self.model_fields_set
+        plain = {"sensitivity", "consecutive", "sensor", "each_sensor", "silence"} & given
+        settings = replace(present, **{name: getattr(self, name) for name in plain})
+        if self.sensor and "each_sensor" not in given:
+            settings = replace(settings, each_sensor=False)
+        if self.each_sensor and "sensor" not in given:
+            settings = replace(settings, sensor=None)
+        if "every" in given:
+            settings = replace(settings, every=self.every or managing.ANY_LENGTH)
+
+        single = self.reference_since, self.reference_until
+        periods = self.reference or (present.periods if single == (None, None) else [])
+        channels = self.channels if "channels" in given else present.channels
+        healthy = reference_of(periods, single, channels, self.timezone)
+        return replace(settings, reference=healthy.extent, periods=healthy.periods, channels=healthy.channels)
+
+
+class AcceptRequest(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+    since: str | float | None = Field(default=None, description=f"{TIME} By default, when the alert began.")
+    until: str | float | None = Field(default=None, description=f"{TIME} By default, all that is judged.")
+    timezone: str | None = Field(default=None, description="Of times without an offset.")
+    sensor: Name | None = Field(default=None, description="Only for this one, where each is judged.")
+
+    def window(self) -> Window:
+        since, until = (None if each is None else str(each) for each in (self.since, self.until))
+        return Window.parse(None, since, until, parse_zone(self.timezone))
+
+
 class MuteRequest(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
 
@@ -107,6 +145,13 @@ def _enter_to_manage(request: Request, stream: str) -> Service:
     return enter(request, "write", stream)
 
 
+def _caught_up(service: Service, stream: str) -> Stream:
+    """What has come so far is folded, and judged by the settings under which it came."""
+    service.watcher.catch_up(stream)
+    with service.folded(stream) as (_, found):
+        return found
+
+
 def _describe(
     request: Request, service: Service, connection: Connection, stream: str | None
 ) -> list[WatchInfo]:
@@ -121,13 +166,28 @@ def _describe(
 
 @router.put("/streams/{stream}/watches/{name}", response_model=documented(WatchInfo))
 def put_watch(request: Request, stream: PathName, name: PathName, wanted: WatchRequest) -> Response:
-    """Freeze a reference, and judge all that follows it. Other settings replace the watch of this name."""
+    """Freeze a reference, and judge all that follows it. Other settings edit the watch of this name."""
     service = _enter_to_manage(request, stream)
     service.settings.check_names([], name)
     settings = wanted.settings()
-    with service.folded(stream) as (_, found):
-        pass
-    managing.create(service.db, found, name, settings)
+    managing.create(service.db, _caught_up(service, stream), name, settings)
+    return get_watch(request, stream, name)
+
+
+@router.patch("/streams/{stream}/watches/{name}", response_model=documented(WatchInfo))
+def patch_watch(request: Request, stream: PathName, name: PathName, wanted: EditRequest) -> Response:
+    """Change some of its settings. Its alerts stay, and none is raised for the past."""
+    service = _enter_to_manage(request, stream)
+    managing.edit(service.db, _caught_up(service, stream), name, wanted.applied_to, wanted.forget_accepted)
+    return get_watch(request, stream, name)
+
+
+@router.post("/streams/{stream}/watches/{name}/accept", response_model=documented(WatchInfo))
+def accept(request: Request, stream: PathName, name: PathName, wanted: AcceptRequest) -> Response:
+    """Add a stretch to the reference, as a new normal or another state. That ends its alert."""
+    service = _enter_to_manage(request, stream)
+    window = wanted.window()
+    revising.accept(service.db, _caught_up(service, stream), name, window, wanted.sensor)
     return get_watch(request, stream, name)
 
 

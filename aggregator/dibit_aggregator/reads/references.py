@@ -171,3 +171,8 @@ def extend(
         baseline.every,
         sensitivity=sensitivity,
     )
+
+
+def warnings(stream: Stream, baseline: Baseline, sensitivity: float) -> list[str]:
+    """Those that follow from a baseline alone."""
+    return baseline.warnings(stream.channels)

@@ -14,7 +14,7 @@ from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.fold.spectra import Shape
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store.db.database import LARGEST_BLOB, Database, Lock, batches
-from dibit_aggregator.store.db.schema import deleted_runs, metadata, runs, streams, totals
+from dibit_aggregator.store.db.schema import deleted_runs, metadata, runs, streams, totals, watches
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header, Scheme
 from dibit_protocol.parts import whole_names
@@ -42,6 +42,8 @@ class Options(BaseModel):
     """Its channels, here and in all that is stored, are the parts of complex ones."""
     metrics: int | None = None
     """Seconds: the window whose means, variances and correlations /metrics shows."""
+    declared: dict[str, float] = {}
+    """When each sensor was added that an array didn't begin with."""
     editions: list[int] = []
     """How many channels it had before each time that it was extended."""
     former_names: dict[str, str] = {}
@@ -168,6 +170,7 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
             # A fold that is under way goes by the stream as it was, and so must begin again.
             mine = totals.c.stream_id == stream.id
             connection.execute(totals.update().where(mine).values(revision=totals.c.revision + 1))
+            wake_watches(connection, stream.id)
         return stream
     db.lock(connection, Lock.CATALOG)
     existing = connection.execute(sql.select(sql.func.count()).select_from(streams)).scalar_one()
@@ -183,6 +186,12 @@ def save(db: Database, connection: Connection, settings: Settings, stream: Strea
     )
     connection.execute(totals.insert().values(stream_id=key, revision=0))
     return stream._replace(id=key)
+
+
+def wake_watches(connection: Connection, stream: int) -> None:
+    """For a change that no sensor shows. Each watch takes a step, and one that is under way begins again."""
+    own = watches.c.stream_id == stream
+    connection.execute(watches.update().where(own).values(revision=watches.c.revision + 1))
 
 
 def _check_spectra(shape: Shape) -> None:

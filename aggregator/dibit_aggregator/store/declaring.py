@@ -143,6 +143,11 @@ def _extended(stream: Stream, wanted: Declaration) -> Stream:
     if channels != stream.channels:
         options = options.model_copy(update={"editions": [*options.editions, len(stream.channels)]})
     layout = stream.layout and _extended_layout(stream.layout, wanted)
+    if stream.layout:
+        added = [sensor for sensor in wanted.sensors or () if sensor not in stream.layout.sensors]
+        options = options.model_copy(
+            update={"declared": options.declared | dict.fromkeys(added, time.time())}
+        )
     return stream._replace(channels=channels, layout=layout, options=options)
 
 

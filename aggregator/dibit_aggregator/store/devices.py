@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sqlalchemy as sql
@@ -70,6 +71,11 @@ class Registered(BaseModel):
 
 _FIELDS = sql.select(devices.c.id, devices.c.terms, devices.c.tally)
 _BY_NAME = _FIELDS.where(devices.c.name == sql.bindparam("name"))
+_REMOVALS = (
+    sql.select(former_devices.c.stream_id, former_devices.c.name, former_devices.c.removed)
+    .where(former_devices.c.stream_id.in_(sql.bindparam("streams", expanding=True)))
+    .order_by(former_devices.c.removed)
+)
 _UPDATE = devices.update().where(devices.c.id == sql.bindparam("key"))
 
 
@@ -194,8 +200,10 @@ def remove(db: Database, name: str) -> None:
         db.lock(connection, Lock.STREAM, [stream])
         # Packets may have come before the lock was ours.
         found = require(connection, name, stream)
+        stream_id = catalog.require(connection, stream).id
         former = {
-            "stream_id": catalog.require(connection, stream).id,
+            "stream_id": stream_id,
+            "removed": time.time(),
             "name": name,
             "dither_key": _stored_key(found.device),
             "device_id": found.id,
@@ -203,6 +211,12 @@ def remove(db: Database, name: str) -> None:
         }
         connection.execute(former_devices.insert(), former)
         connection.execute(devices.delete().where(devices.c.id == found.id))
+        catalog.wake_watches(connection, stream_id)
+
+
+def removals(connection: Connection, stream_ids: Sequence[int]) -> dict[tuple[int, str], float]:
+    """By stream id and name, when each device was last removed."""
+    return {(stream, name): at for stream, name, at in connection.execute(_REMOVALS, {"streams": stream_ids})}
 
 
 def describe(connection: Connection, stream: str | None) -> list[DeviceState]:

@@ -6,7 +6,7 @@ import sqlalchemy as sql
 
 from dibit_aggregator.store import catalog, traffic
 from dibit_aggregator.store.db.database import Database, Lock
-from dibit_aggregator.store.db.schema import devices, sensors, watches
+from dibit_aggregator.store.db.schema import devices, sensors
 from dibit_aggregator.store.ingest import runs
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.values import listing
@@ -29,7 +29,5 @@ def retire(db: Database, stream_name: str, sensor: str) -> traffic.SensorInfo:
             runs.add_sensor(connection, stream.id, sensor)
         active = sensors.update().where(*named, sensors.c.retired.is_(None))
         connection.execute(active.values(retired=time.time()))
-        # A step that is under way would still take it for silent.
-        own_watches = watches.update().where(watches.c.stream_id == stream.id)
-        connection.execute(own_watches.values(revision=watches.c.revision + 1))
+        catalog.wake_watches(connection, stream.id)
         return next(each for each in traffic.describe_sensors(connection, stream) if each.sensor == sensor)

@@ -2,18 +2,18 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 from sqlalchemy import Connection, bindparam
 
 from dibit_aggregator.answers.changes.results import Change, Finding
+from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.store.db.schema import scores
 
 _OWN = scores.c.subject_id == bindparam("subject")
-_IS_KNOWN = scores.c.score.is_not(None)
 _FROM, _BEFORE = scores.c.start >= bindparam("since"), scores.c.start < bindparam("until")
 _NEWEST_FIRST = scores.c.start.desc()
 
@@ -23,15 +23,9 @@ _CHANGES = (
     .order_by(scores.c.start)
 )
 _IN_WINDOW = _CHANGES.where(scores.c.stop > bindparam("since"), _BEFORE)
-_KNOWN_FROM = _CHANGES.where(_IS_KNOWN, _FROM)
+_ALL_FROM = _CHANGES.where(_FROM)
+_LAST_BEFORE = _CHANGES.where(_BEFORE).order_by(None).order_by(_NEWEST_FIRST).limit(bindparam("most"))
 _COUNTED = sql.select(scores.c.start, scores.c.row_count).where(_OWN, _FROM)
-_NTH_BEFORE = (
-    sql.select(scores.c.start)
-    .where(_OWN, _IS_KNOWN, _BEFORE)
-    .order_by(_NEWEST_FIRST)
-    .offset(bindparam("skipped"))
-    .limit(1)
-)
 _NEWEST_SURPLUS = (
     sql.select(scores.c.stop).where(_OWN).order_by(_NEWEST_FIRST).offset(bindparam("kept")).limit(1)
 )
@@ -50,9 +44,14 @@ def in_window(connection: Connection, subject: int, window: Window) -> list[Chan
     return [_change(row) for row in connection.execute(_IN_WINDOW, wanted)]
 
 
-def known_from(connection: Connection, subject: int, since: float) -> list[Change]:
-    """Those that have a score."""
-    return [_change(row) for row in connection.execute(_KNOWN_FROM, {"subject": subject, "since": since})]
+def all_from(connection: Connection, subject: int, since: float) -> list[Change]:
+    return [_change(row) for row in connection.execute(_ALL_FROM, {"subject": subject, "since": since})]
+
+
+def last_before(connection: Connection, subject: int, until: float, most: int) -> list[Change]:
+    """The newest of those that begin before `until`, oldest first."""
+    rows = connection.execute(_LAST_BEFORE, {"subject": subject, "until": until, "most": most}).all()
+    return [_change(row) for row in reversed(rows)]
 
 
 def counted_from(connection: Connection, subject: int, since: float) -> list[tuple[float, int]]:
@@ -61,12 +60,11 @@ def counted_from(connection: Connection, subject: int, since: float) -> list[tup
     return [(start, count) for start, count in rows]
 
 
-def start_of_nth_before(connection: Connection, subject: int, until: float, nth: int) -> float | None:
-    """Counting back from `until`, and only those that have a score."""
-    start: float | None = connection.scalar(
-        _NTH_BEFORE, {"subject": subject, "until": until, "skipped": nth - 1}
-    )
-    return start
+def drop(connection: Connection, periods: Iterable[tuple[int, Period]]) -> None:
+    """Of each subject, those that begin in its period."""
+    rows = [{"subject": subject, "since": since, "until": until} for subject, (since, until) in periods]
+    if rows:
+        connection.execute(_DELETE_BETWEEN, rows)
 
 
 class Judged(NamedTuple):
@@ -75,25 +73,22 @@ class Judged(NamedTuple):
     change: Change
 
 
-def save(connection: Connection, judged: Iterable[Judged]) -> None:
+def save(connection: Connection, judged: Sequence[Judged]) -> None:
     """Each takes the place of the stored ones that begin inside it."""
-    replaced = []
-    rows = []
-    for stream, subject, change in judged:
-        replaced.append({"subject": subject, "since": change.start, "until": change.stop})
-        rows.append(
-            {
-                "stream_id": stream,
-                "subject_id": subject,
-                "start": change.start,
-                "stop": change.stop,
-                "row_count": change.n,
-                "score": None if change.state == "unknown" else change.score,
-                "causes": json.dumps([change.causes, change.findings]),
-            }
-        )
+    drop(connection, ((subject, (change.start, change.stop)) for _, subject, change in judged))
+    rows = [
+        {
+            "stream_id": stream,
+            "subject_id": subject,
+            "start": change.start,
+            "stop": change.stop,
+            "row_count": change.n,
+            "score": None if change.state == "unknown" else change.score,
+            "causes": json.dumps([change.causes, change.findings]),
+        }
+        for stream, subject, change in judged
+    ]
     if rows:
-        connection.execute(_DELETE_BETWEEN, replaced)
         connection.execute(scores.insert(), rows)
 
 

@@ -31,11 +31,12 @@ _STREAM_NAMES = (
 _SENDERS = sql.select(
     sensors.c.stream_id,
     sensors.c.name,
-    sensors.c.last_contact,
+    sensors.c.last_rows,
     sensors.c.patience,
     sensors.c.row_count,
     sensors.c.reached,
     sensors.c.setbacks,
+    sensors.c.retired,
 )
 _WATCHED_SENDERS = _SENDERS.where(sensors.c.stream_id.in_(sql.select(watches.c.stream_id)))
 _CHOSEN_SENDERS = _SENDERS.where(sensors.c.stream_id.in_(sql.bindparam("streams", expanding=True)))
@@ -100,11 +101,22 @@ def add(connection: Connection, stream: Stream, name: str, settings: WatchSettin
     return Watch(catalog.insert(connection, watches, values), stream.id, stream.name, name, now, 0, settings)
 
 
+def save_settings(connection: Connection, watch: Watch) -> None:
+    """Its revision rises, so that a step which is under way begins again."""
+    values = {"terms": _SETTINGS.dump_json(watch.settings).decode(), "revision": watches.c.revision + 1}
+    connection.execute(watches.update().where(watches.c.id == watch.id).values(values))
+
+
+def remove_subjects(connection: Connection, watch: Watch, kept: Sequence[str] = ()) -> None:
+    """With their scores, but for those of the `kept` sensors."""
+    gone = subjects.c.watch_id == watch.id, subjects.c.sensor.not_in(kept)
+    connection.execute(scores.delete().where(scores.c.subject_id.in_(sql.select(subjects.c.id).where(*gone))))
+    connection.execute(subjects.delete().where(*gone))
+
+
 def remove(connection: Connection, watch: Watch) -> None:
     """With its subjects, its scores and its alerts."""
-    own = subjects.c.watch_id == watch.id
-    connection.execute(scores.delete().where(scores.c.subject_id.in_(sql.select(subjects.c.id).where(own))))
-    connection.execute(subjects.delete().where(own))
+    remove_subjects(connection, watch)
     connection.execute(
         alerts.delete().where(alerts.c.stream_id == watch.stream_id, alerts.c.watch == watch.name)
     )
@@ -184,6 +196,6 @@ def senders_of(
     else:
         rows = connection.execute(_CHOSEN_SENDERS, {"streams": stream_ids})
     found: dict[int, dict[str, Sender]] = {}
-    for stream, name, heard, pause, sent, reached, setbacks in rows.all():
-        found.setdefault(stream, {})[name] = Sender(name, heard, pause or 0, sent, reached, setbacks)
+    for stream, name, heard, pause, *rest in rows.all():
+        found.setdefault(stream, {})[name] = Sender(name, heard, pause or 0, *rest)
     return found

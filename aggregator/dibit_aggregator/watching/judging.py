@@ -14,7 +14,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dibit_aggregator.answers.changes.watches import Sender, Subject
-from dibit_aggregator.store import alerts, catalog, notifications, scores, watches
+from dibit_aggregator.store import alerts, catalog, devices, notifications, scores, watches
+from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database, Lock
 from dibit_aggregator.store.history import news
@@ -29,7 +30,7 @@ from dibit_aggregator.watching.decisions.schedule import (
     array_due,
     is_urgent,
 )
-from dibit_aggregator.watching.decisions.silence import silent_sensors
+from dibit_aggregator.watching.decisions.silence import silent_sensors, with_removal
 from dibit_aggregator.watching.planning import Plan, Planner, Situation
 
 
@@ -70,7 +71,7 @@ def step(
         if plan.is_finished and key not in overtaken:
             schedule = Schedule(
                 watch=plan.watch._replace(revision=plan.watch.revision + 1) if key in written else plan.watch,
-                due=_next_step(situation, oldest_frames.get(stream), now),
+                due=min(plan.due, _next_step(situation, oldest_frames.get(stream), now)),
                 expected=_expected(situation, plan, before_fold.get(stream, {})),
                 is_urgent=is_urgent(plan.watch.settings, _subjects_after(situation, plan), situation.firing),
             )
@@ -86,16 +87,27 @@ def _situations(connection: Connection, ids: Sequence[int]) -> list[Situation]:
     series = news.series_of(connection, stream_ids)
     senders = watches.senders_of(connection, stream_ids)
     firing = alerts.by_watch(alerts.firing_in(connection, stream_ids))
+    removals = devices.removals(connection, stream_ids)
     situations = []
     for watch in found:
         stream = streams[watch.stream]
-        declared = {name: Sender(name) for name in stream.layout.sensors} if stream.layout else {}
-        own_senders = dict(sorted((declared | senders.get(stream.id, {})).items()))
+        own_senders = _senders(stream, senders.get(stream.id, {}), removals)
         own_alerts = firing.get((watch.stream, watch.name), [])
         situations.append(
             Situation(watch, stream, subjects[watch.id], series[stream.id], own_senders, own_alerts)
         )
     return situations
+
+
+def _senders(
+    stream: Stream, stored: Mapping[str, Sender], removals: Mapping[tuple[int, str], float]
+) -> dict[str, Sender]:
+    """With those of an array that have yet to send."""
+    found = {}
+    for name in sorted({*stored, *(stream.layout.sensors if stream.layout else ())}):
+        sender = stored.get(name) or Sender(name, declared=stream.options.declared.get(name, 0))
+        found[name] = with_removal(sender, removals.get((stream.id, name)))
+    return found
 
 
 def _subjects_after(situation: Situation, plan: Plan) -> list[Subject]:
@@ -108,12 +120,12 @@ def _expected(situation: Situation, plan: Plan, before_fold: Mapping[str, Sender
     silent = silent_sensors(situation.firing, plan.amendments)
     return {
         name: Expected(
-            sender=before_fold.get(name, Sender(name)),
+            sender=before_fold.get(name) or Sender(name, declared=sender.declared),
             waiting=plan.waiting.get(name, Waiting()),
             may_fall_silent=settings.silence != 0 and name in plan.watched and name not in silent,
             is_silent=name in silent,
         )
-        for name in situation.senders
+        for name, sender in situation.senders.items()
         if settings.sensor in (None, name)
     }
 
@@ -135,7 +147,8 @@ def _write(db: Database, plans: Sequence[Plan], receivers: Sequence[str]) -> set
         db.lock(connection, Lock.STREAM, [plan.watch.stream for plan in plans])
         written = watches.revise(connection, [plan.watch for plan in plans])
         plans = [plan for plan in plans if plan.watch.id in written]
-        scores.save(connection, (each for plan in plans for each in plan.judged))
+        scores.drop(connection, (each for plan in plans for each in plan.dropped))
+        scores.save(connection, [each for plan in plans for each in plan.judged])
         watches.save_subjects(connection, [each for plan in plans for each in _trim(connection, plan)])
         raised = alerts.amend(connection, [(plan.watch, plan.amendments) for plan in plans], time.time())
         notifications.add(db, connection, raised, receivers)

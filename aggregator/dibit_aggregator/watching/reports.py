@@ -33,11 +33,12 @@ def describe(
     """The watches of one stream or of all. `behind` has the ids of those that are."""
     subjects = watches.subjects_of(connection, stream)
     firing = alerts.by_watch(alerts.listed(connection, stream, Window(), firing=True))
-    mutes = notifications.mutes(connection, time.time())
+    now = time.time()
+    mutes = notifications.mutes(connection, now)
     described = []
     for watch in watches.find(connection, stream):
         own = [_warned(each, watch.id in behind) for each in subjects[watch.id]]
-        info = states.describe(watch, own, firing.get((watch.stream, watch.name), []))
+        info = states.describe(watch, own, firing.get((watch.stream, watch.name), []), now)
         described.append(replace(info, muted_until=mutes.get((watch.stream, watch.name))))
     return described
 
@@ -89,5 +90,5 @@ def history(
         false_alarm_rate=subject.progress.false_alarm_rate,
         sensitivity=watch.settings.sensitivity,
         intervals=scores.in_window(connection, subject.id, window),
-        warnings=subject.progress.warnings,
+        warnings=subject.progress.warnings + subject.progress.current_warnings,
     )

@@ -1,6 +1,7 @@
 """A watch's decisions, from tables. Intervals are 10 s long unless a test says otherwise."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,19 +9,22 @@ import pytest
 from dibit_aggregator.answers.changes.alerts import Alert
 from dibit_aggregator.answers.changes.results import Change
 from dibit_aggregator.answers.changes.watches import (
+    Accepted,
     Latest,
     Sender,
+    Stray,
     Subject,
     SubjectProgress,
     Watch,
     WatchSettings,
 )
 from dibit_aggregator.answers.selection import Listed
+from dibit_aggregator.fold.arrays.record import Incident
 from dibit_aggregator.fold.retention import Periods
-from dibit_aggregator.watching.decisions import episodes, intervals, schedule, states
+from dibit_aggregator.watching.decisions import clocks, episodes, intervals, schedule, states
 from dibit_aggregator.watching.decisions.silence import silences
 
-SCORES = {".": 0.5, "X": 2.0, "?": math.nan}
+SCORES = {".": 0.5, "X": 2.0, "?": math.nan, "M": 2.0}
 
 
 def watch(**settings):
@@ -28,17 +32,27 @@ def watch(**settings):
 
 
 def scored(marks, start=0):
-    """One interval for each mark of SCORES."""
+    """One interval for each mark of SCORES. In M a channel is missing, and a space is a gap."""
     starts = range(start, start + 10 * len(marks), 10)
     return [
-        Change(at, at + 10, 10, SCORES[mark], [f"at {at}"], [])
+        Change(at, at + 10, 10, SCORES[mark], ["x is missing" if mark == "M" else f"at {at}"], [])
         for at, mark in zip(starts, marks, strict=True)
+        if mark != " "
     ]
 
 
-def alert(started, ended=None, kind="changed", sensor=None):
+def alert(started, ended=None, kind="changed", sensor=None, cause=None):
     whose = {"id": f"#{started}", "stream": "pump", "watch": "w", "sensor": sensor, "kind": kind}
-    return Alert(**whose, started=started, ended=ended, raised=0, score=None, causes=[f"{kind} {started}"])
+    causes = [cause or f"{kind} {started}"]
+    return Alert(**whose, started=started, ended=ended, raised=0, score=2, causes=causes)
+
+
+def reconciled(marks, stored, news=None, revised=None, **settings):
+    """What is raised, and the new starts and ends. `news` has the marks of what is new, which is all."""
+    fresh = scored(marks if news is None else news)
+    evidence = episodes.Evidence(scored(marks), -math.inf, fresh, revised)
+    found = episodes.reconcile(watch(**settings).settings, None, evidence, stored)
+    return [(each.started, each.ended) for each in found.raised], found.started, found.ended
 
 
 def listed(*buckets):
@@ -106,21 +120,120 @@ def test_what_is_judged(counted, complete, most, places, until, is_all):
 
 
 @pytest.mark.parametrize(
-    ("before", "judged", "latest"),
-    [(None, 100, 100), (100, 110, 110), (100, 100, 100), (100, 50, 100), (9000, 50, 50)],
+    ("before", "judged", "latest", "expires"),
+    [(None, 100, 100, 900), (100, 110, 110, 900), (100, 100, 100, 800), (100, 50, 100, 800)],
 )
-def test_which_interval_stands_for_the_present(before, judged, latest):
-    earlier = before and Latest(before, before + 10, 0.5, [])
-    assert intervals.latest_of(earlier, *scored("X", judged), now=1000).start == latest
+def test_which_interval_stands_for_the_present(before, judged, latest, expires):
+    earlier = before and Latest(before, before + 10, 0.5, [], 800)
+    found = intervals.latest_of(earlier, *scored("X", judged), expires=900)
+    assert (found.start, found.expires) == (latest, expires)
 
 
 @pytest.mark.parametrize(
-    ("sensor", "names"), [(None, ["busy", "unsent"]), ("busy", ["busy"]), ("retired", [])]
+    ("stop", "latest", "heard", "pause", "expires"),
+    [
+        pytest.param(1000, 1002, 1002, 4, 1030, id="live"),
+        pytest.param(100, 99, 1000, 4, 1030, id="a recording is as old as its sending"),
+        pytest.param(100, 999, 1000, 4, 131, id="rows have gone on without it"),
+        pytest.param(1000, 1000, 1000, 900, 2810, id="a sensor that sends seldom"),
+    ],
+)
+def test_when_an_interval_grows_old(stop, latest, heard, pause, expires):
+    assert intervals.expiry(stop, latest, heard, pause, 10) == expires
+
+
+@pytest.mark.parametrize(
+    ("bucket", "until", "rows", "discounted"),
+    [
+        pytest.param((60, 119, 60, 60), 110, [60], 0, id="merged before it was judged"),
+        pytest.param((60, 119, 60, 60), 120, [60], 44, id="merged since"),
+        pytest.param((98, 102, 5, 9), 100, [0], None, id="a frame of 1.0"),
+    ],
+)
+def test_a_bucket_across_the_references_end_is_judged_whole(bucket, until, rows, discounted):
+    touching, straddle = intervals.drawn_in(listed(bucket), 10, first=100)
+    assert intervals.divide(touching, 100, 10).rows.tolist() == rows
+    judged = SubjectProgress(rows=10, since=100, until=until)
+    assert (straddle and straddle.rows_to_discount(judged, 10)) == pytest.approx(discounted, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("earliest_new", "period"), [(0, (10, 61)), (30, (50, 61)), (55, (55, 61)), (70, None)]
+)
+def test_where_an_array_has_gained_values(earliest_new, period):
+    late = [Incident(sensor="s", rows=1, earliest=at, latest=at + 10) for at in (10, 50)]
+    assert intervals.gained_values(late, earliest_new) == period
+
+
+@pytest.mark.parametrize(
+    ("sensor", "names"), [(None, ["busy", "unsent", "in an array"]), ("busy", ["busy"]), ("gone", [])]
 )
 def test_which_sensors_matter(sensor, names):
-    senders = map(Sender, ["busy", "retired", "unsent"])
-    found = intervals.watched(watch(sensor=sensor).settings, senders, {"busy": 50, "retired": 49})
+    senders = [
+        *map(Sender, ["busy", "gone", "unsent"]),
+        Sender("retired", retired=1),
+        Sender("in an array", 1000, reached=50),
+        Sender("gone from an array", 1000, reached=49),
+        Sender("gone before an upgrade", 49),
+    ]
+    found = intervals.watched(watch(sensor=sensor).settings, senders, {"busy": 50, "gone": 49, "retired": 99})
     assert [each.name for each in found] == names
+
+
+@pytest.mark.parametrize(
+    ("newest", "senders", "limit"),
+    [
+        pytest.param(1020, [(1000, 1020)], math.inf, id="a little ahead"),
+        pytest.param(9000, [(1000, 9000)], math.inf, id="the only clock is ahead"),
+        pytest.param(9000, [(1000, 990)], 1000, id="it is back"),
+        pytest.param(9000, [(1000, 1020)], 1020, id="nearly"),
+        pytest.param(9000, [(1000, 9000), (995, 995)], 1000, id="another is right"),
+        pytest.param(9000, [(1000, 9000), (900, 900)], math.inf, id="but has stopped"),
+    ],
+)
+def test_which_rows_are_the_present(newest, senders, limit):
+    senders = [Sender("s", heard, reached=reached) for heard, reached in senders]
+    assert clocks.present_limit(watch().settings, newest, senders, now=1000) == limit
+
+
+def test_no_alert_lies_across_the_present_once_a_clock_is_back():
+    found = clocks.stepped_back([alert(10, 20), alert(30, 9000), alert(9010, 9020), alert(9030)], edge=100)
+    assert (found.started, found.ended) == ({"#9030": 100}, {"#30": 100})
+
+
+@pytest.mark.parametrize(
+    ("sender", "present", "fault"),
+    [
+        pytest.param({"reached": 1000}, (9000, 1000, 0), None, id="on time"),
+        pytest.param({"reached": 500}, (500, math.inf, 1020), None, id="a recording"),
+        pytest.param({"reached": 500}, (990, math.inf, 1020), "behind", id="set back"),
+        pytest.param({"reached": 500, "pause": 900}, (990, math.inf, 1020), None, id="it sends seldom"),
+        pytest.param({"reached": 40}, (40, math.inf, 1020), "behind", id="before the reference"),
+        pytest.param({"reached": 9000}, (990, 1000, 1020), "ahead", id="ahead of the others"),
+        pytest.param({"reached": 500}, (500, math.inf, 990), "stopped", id="no interval ends"),
+        pytest.param({"reached": 500, "heard": 970}, (990, math.inf, 0), None, id="it sends no more"),
+    ],
+)
+def test_what_is_wrong_with_a_clock(sender, present, fault):
+    sender = Sender("s", **{"heard": 1000} | sender)
+    assert clocks.fault_of(watch().settings, sender, clocks.Present(*present), now=1000) == fault
+
+
+@pytest.mark.parametrize(
+    ("fault", "heard", "reached", "noticed", "has_alert"),
+    [
+        pytest.param("behind", 1019, 519, 1000, False, id="not for long"),
+        pytest.param("behind", 1020, 520, 1000, True, id="keeps its distance"),
+        pytest.param("behind", 1020, 600, 1020, False, id="catches up"),
+        pytest.param("ahead", 1020, 600, 1000, True, id="runs further ahead"),
+        pytest.param("stopped", 1020, 500, 1000, True, id="stands still"),
+        pytest.param("stopped", 1020, 520, 1020, False, id="moves after all"),
+    ],
+)
+def test_when_a_wrong_clock_has_an_alert(fault, heard, reached, noticed, has_alert):
+    sender, present = Sender("s", heard, reached=reached), clocks.Present(990, math.inf, 0)
+    found = clocks.followed(watch().settings, sender, fault, Stray(1000, 500, 990), present)
+    assert (found.heard, found.has_alert) == (noticed, has_alert)
 
 
 @pytest.mark.parametrize(
@@ -138,18 +251,80 @@ def test_which_sensors_matter(sensor, names):
         pytest.param("XX....", [(0, 40)], [], {}, {}, id="never ends sooner"),
         pytest.param(".X...", [(10, None)], [], {}, {"#10": 10}, id="nothing was wrong"),
         pytest.param("XX..XX", [(0, None)], [], {}, {}, id="one alert stands for both"),
+        pytest.param("X.X.X.X.", [], [], {}, {}, id="four scattered alarms"),
+        pytest.param(".X.X.X.X.X.X.", [], [(10, None)], {}, {}, id="every other interval"),
+        pytest.param("X.X.X.X.X..", [(0, None)], [], {}, {"#0": 90}, id="and it stops"),
+        pytest.param("X.X.X..X.X.X", [], [], {}, {}, id="a recovery between scattered alarms"),
+        pytest.param(".????.????", [], [], {}, {}, id="too few rows now and then"),
+        pytest.param(".?????", [], [(10, None)], {}, {}, id="too few rows for long"),
+        pytest.param("?????.?.", [(0, None)], [], {}, {"#0": 50}, id="the rows are back"),
+        pytest.param("XX.?????.", [(0, None)], [], {}, {}, id="they part two healthy intervals"),
+        pytest.param("XX     ..", [], [(0, 20)], {}, {}, id="a late fault ends before a gap"),
+        pytest.param("XX..XX ..", [(0, 20)], [(40, 60)], {}, {}, id="so that the next has an alert"),
     ],
 )
 def test_what_fires_and_resolves(marks, stored, raised, started, ended):
-    known = episodes.replaced([], scored(marks))
-    found = episodes.reconcile(watch().settings, None, known, [alert(*each) for each in stored], -math.inf)
-    assert [(each.started, each.ended) for each in found.raised] == raised
-    assert (found.started, found.ended) == (started, ended)
+    assert reconciled(marks, [alert(*each) for each in stored]) == (raised, started, ended)
+
+
+@pytest.mark.parametrize(
+    ("marks", "ended_at", "raised", "ended"),
+    [
+        pytest.param("MMMM..", 40, [], {}, id="still missing"),
+        pytest.param("MXMM..", 40, [], {}, id="one alarm is no fault"),
+        pytest.param("MXXM..", 40, [(10, 40)], {}, id="a fault that is over"),
+        pytest.param("MMXX", None, [(20, None)], {"#0": 20}, id="a fault that lasts"),
+        pytest.param("....", None, [], {"#0": 0}, id="all was well"),
+    ],
+)
+def test_an_alert_for_missing_values_doesnt_stand_for_a_fault_in_them(marks, ended_at, raised, ended):
+    assert reconciled(marks, [alert(0, ended_at, cause="x is missing")]) == (raised, {}, ended)
+
+
+@pytest.mark.parametrize(
+    ("marks", "stored", "settings", "raised", "ended"),
+    [
+        pytest.param("XX....", [], {}, [], {}, id="an old incident is no news"),
+        pytest.param("XXXX..", [(20, 30)], {}, [], {}, id="nor is it lengthened"),
+        pytest.param("XXXX..", [(0, 40)], {"consecutive": 3}, [], {}, id="nor does it fire again"),
+        pytest.param("....XX", [], {}, [(40, None)], {}, id="a present one is news"),
+        pytest.param("..XXXX", [(40, None)], {}, [], {}, id="goes on firing"),
+        pytest.param("....XX", [(40, None)], {"consecutive": 5}, [], {}, id="though it needs more now"),
+        pytest.param("......", [(10, None)], {}, [], {"#10": 60}, id="fired until the edit"),
+        pytest.param("", [(10, None)], {}, [], {"#10": 60}, id="is in the reference now"),
+        pytest.param(
+            "..XXX?", [(20, None)], {"accepted": [Accepted(20, 60)]}, [], {"#20": 60}, id="is accepted"
+        ),
+        pytest.param("..X.XX", [(20, None)], {"accepted": [Accepted(30, 40)]}, [], {}, id="only in part"),
+        pytest.param("..XXXX", [(20, None)], {"accepted": [Accepted(0, 60, "t")]}, [], {}, id="for another"),
+    ],
+)
+def test_what_an_edit_leaves_of_the_alerts(marks, stored, settings, raised, ended):
+    found = reconciled(marks, [alert(*each) for each in stored], news="", revised=60, **settings)
+    assert found == (raised, {}, ended)
 
 
 def test_an_alert_that_began_before_the_known_scores_resolves():
-    found = episodes.reconcile(watch().settings, None, scored("X..", 100), [alert(20)], since=100)
+    known = scored("X..", 100)
+    found = episodes.reconcile(watch().settings, None, episodes.Evidence(known, 100, known), [alert(20)])
     assert (found.raised, found.started, found.ended) == ([], {}, {"#20": 110})
+
+
+@pytest.mark.parametrize("consecutive", [1, 2, 3])
+def test_looking_back_a_little_raises_what_the_whole_history_would(consecutive):
+    marks = np.random.default_rng(consecutive).choice([".", "..", "X", ".X", ".X.X", "?", "????"], 150)
+    history, settings = scored("".join(marks)), watch(consecutive=consecutive).settings
+    alerts = {}
+    for count, newest in enumerate(history):
+        first = count - episodes.look_back(consecutive)
+        since = history[first].start if first >= 0 else -math.inf
+        evidence = episodes.Evidence(history[max(first, 0) : count + 1], since, [newest])
+        stored = [each for each in alerts.values() if each.ended is None or each.ended > since]
+        found = episodes.reconcile(settings, None, evidence, stored)
+        alerts |= {key: replace(alerts[key], ended=at) for key, at in found.ended.items()}
+        alerts |= {f"#{each.started}": alert(each.started, each.ended) for each in found.raised}
+    expected = [each[:2] for each in episodes.episodes(history, 10, consecutive)]
+    assert [(each.started, each.ended) for each in alerts.values()] == expected and len(expected) > 5
 
 
 def test_a_longer_interval_replaces_those_inside_it_and_counts_as_several():
@@ -178,6 +353,19 @@ def test_when_a_sensor_is_silent(settings, heard, pause, listening_since, silent
     assert not raised(silent_after) and not raised(1e9, silence=0)
     [new] = raised(silent_after + 0.1)
     assert (new.sensor, new.kind, new.started, new.ended) == ("s", "silent", heard or 500, None)
+
+
+def test_a_new_sensor_of_an_array_has_its_time_from_when_it_was_declared():
+    def raised(now):
+        return [each.started for each in silences(watch(), [Sender("s", declared=900)], [], now, 0).raised]
+
+    assert (raised(920), raised(921)) == ([], [900])
+
+
+@pytest.mark.parametrize(("settings", "senders"), [({"silence": 0}, [Sender("s", 1000)]), ({}, [])])
+def test_a_silence_ends_when_nothing_is_expected_any_more(settings, senders):
+    found = silences(watch(**settings), senders, [alert(1000, None, "silent", "s")], 2000, 0)
+    assert found.ended == {"#1000": 2000}
 
 
 @pytest.mark.parametrize(("heard", "ended"), [(None, {}), (1000, {}), (1500, {"#1000": 1500})])
@@ -234,8 +422,11 @@ def test_what_else_makes_a_step_due(may_fall_silent, is_silent, revision, heard,
     assert schedule.is_due(left, revision, senders, now, 0) == due
 
 
-def progress(*score, rows=10):
-    latest = Latest(100, 110, *score, ["newest"]) if score else None
+SINCE_110 = "Nothing is judged after 1970-01-01T00:01:50Z"
+
+
+def progress(*score, rows=10, expires=1000):
+    latest = Latest(100, 110, *score, ["newest"], expires) if score else None
     return SubjectProgress(warnings=["too short"], rows=rows, since=100, until=110, latest=latest)
 
 
@@ -247,6 +438,9 @@ def progress(*score, rows=10):
         (progress(None), [], "unknown", ["newest"]),
         (progress(1.0), [], "healthy", ["newest"]),
         (progress(1.1), [], "pending", ["newest"]),
+        (progress(1.0, expires=999), [], "unknown", [f"{SINCE_110}, when it was healthy", "newest"]),
+        (progress(1.1, expires=None), [], "unknown", [f"{SINCE_110}, when it alarmed", "newest"]),
+        (progress(1.1, expires=999), ["changed"], "changed", ["newest"]),
         (progress(1.1), ["changed"], "changed", ["newest"]),
         (progress(0.5), ["changed"], "changed", ["changed 0"]),
         (progress(None), ["changed"], "changed", ["changed 0"]),
@@ -255,7 +449,7 @@ def progress(*score, rows=10):
     ],
 )
 def test_a_subjects_state(subject, kinds, state, causes):
-    found = states.standing(subject, [alert(at, None, kind) for at, kind in enumerate(kinds)])
+    found = states.standing(subject, [alert(at, None, kind) for at, kind in enumerate(kinds)], 10, now=1000)
     assert (found.state, found.causes) == (state, causes)
 
 
@@ -271,6 +465,6 @@ def test_a_subjects_state(subject, kinds, state, causes):
 )
 def test_a_watchs_state(scores, firing, state, score, causes):
     found = states.describe(
-        watch(), [Subject(1, name, progress(each)) for name, each in scores.items()], firing
+        watch(), [Subject(1, name, progress(each)) for name, each in scores.items()], firing, now=1000
     )
     assert (found.state, found.score, found.causes) == (state, score, causes)

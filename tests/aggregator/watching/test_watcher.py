@@ -18,7 +18,7 @@ from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import alerts, watches
 from dibit_aggregator.store.db import schema
 from dibit_aggregator.store.history.folding import Folder
-from dibit_aggregator.watching import judging, managing, planning, reports, watcher
+from dibit_aggregator.watching import judging, managing, planning, reports, revising, watcher
 from dibit_aggregator.watching.decisions.schedule import LONGEST_SLEEP
 from support.machines import T0, steady
 from support.store import Store
@@ -236,6 +236,99 @@ def test_a_replica_carries_on_where_another_has_judged(plant):
     plant.store.append("pump", plant.frames(plant.now - 2, plant.now))
     other.take_round()
     assert (alert.kind, plant.alerts()) == ("silent", [replace(alert, ended=plant.now)])
+
+
+def state_of(plant):
+    with plant.store.db.read() as connection:
+        [watch] = reports.describe(connection)
+    return watch.state
+
+
+def send_until(plant, until, offsets):
+    """Five seconds of rows at a time. `offsets` has each sensor's clock against the aggregator's."""
+    while plant.now < START + until:
+        plant.now += 5
+        for sensor, offset in offsets.items():
+            plant.store.append("pump", plant.frames(plant.now - 5 + offset, plant.now + offset, 5, sensor))
+        plant.round(0)
+
+
+@pytest.mark.parametrize(
+    ("offsets", "words"),
+    [
+        ({"s": -14 * 86400}, "14 days behind"),
+        ({"s": -100}, "s behind"),
+        ({"t": 0, "s": -100}, "s behind"),
+        ({"t": 0, "s": 7200}, "ahead of"),
+    ],
+)
+def test_a_clock_that_stays_wrong_has_an_alert_until_it_is_set(plant, offsets, words):
+    right = dict.fromkeys(offsets, 0)
+    plant.start("pump", *offsets, silence=0, sensitivity=0.2)
+    send_until(plant, 10, right)
+    send_until(plant, 25, offsets)
+    assert not plant.alerts()
+    send_until(plant, 45, offsets)
+    [alert] = plant.alerts()
+    assert (alert.kind, alert.sensor, alert.ended) == ("silent", "s", None) and words in alert.causes[0]
+    send_until(plant, 50, right)
+    assert plant.alerts() == [replace(alert, ended=plant.now)]
+
+
+def test_a_clock_that_stands_still_has_an_alert(plant):
+    plant.start("pump", silence=0, sensitivity=0.2)
+    send_until(plant, 10, {"s": 0})
+    for _ in range(10):
+        plant.store.append("pump", requests_for(steady(40, 2), 40, times=np.full(40, START + 9.9)))
+        plant.round(10)
+    [alert] = plant.alerts()
+    assert alert.ended is None and "stands still" in alert.causes[0]
+
+
+def test_an_old_log_that_is_sent_beside_live_rows_raises_nothing(plant):
+    plant.start("pump", sensitivity=0.2)
+    for step in range(1, 9):
+        send_until(plant, 5 * step, {"s": 0})
+        since = T0 - 9000 + 60 * step
+        plant.store.append("pump", plant.frames(since, since + 60, 60, shift=60))
+        plant.round(0)
+    assert not plant.alerts() and state_of(plant) == "healthy"
+
+
+def test_an_old_interval_doesnt_make_a_watch_healthy(plant):
+    plant.start("pump", silence=0, sensitivity=0.2)
+    send_until(plant, 10, {"s": 0})
+    states = []
+    for seconds in (4, 25, 2):
+        plant.round(seconds)
+        states.append(state_of(plant))
+    plant.watch("pump", "w", silence=0, sensitivity=0.1)
+    plant.round()
+    assert [*states, state_of(plant)] == ["healthy", "healthy", "unknown", "unknown"]
+
+
+def test_an_arrays_new_sensor_is_silent_when_its_time_is_up(plant):
+    plant.store.declare("pump", sensors={"s": names(2)}, sample_rate=RATE)
+    plant.store.send("pump", plant.frames(T0, START, 120, sample_rate=RATE, interval=900))
+    plant.watch("pump", "w")
+    plant.round(100)
+    plant.store.declare("pump", sensors={"s": names(2), "t": ["x"]})
+    declared = plant.now
+    for seconds, expected in [(1, []), (19, []), (1, [("t", declared)])]:
+        plant.round(seconds)
+        assert [(each.sensor, each.started) for each in plant.alerts()] == expected
+
+
+def test_erased_rows_lose_their_scores_and_their_alert(plant):
+    plant.start("pump", silence=0)
+    plant.store.append("pump", plant.frames(START, START + 40, 40, shift=6))
+    plant.round(45)
+    stream = plant.store.stream("pump")
+    with plant.store.db.write() as connection:
+        connection.execute(schema.buckets.delete().where(schema.buckets.c.earliest >= START))
+        revising.judge_again(connection, stream, START, START + 40, None)
+    plant.round()
+    assert not plant.scores("pump") and [each.ended for each in plant.alerts()] == [START + 40]
 
 
 def test_an_idle_watch_costs_no_more_after_a_year_and_100_000_runs(tmp_path, monkeypatch):

@@ -67,14 +67,14 @@ def test_an_alert_fires_and_resolves_after_two_intervals(either_url, stream):
     assert list(client.scores(stream)) == list(client.changes(stream, REFERENCE, "30s"))
 
 
-def test_saying_the_same_again_keeps_a_watch_and_other_settings_replace_it(url, client, stream):
+def test_saying_the_same_again_keeps_a_watch_and_other_settings_edit_it(url, client, stream):
     replay(url, stream, faulty(900, (660, 720)))
     first = client.watch(stream, REFERENCE, silence=0)
     [alert] = client.alerts(stream)
     assert first["every"] == 30 and client.watch(stream, REFERENCE, silence=0) == first
     assert client.alerts(stream) == [alert]
-    client.watch(stream, REFERENCE, silence=0, consecutive=3)
-    assert len(client.watches(stream)) == 1 and not client.alerts(stream)
+    assert client.watch(stream, REFERENCE, silence=0, consecutive=3)["consecutive"] == 3
+    assert len(client.watches(stream)) == 1 and client.alerts(stream) == [alert]
     client.unwatch(stream)
     with pytest.raises(dibit.RefusedError, match="no watch"):
         client.scores(stream)
@@ -207,7 +207,7 @@ def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db,
     assert sorted(start for start, _ in raised) == list(range(660, 1700, 180))
     counts = [
         store.scalar(sql.select(sql.func.count()).select_from(each))
-        for each in (schema.scores, schema.alerts, schema.notices)
+        for each in (schema.scores, schema.alerts, schema.notifications)
     ]
     assert counts == [20, 4, 6]
     store.close()

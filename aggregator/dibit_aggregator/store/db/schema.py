@@ -72,6 +72,7 @@ sensors = _table(
     wire_count=BigInteger,
     wire_entries=BigInteger,  # of the runs that have a wire_count
     last_contact=Double,
+    last_rows=Double,  # the last contact that brought new rows
     patience=Double,  # the last that was announced
     reached=Double,  # the latest time in its most recent frame; null until one comes
     setbacks=BigInteger,  # rises when a frame has rows from before the second of `reached`
@@ -291,6 +292,7 @@ former_devices = _table(
     name=Text,
     dither_key=Text,
     device_id=BigInteger,
+    removed=Double,
     counts=Text,  # JSON
 )
 

@@ -83,6 +83,7 @@ _COUNT_SENSORS = sql.select(sql.func.count()).where(sensors.c.stream_id == sql.b
 _REACHED_ROW = sql.bindparam("reached_row", type_=sql.BigInteger)
 _IS_SETBACK = sql.bindparam("next_second", type_=sql.Double) <= sensors.c.reached
 _HAS_NEW_ROWS = sql.bindparam("more_row_count", type_=sql.BigInteger) > 0
+_NOW = sql.bindparam("now", type_=sql.Double)
 _UPDATE_SENSOR = Prepared(
     sensors.update()
     .where(*_SENSOR)
@@ -92,6 +93,7 @@ _UPDATE_SENSOR = Prepared(
             "next_row": sql.case((sensors.c.next_row < _REACHED_ROW, _REACHED_ROW), else_=sensors.c.next_row),
             "patience": sql.func.coalesce(sql.bindparam("announced", type_=sql.Double), sensors.c.patience),
             "reached": sql.func.coalesce(sql.bindparam("latest", type_=sql.Double), sensors.c.reached),
+            "last_rows": sql.case((_HAS_NEW_ROWS, _NOW), else_=sensors.c.last_rows),
             "retired": sql.case((_HAS_NEW_ROWS, sql.null()), else_=sensors.c.retired),
             "setbacks": sensors.c.setbacks
             + sql.bindparam("more_setbacks")
@@ -184,7 +186,7 @@ def save(connection: Connection, changed: Sequence[Run], now: float) -> None:
             for run in changed
         ],
     )
-    _UPDATE_SENSOR.run(connection, [_news_of(run) | {"last_contact": now} for run in changed])
+    _UPDATE_SENSOR.run(connection, [_news_of(run) | {"last_contact": now, "now": now} for run in changed])
     for run in changed:
         run.summed = run.share()
         run.periods = []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from dibit_aggregator.answers.changes.partition import Partition, indivisible
 from dibit_aggregator.answers.changes.results import Change
 from dibit_aggregator.answers.changes.watches import Latest, Sender, SubjectProgress, WatchSettings
-from dibit_aggregator.answers.selection import Listed
-from dibit_aggregator.fold.retention import CLOCK_TOLERANCE
+from dibit_aggregator.answers.selection import Listed, is_too_coarse
+from dibit_aggregator.answers.shapes import Period
+from dibit_aggregator.fold.arrays.record import Incident
+from dibit_aggregator.watching.decisions.silence import SHORTEST_PATIENCE
 from dibit_protocol.values import MAX_TIME, Indices
 
 USUAL_PAUSE = 2.0
@@ -31,7 +34,10 @@ def watched(settings: WatchSettings, senders: Iterable[Sender], newest: Mapping[
     """The sensors that matter to a watch. `newest` has the time of the newest row of each in a pool."""
 
     def is_retired(sender: Sender) -> bool:
-        return newest.get(sender.name, MAX_TIME) < settings.reference[0]
+        # An array keeps no history by sensor, and release 1.1 kept no `reached`.
+        times = newest.get(sender.name), sender.reached, sender.heard
+        last_row = next((each for each in times if each is not None), MAX_TIME)
+        return sender.retired is not None or last_row < settings.reference[0]
 
     return [each for each in senders if settings.sensor in (None, each.name) and not is_retired(each)]
 
@@ -49,6 +55,39 @@ def widened(since: float, touching: Listed, every: int, first: float) -> float:
     return float(max(earliest // every * every, first))
 
 
+class Straddle(NamedTuple):
+    """Merged buckets that hold rows from both sides of the first edge."""
+
+    earliest: float
+    latest: float
+
+    def rows_to_discount(self, progress: SubjectProgress, every: int) -> int:
+        """Those from before the edge, at a generous guess, so that merging alone has nothing judged again."""
+        is_unjudged = self.latest >= progress.until
+        return 0 if is_unjudged else math.ceil(1.1 * progress.rows * (progress.since - self.earliest) / every)
+
+
+def drawn_in(touching: Listed, every: int, first: float) -> tuple[Listed, Straddle | None]:
+    """With the merged buckets that lie across the `first` edge taken to begin there, to be judged whole."""
+    earliest, latest, _ = touching.periods
+    across = (earliest < first) & (first <= latest)
+    if across.any():
+        across &= is_too_coarse(touching.periods, every)
+    if not across.any():
+        return touching, None
+    periods = touching.periods._replace(earliest=np.where(across, first, earliest))
+    return touching._replace(periods=periods), Straddle(earliest[across].min(), latest[across].max())
+
+
+def gained_values(late: Iterable[Incident], earliest_new: float) -> Period | None:
+    """Where an array's rows may have gained values, which adds nothing to their number."""
+    periods = [(max(each.earliest, earliest_new), each.latest) for each in late]
+    periods = [(since, until) for since, until in periods if since <= until]
+    if not periods:
+        return None
+    return min(since for since, _ in periods), math.floor(max(until for _, until in periods)) + 1.0
+
+
 def divide(touching: Listed, since: float, every: int) -> Partition:
     """The intervals from `since` to the newest row. A gap, however long, is one interval."""
     cells = np.concatenate([touching.periods.earliest, touching.periods.latest]) // every
@@ -64,7 +103,7 @@ class Arrivals(NamedTuple):
     slowest: float
     """That of the newest row of the sensor that is furthest behind."""
     heard: float
-    """The last contact of any of its sensors, by the aggregator's clock."""
+    """When any of its sensors last brought rows, by the aggregator's clock."""
     pause: float
     """The longest that any of them is expected to hold rows back."""
     is_full: bool
@@ -74,9 +113,15 @@ class Arrivals(NamedTuple):
 def arrivals(
     latest: float, senders: Sequence[Sender], newest: Mapping[str, float], is_full: bool
 ) -> Arrivals:
+    def newest_of(sender: Sender) -> float:
+        """Rows after `latest` are dated ahead, and don't show how far their sensor is."""
+        own = newest.get(sender.name, MAX_TIME)
+        is_ahead = sender.name in newest and own > latest
+        return sender.reached if is_ahead and sender.reached is not None else own
+
     return Arrivals(
         latest=latest,
-        slowest=min((newest.get(each.name, MAX_TIME) for each in senders), default=latest),
+        slowest=min(map(newest_of, senders), default=latest),
         heard=max((each.heard or 0 for each in senders), default=0),
         pause=max((each.pause for each in senders), default=0) + USUAL_PAUSE,
         is_full=is_full,
@@ -124,13 +169,38 @@ def stale(
     return Stale(places, float(edges[ready]), True)
 
 
-def latest_of(before: Latest | None, judged: Change, now: float) -> Latest:
+def expiry(stop: float, latest: float, heard: float, pause: float, every: int) -> float:
+    """When an interval that ends at `stop` has grown old, if the row of the time `latest` was `heard` of.
+
+    That is when its successor is as overdue as a silent sensor.
+    """
+    ended = heard - max(latest - stop, 0)
+    return ended + every + max(2 * every, SHORTEST_PATIENCE, 2 * pause)
+
+
+def expiry_of(latest: Latest, every: int) -> float:
+    """Where none is stored, its rows are taken to have come on time."""
+    return (
+        expiry(latest.stop, latest.stop, latest.stop, 0, every) if latest.expires is None else latest.expires
+    )
+
+
+def latest_of(before: Latest | None, judged: Change, expires: float) -> Latest:
     """The interval that stands for the present, once one more is judged."""
-    # An interval from a clock that ran ahead must not stand for the present for ever.
-    if before and judged.stop <= before.start <= now + CLOCK_TOLERANCE:
+    if before and judged.stop <= before.start:
         return before
     score = None if judged.state == "unknown" else judged.score
-    return Latest(judged.start, judged.stop, score, judged.causes)
+    latest = Latest(judged.start, judged.stop, score, judged.causes, expires)
+    # Or a clock that stands still would keep its interval new.
+    return replace(latest, expires=before.expires) if before and judged.stop <= before.stop else latest
+
+
+def revising(progress: SubjectProgress, since: float, latest: Latest | None) -> SubjectProgress:
+    """Of a subject that is to judge anew what has no score from `since` on, and to raise no alert for it."""
+    unfinished = progress.revised if progress.is_revising else None
+    revised = max(progress.until, unfinished or progress.until)
+    until = max(min(progress.until, since), progress.since)
+    return replace(progress, until=until, latest=latest, revised=revised, is_revising=True)
 
 
 def is_time_to_trim(before: Latest | None, judged: Change, every: int, kept: int) -> bool:

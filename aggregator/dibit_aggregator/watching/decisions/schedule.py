@@ -14,7 +14,7 @@ from dibit_aggregator.watching.decisions.intervals import USUAL_PAUSE, Arrivals,
 from dibit_aggregator.watching.decisions.silence import silent_after
 
 LONGEST_SLEEP = 600.0
-"""Seconds after which a step is due regardless, for what no sensor shows, such as a new declaration."""
+"""Seconds after which a step is due regardless, as a safeguard."""
 
 # Seconds after which a sensor that sends at the usual pace has stopped.
 _STOPPED = USUAL_PAUSE + 1
@@ -103,7 +103,8 @@ def is_due(
         sender = senders.get(name, expected.sender)
         if _has_rows_to_judge(expected, sender, watch.settings.every, now):
             return True
-        if expected.is_silent and sender.heard != expected.sender.heard:
+        may_be_back = expected.is_silent or expected.sender.retired is not None
+        if may_be_back and sender.heard != expected.sender.heard:
             return True
         if expected.may_fall_silent and now > silent_after(watch, sender, listening_since):
             return True

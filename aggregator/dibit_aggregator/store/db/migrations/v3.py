@@ -67,6 +67,7 @@ def _sum_up_runs(connection: Connection) -> None:
         "wire_count": total(runs.c.wire_count),
         "wire_entries": total(sql.case((runs.c.wire_count.is_not(None), runs.c.entry_count))),
         "last_contact": sql.func.max(runs.c.last_contact),
+        "last_rows": sql.func.max(runs.c.last_contact),
         "setbacks": sql.literal(0),
     }
     summed = sql.select(*sums.values()).group_by(runs.c.stream_id, runs.c.sensor)
