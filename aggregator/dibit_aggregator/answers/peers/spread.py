@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dibit_aggregator.answers.changes.limits import student
-from dibit_protocol.values import Floats, Indices
+from dibit_protocol.values import Flags, Floats, Indices
 
 FEWEST_SENSORS = 5
 """With fewer, a limit would be hundreds of times the spread."""
@@ -23,13 +23,16 @@ FEWEST_SENSORS = 5
 _CHANCE = 0.002
 # The tails that a fleet may have, as the degrees of freedom of Student's t, from the lightest.
 _TAILS = np.array([12, 8, 6, 5, 4, 3.5, 3])
+# The tail that is assumed while gross faults are set aside, before the fleet's own can be seen.
+_GROSS_TAIL = 5
 # The quantile of all distances that stands for the body of the fleet.
 _MIDDLING = 0.6
 # Few sensors show a tail only roughly, so it is taken to be this much heavier than it looks.
 _CAUTION = 1.1
 # Beyond this many times the limit of the heaviest tail, a sensor is odd however many others are.
 _SLACK = 1.5
-_TINY = 1e-300
+# Gaps before more sensors get a share of the chance that falls with this power, so that all add up to little.
+_RARER = 5
 
 
 class Scatter(NamedTuple):
@@ -63,33 +66,50 @@ def scatter_of(values: Floats, widening: Floats, least: Floats) -> Scatter:
     (statistics,), is the spread that noise alone would give.
     """
     count = np.count_nonzero(~np.isnan(values), axis=0)
-    centre = np.where(count >= FEWEST_SENSORS, median(values), np.nan)
+    is_compared = count >= FEWEST_SENSORS
     count = np.maximum(count, FEWEST_SENSORS)
+    chance = _CHANCE / max(int(np.count_nonzero(is_compared)), 1)
+    is_gross = _gross(np.abs(values - median(values)) / widening, count, least, chance)
+    centre = np.where(is_compared, median(np.where(is_gross, np.nan, values)), np.nan)
     distances = np.abs(values - centre) / widening
-    ordered = np.sort(distances, axis=0)
-    chance = _CHANCE / max(int(np.count_nonzero(~np.isnan(centre))), 1)
-    reaches = []
-    # Leaving out more sensors withstands more faults, but in a small fleet it leaves little to go by.
-    for left_out in (np.maximum(count // 10, 1), few(count)):
-        spread = np.fmax(_spread(ordered, count, count - left_out), least)
-        freedom = (count - left_out - 1) * (1 - left_out / count)
-        multiple = student(chance, np.minimum(freedom, _TAILS[0]))
-        shown = _tail(distances / np.maximum(spread, _TINY), chance)
-        reaches.append(spread * np.maximum(multiple, shown))
-    return Scatter(centre, np.minimum(*reaches))
+
+    sound = count - np.count_nonzero(is_gross, axis=0)
+    # Lesser faults would widen the spread too, so it never comes from the furthest tenth.
+    kept = np.minimum(sound, count - np.maximum(count // 10, 1))
+    squares = np.take_along_axis(_summed_squares(np.sort(distances, axis=0)), kept[None] - 1, axis=0)[0]
+    shares, alike = np.unique(kept / sound, return_inverse=True)
+    middle_variance = np.array([_gaussian_share(share) for share in shares.tolist()])[alike]
+    seen = np.sqrt(squares / (kept - 1) / middle_variance)
+
+    multiple = student(chance, np.minimum((kept - 1) * kept / count, _TAILS[0]))
+    # A constant channel has no tail to show, and would make the body of the others look narrow.
+    varies = seen > least / 2
+    if varies.any():
+        multiple = np.maximum(multiple, _tail(distances[:, varies] / seen[varies], chance))
+    return Scatter(centre, np.fmax(seen, least) * multiple)
 
 
-def _spread(ordered: Floats, count: Indices, kept: Indices) -> Floats:
-    """A standard deviation, from the `kept` least of each statistic's `count` distances."""
-    squares = np.where(np.arange(len(ordered))[:, None] < kept, np.square(ordered), 0).sum(axis=0)
-    _, first, alike = np.unique(count, return_index=True, return_inverse=True)
-    shares = np.array([_gaussian_share(share) for share in (kept / count)[first].tolist()])
-    found: Floats = np.sqrt(squares / (kept - 1) / shares[alike])
+def _summed_squares(rising: Floats) -> Floats:
+    return np.square(rising).cumsum(axis=0)
+
+
+def _gross(distances: Floats, count: Indices, least: Floats, chance: float) -> Flags:
+    """The most sensors, up to a few, that all lie beyond the limit which the others would set."""
+    rising = np.sort(distances, axis=0)
+    # Line k is about the k + 2 nearest sensors, and the one that follows them.
+    others = np.arange(2, len(rising))[:, None]
+    spread = np.fmax(np.sqrt(_summed_squares(rising)[1:-1] / (others - 1)), least)
+    following = rising[2:]
+    freedom = 1 / (1 / (others - 1) + 1 / _GROSS_TAIL)
+    stands_out = (following > spread * student(chance, freedom)) & (others >= count - few(count))
+    found: Flags = distances >= np.min(following, axis=0, where=stands_out, initial=np.inf)
     return found
 
 
 def _gaussian_share(kept: float) -> float:
     """The variance of the middle part of a Gaussian, which holds the share `kept` of it."""
+    if kept == 1:
+        return 1
     edge = NormalDist().inv_cdf((1 + kept) / 2)
     return 1 - 2 * edge * NormalDist().pdf(edge) / kept
 
@@ -102,10 +122,13 @@ def _tail(distances: Floats, chance: float) -> float:
         return 0
     suspects = int(few(np.array(len(falling))))
     fitted = _fitted_tail(distances[~np.isnan(distances)], falling, suspects, chance)
-    # A heavy tail thins out evenly. So what lies beyond a gap that even the heaviest wouldn't leave is odd.
-    shares = np.arange(1, suspects + 2) / len(falling)
-    past_gap = falling[: suspects + 1] * (shares / _CHANCE) ** (1 / _TAILS[-1])
-    return float(min(fitted, past_gap.min(), _SLACK * student(chance, _TAILS)[-1]))
+    # Whatever lies beyond a gap that even the heaviest tail wouldn't leave is odd. A tail that falls with
+    # the power ν puts its r furthest beyond g times the next with the chance g^(−ν·r).
+    beyond = np.arange(1, suspects + 1)
+    allowed = _CHANCE * len(falling) / beyond**_RARER
+    past_gap = falling[beyond] * allowed ** (-1 / (_TAILS[-1] * beyond))
+    lowest = past_gap.min(where=falling[beyond - 1] > past_gap, initial=np.inf)
+    return float(min(fitted, lowest, _SLACK * student(chance, _TAILS)[-1]))
 
 
 def _fitted_tail(distances: Floats, falling: Floats, suspects: int, chance: float) -> float:
