@@ -8,7 +8,9 @@ import typer
 
 from dibit.cli._shared import broker as b
 from dibit.cli._shared import options as o
+from dibit.cli._shared.ranking import worst_device_first
 from dibit.cli._shared.terminal import last_contact, out, say, table, warn
+from dibit_aggregator.answers import alike
 from dibit_protocol.errors import InputError
 
 devices = typer.Typer(help="Register, list and remove devices that send packets.", no_args_is_help=True)
@@ -78,15 +80,17 @@ def list_devices(
     token: o.Token = None,
     ca: o.Ca = None,
 ) -> None:
-    """Show the devices, with the rows that came and those that were lost."""
+    """Show the devices, worst first, with the rows that came and those that were lost."""
     with o.connect(url, token, ca) as client:
-        found = client.devices(stream)
+        found = sorted(client.devices(stream), key=worst_device_first)
     keys = ["name", "stream", "kind", "boots", "rows", "lost_rows", "packets", "repeats", "refused"]
     lines = [(*(each[key] for key in keys), last_contact(each)) for each in found]
     out.print(table([*(key.replace("_", " ") for key in keys), "last contact"], lines, left=3))
-    for each in found:
-        if each["last_refusal"]:
-            warn(f"The last refusal of {each['name']}: {each['last_refusal']}")
+    refusals = {each["name"]: each["last_refusal"] for each in found if each["last_refusal"]}
+    for warning in alike.merged(
+        (name, f'The last refusal of "{name}": {why}') for name, why in refusals.items()
+    ):
+        warn(warning)
 
 
 @devices.command()

@@ -9,6 +9,7 @@ from typing import Annotated, Any, cast
 import typer
 
 from dibit.cli._shared import options as o
+from dibit.cli._shared.ranking import print_with_states
 from dibit.cli._shared.released import in_both_orders
 from dibit.cli._shared.terminal import ago, last_contact, out, say, table, warn
 from dibit_protocol.errors import InputError
@@ -52,7 +53,7 @@ class Access(StrEnum):
 
 @streams.command("list")
 def list_streams(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
-    """Show the streams."""
+    """Show the streams, worst first."""
     with o.connect(url, token, ca) as client:
         found = client.streams()
     lines = [
@@ -67,9 +68,8 @@ def list_streams(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -
         )
         for each in found
     ]
-    out.print(
-        table(["stream", "kind", "scheme", "channels", "sensors", "rows", "last contact"], lines, left=3)
-    )
+    headings = ["stream", "kind", "scheme", "channels", "sensors", "rows", "last contact"]
+    print_with_states(found, headings, lines, left=3)
     for each in found:
         if former_names := each.get("former_names"):
             renamed = ", ".join(f'"{former}" is now "{present}"' for former, present in former_names.items())
@@ -78,15 +78,15 @@ def list_streams(url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -
 
 @streams.command()
 def sensors(stream: o.Stream, url: o.Url = o.LOCAL, token: o.Token = None, ca: o.Ca = None) -> None:
-    """Show a stream's sensors."""
+    """Show a stream's sensors, worst first."""
     with o.connect(url, token, ca) as client:
-        found = client.sensors(stream)
+        found = sorted(client.sensors(stream), key=lambda each: each["skipped_rows"], reverse=True)
     keys = ["sensor", "runs", "rows", "skipped_rows", "next_row", "bits_per_entry"]
     headings = ["sensor", "runs", "rows", "skipped rows", "next row", "bits per value"]
     lines = [
         (*(each[key] for key in keys), each.get("wire_bits_per_entry"), last_contact(each)) for each in found
     ]
-    out.print(table([*headings, "on the wire", "last contact"], lines))
+    print_with_states(found, [*headings, "on the wire", "last contact"], lines)
 
 
 @streams.command()

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dibit_aggregator.answers import alike
 from dibit_aggregator.answers.covariance.readout import Readout, Readouts
 from dibit_aggregator.answers.selection import Listed, is_rough
 from dibit_aggregator.answers.shapes import Period
@@ -53,16 +54,16 @@ def about_noise(channels: list[str], result: Readout) -> list[str]:
 
 
 def about_array(layout: Layout, channels: list[str], result: Readout) -> list[str]:
-    found = []
+    found = {}
     counts = dict(zip(channels, np.diag(result.counts).tolist(), strict=True))
     for sensor, owned in layout.sensors.items():
         if lacking := result.n - max(counts[channel] for channel in owned):
-            found.append(
+            found[sensor] = (
                 f'Sensor "{sensor}" was silent in {lacking:,} of {result.n:,} rows. Its entries rest on the '
                 "other rows; `counts` gives the number for each pair. Choose a window in which it sent, "
                 "and check its link unless it is retired."
             )
-    return found
+    return alike.merged(found.items())
 
 
 def about_incidents(incidents: Sequence[Incident], period: Period | None) -> list[str]:
@@ -72,7 +73,7 @@ def about_incidents(incidents: Sequence[Incident], period: Period | None) -> lis
         if period and each.latest >= period[0] and each.earliest <= period[1]:
             so_far = joined.get(each.sort, each.model_copy(update={"rows": 0}))
             joined[each.sort] = so_far.joined(each)
-    return [_about_incident(incident) for incident in joined.values()]
+    return alike.merged((each.sensor, _about_incident(each)) for each in joined.values())
 
 
 def _about_incident(incident: Incident) -> str:
