@@ -209,7 +209,8 @@ def test_threads_that_judge_at_once_raise_one_alert_and_keep_a_bounded_state(db,
         store.scalar(sql.select(sql.func.count()).select_from(each))
         for each in (schema.scores, schema.alerts, schema.notifications)
     ]
-    assert counts == [20, 4, 6]
+    # The end of the last alert is added to the notifications by the next round.
+    assert counts == [20, 4, 6 + 5]
     store.close()
 
 
