@@ -4,14 +4,14 @@ groups:
   - name: dibit-watches
     rules:
       - alert: DibitWatchChanged
-        expr: max by (stream, watch, sensor) (dibit_watch_state{state="changed"}) == 1
+        expr: max by (stream, watch, sensor) (dibit_watch_state{state="changed"}) == 1 unless on (stream, watch) dibit_watch_muted
         labels:
           severity: warning
         annotations:
           summary: "{{ $labels.stream }} {{ with $labels.sensor }}({{ . }}) {{ end }}differs from its reference"
           description: "`dibit watch {{ $labels.stream }}` says in which channels."
       - alert: DibitWatchSilent
-        expr: max by (stream, watch, sensor) (dibit_sensor_silent) == 1
+        expr: max by (stream, watch, sensor) (dibit_sensor_silent) == 1 unless on (stream, watch) dibit_watch_muted
         labels:
           severity: warning
         annotations:
@@ -20,7 +20,7 @@ groups:
   - name: dibit-health
     rules:
       - alert: DibitWatchUnknown
-        expr: max by (stream, watch, sensor) (dibit_watch_state{state="unknown"}) == 1
+        expr: max by (stream, watch, sensor) (dibit_watch_state{state="unknown"}) == 1 unless on (stream, watch) dibit_watch_muted
         for: 1h
         labels:
           severity: warning
@@ -45,4 +45,12 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The {{ $labels.receiver }} has yet to take {{ $value }} alerts"
+          summary: "The {{ $labels.receiver }} has yet to take {{ $value }} notifications"
+          description: "`dibit alerts` gives its reason."
+      - alert: DibitNotificationsGivenUp
+        expr: max by (receiver) (increase(dibit_notifications_given_up_total[1h])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.receiver }} has refused notifications for good"
+          description: "`dibit alerts` gives its reason."

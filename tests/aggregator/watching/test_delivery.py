@@ -112,6 +112,14 @@ def test_a_refused_notification_is_passed_over_and_shown(plant, status):
     ]
 
 
+def test_one_that_cant_be_sent_is_passed_over_too(plant):
+    # UTF-8 has no bytes for half a surrogate pair.
+    plant.happen(fire="\ud800b")
+    plant.turns(10)
+    assert plant.heard() == "+b"
+    assert plant.status().failure.startswith("It could not be sent: UnicodeEncodeError")
+
+
 @pytest.mark.parametrize("status", [429, 403])
 def test_retry_after_holds_back_all_notifications_and_all_aggregators(plant, monkeypatch, status):
     plant.hook.status, plant.hook.headers = status, {"Retry-After": "600"}

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dibit_aggregator.store import receivers
 from dibit_aggregator.store.db.database import Database
 from dibit_aggregator.store.receivers import Notification, Turn
-from dibit_aggregator.watching.notifications.receiver import DeliveryError, Receiver
+from dibit_aggregator.watching.notifications.receiver import MANY_TRIES, DeliveryError, Receiver
 from dibit_protocol.retries import pause_after
 
 _REST = 0.5
@@ -69,7 +69,7 @@ class Notifier(threading.Thread):
         """Returns the seconds for which the receiver is then to be left in peace."""
         for notification in turn.notifications:
             try:
-                self._receiver.send(notification.alert)
+                self._try(notification)
             except DeliveryError as error:
                 with self._guarded(self._doing):
                     raise
@@ -84,6 +84,16 @@ class Notifier(threading.Thread):
                 receivers.mark_heard(self._db, turn, notification, self._receiver.repeat_after)
                 break
         return self._receiver.pause
+
+    def _try(self, notification: Notification) -> None:
+        try:
+            self._receiver.send(notification.alert)
+        except DeliveryError:
+            raise
+        except Exception as error:
+            # Nor may one that can't be put into a message hold back the others.
+            reason = f"It could not be sent: {self._receiver.quote(repr(error))}"
+            raise DeliveryError(reason, tries=MANY_TRIES) from None
 
     def _mark_refused(self, turn: Turn, notification: Notification, reason: str, tries: int) -> None:
         refusals = notification.refusals + 1

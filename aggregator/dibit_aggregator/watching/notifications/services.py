@@ -147,9 +147,6 @@ class Service(Receiver):
                 is_sent = self._notify(alert, attempt.reached)
         except _Later:
             is_sent = False
-        except Exception as error:
-            attempt.complaints.append(repr(error))
-            is_sent = False
         if not is_sent:
             raise self._failure(attempt)
         attempt.reached.clear()
