@@ -58,16 +58,13 @@ class Reporter:
     def __init__(self) -> None:
         self._due: dict[str, float] = {}
 
-    def warn(self, text: str, subject: str = "", pause: float = REPORT_SECONDS) -> bool:
-        """Returns whether it was time to."""
+    def warn(self, text: str, subject: str = "", pause: float = REPORT_SECONDS) -> None:
         now = time.monotonic()
         if len(self._due) > _MOST_REMEMBERED:
             self._due.clear()
-        if self._due.get(subject, now) > now:
-            return False
-        self._due[subject] = now + pause
-        log.warning("%s", text)
-        return True
+        if self._due.get(subject, now) <= now:
+            self._due[subject] = now + pause
+            log.warning("%s", text)
 
 
 class Subscription:

@@ -53,7 +53,7 @@ def send(
     with open_recording(source, options) as recording:
         if source == "-" or recording.live:
             opened(recording)
-            return _send_once(to, recording, progress)
+            return send_once(to, recording, progress)
         # All is read once before anything is sent. A file mended after a bad cell is another file, and the
         # rows ahead of that cell would be counted twice.
         counts: Counter[str | None] = Counter()
@@ -101,7 +101,8 @@ def _send_file(
     return Sent(rows, min(earlier, rows), len(recording.channels), sensors.bytes_sent)
 
 
-def _send_once(to: Destination, recording: Recording, progress: Progress) -> Sent:
+def send_once(to: Destination, recording: Recording, progress: Progress) -> Sent:
+    """For a source that can't be read again."""
     timeline = Timeline(to, recording, None)
     rows = 0
     timeline.begin(None, resumed=False)

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dibit.cli._shared import broker as b
+from dibit.cli._shared import live
 from dibit.cli._shared import options as o
 from dibit.cli._shared.dry_run import show_reading
-from dibit.cli._shared.reading import DryRun, File, Teller, read_options, reads
+from dibit.cli._shared.reading import DryRun, Teller, read_options, reads
+from dibit.cli._shared.reading import File as File
 from dibit.cli._shared.terminal import progress_bar, say
 from dibit_protocol.errors import InputError, RefusedError, UnreachableError
 from dibit_protocol.kinds import online
@@ -29,7 +32,9 @@ class WhenFull(StrEnum):
 @reads
 def send(
     context: typer.Context,
-    file: File,
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A recording, a port, mqtt://HOST, or - for standard input.")
+    ],
     stream: Annotated[
         str | None, typer.Option(help="The stream's name.", show_default="the file's name")
     ] = None,
@@ -80,15 +85,25 @@ def send(
     refill: Annotated[
         bool, typer.Option("--refill", help="Send only the rows that lie in periods which were erased.")
     ] = False,
+    baud: live.Baud = None,
+    topic: live.Topics = None,
+    client_id: live.ClientId = None,
+    username: b.Username = None,
+    password: b.Password = None,
+    broker_ca: b.Authority = None,
+    broker_cert: b.Certificate = None,
+    broker_key: b.Key = None,
 ) -> None:
-    """Stream a recording to an aggregator. Run again, it carries on where it stopped."""
+    """Stream a recording or a live source to an aggregator. Run again, it carries on where it stopped."""
     from dibit._send import refilling, sending
     from dibit._send.destination import Destination
-    from dibit_sensor.recordings import open_recording
+    from dibit._send.live.pipes import is_live
+    from dibit._send.live.stopping import until_terminated
 
+    live.check_flags(context)
     if dry_run:
         options = read_options(context)
-        with open_recording(file, options) as recording:
+        with live.open_source(file, baud, options) as recording:
             show_reading(recording, _rate(sample_rate), _start(start, options.timezone))
         return
     if refill and follow:
@@ -126,13 +141,18 @@ def send(
     options = read_options(context)
     teller = Teller()
     begins = _start(start, options.timezone)
+    to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
+    if live.is_broker(file):
+        with until_terminated():
+            live.send_messages(context, to, options)
+        return
+    sent = None
     with progress_bar() as progress:
 
         def advance(step: str, share: float | None) -> None:
             teller.catch_up()
             progress(step, share)
 
-        to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
         try:
             if refill:
                 _report(refilling.refill(file, options, to, teller.opened), stream)
@@ -140,23 +160,30 @@ def send(
             if follow:
                 from dibit._send.following import Follower
 
-                Follower(Path(file), options, to, teller.opened, advance).run()
-            sent = sending.send(
-                file,
-                options,
-                url,
-                stream,
-                sensor,
-                opened=teller.opened,
-                progress=advance,
-                start=begins,
-                resolution=resolution,
-                segment=segment,
-                tell=say,
-                **settings,
-            )
+                with until_terminated():
+                    Follower(Path(file), options, to, teller.opened, advance).run()
+            elif baud or is_live(file):
+                with until_terminated():
+                    sent = live.send_lines(file, baud, to, options, teller, advance)
+            else:
+                sent = sending.send(
+                    file,
+                    options,
+                    url,
+                    stream,
+                    sensor,
+                    opened=teller.opened,
+                    progress=advance,
+                    start=begins,
+                    resolution=resolution,
+                    segment=segment,
+                    tell=say,
+                    **settings,
+                )
         finally:
             teller.finish()
+    if sent is None:
+        return
     _report(sent, stream)
     if sensor_column:
         say(f"The stream's estimate pools the sensors. For one, run dibit estimate {stream} --sensor NAME.")

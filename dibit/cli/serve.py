@@ -80,6 +80,7 @@ def serve(
     """Run the aggregator. Each flag is also a variable: --max-streams is DIBIT_MAX_STREAMS."""
     from pydantic import ValidationError
 
+    from dibit._send.live.stopping import until_terminated
     from dibit_aggregator import server
     from dibit_aggregator.settings import Settings
     from dibit_protocol.messages import explain
@@ -92,7 +93,8 @@ def serve(
         name = str(error.errors()[0]["loc"][0])
         source = "" if name in given else f" It comes from DIBIT_{name.upper()}."
         raise InputError(f"Invalid setting {explain(error.errors()).replace('_', '-')}.{source}") from None
-    server.serve(settings)
+    with until_terminated():
+        server.serve(settings)
 
 
 def backup(

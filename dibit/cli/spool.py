@@ -21,9 +21,12 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The spool's folder.
 
 
 def _open(folder: Path) -> "Outbox":
+    from dibit._send.live import journal
     from dibit_sensor.delivery.drafts import open_outbox
     from dibit_sensor.delivery.spool import FILE_NAME
 
+    if (folder / journal.FILE_NAME).is_file() and not (folder / FILE_NAME).is_file():
+        raise InputError(f"{folder} is a gateway's spool. `dibit send mqtt://…` with it sends what it holds.")
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"{folder} is not a spool: it holds no {FILE_NAME}.")
     return open_outbox(folder, warn)

@@ -353,3 +353,13 @@ class Sensor:
         except BaseException:
             recorder.attention = True
             raise
+
+
+def acknowledged_rows(sensor: Sensor) -> int:
+    """For a caller that keeps its own copy of the rows. Unlike `pending_rows`, this is never a step ahead."""
+    return sum(cost.rows for cost in list(sensor._delivery.costs.values()))
+
+
+def refusal_of(sensor: Sensor) -> DibitError | None:
+    """What has stopped its frames, without a word on where they are kept."""
+    return next(iter(list(sensor._delivery.refused.values())), None)

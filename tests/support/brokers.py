@@ -1,11 +1,14 @@
 """Fixtures for processes that run beside a test, and for a real mosquitto on loopback."""
 
 import getpass
+import os
+import signal
 import socket
 import subprocess
 
 import pytest
 
+from support.forking import fork
 from support.radios import output
 from support.tools import eventually, free_port, program
 
@@ -27,6 +30,45 @@ def start(tmp_path):
         process.kill()
         process.wait()
         assert "Traceback" not in process.log.read_text()
+
+
+class Command:
+    """The `dibit` command, forked, with all that it prints in one file."""
+
+    def __init__(self, arguments, log, variables):
+        log.touch()
+        self._log = log
+        self._process = fork(list(map(str, arguments)), os.environ | variables, log, log)
+
+    def said(self):
+        return self._log.read_text()
+
+    def wait(self):
+        self._process.join(60)
+        return self._process.exitcode
+
+    def stop(self, number=signal.SIGTERM):
+        os.kill(self._process.pid, number)
+        return self.wait()
+
+    def kill(self):
+        self._process.kill()
+        self.wait()
+
+
+@pytest.fixture
+def command(tmp_path):
+    commands = []
+
+    def start(*arguments, **variables):
+        commands.append(Command(arguments, tmp_path / f"command-{len(commands)}.log", variables))
+        return commands[-1]
+
+    yield start
+    for each in commands:
+        each.kill()
+        print(each.said())
+    assert not any("Traceback" in each.said() for each in commands)
 
 
 @pytest.fixture

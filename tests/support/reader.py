@@ -15,7 +15,7 @@ from support.tools import ROOT, gaussian
 
 # These install, need Docker, a token or a device, or run until stopped. Other tests cover what they start.
 NOT_RUN = re.compile(
-    r"^(make|docker|pip|source|stty|FUZZ\w+|DIBIT_TOKEN)\b|--follow"
+    r"^(make|docker|pip|source|stty|FUZZ\w+|DIBIT_TOKEN)\b|--follow|--baud|mqtt://"
     r"|^dibit (serve|demo|paper|tokens|migrate|backup|spool)\b"
 )
 

@@ -1,0 +1,1 @@
+"""Sending what devices measure as it comes: from a broker, a serial port or a pipe."""

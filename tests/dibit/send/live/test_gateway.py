@@ -1,0 +1,193 @@
+"""`dibit send mqtt://` between a real mosquitto and a real aggregator."""
+
+import json
+import random
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import dibit
+from dibit._devices.broker import Broker
+from dibit._devices.subscription import Subscription
+from dibit._send.destination import Destination
+from dibit._send.live.gateway import Gateway
+from dibit._send.live.journal import Journal
+from dibit._send.live.messages import Naming
+from dibit_sensor.recordings import ReadOptions
+from support.brokers import certificate
+from support.radios import output
+from support.tools import eventually, free_port, gaussian, program, rows_in, run, worst_entry
+
+publish = pytest.importorskip("paho.mqtt.publish")
+
+
+@pytest.fixture
+def port(mosquitto):
+    return mosquitto("allow_anonymous true", "max_queued_messages 100000")
+
+
+@pytest.fixture
+def gateway(command, port, url, stream, tmp_path):
+    def start(*flags, url=url, spool=("--spool", tmp_path / "spool")):
+        address = f"mqtt://127.0.0.1:{port}"
+        process = command(
+            "send", address, "--url", url, "--stream", stream, "--max-delay", 0.1, *spool, *flags
+        )
+        eventually(lambda: "Listening" in process.said())
+        return process
+
+    return start
+
+
+def send(port, messages, retain=False, **login):
+    texts = [(topic, each if isinstance(each, str | bytes) else json.dumps(each)) for topic, each in messages]
+    publish.multiple([(*each, 1, retain) for each in texts], hostname="127.0.0.1", port=port, **login)
+
+
+def objects(rows, topic="plant"):
+    return [(topic, {"x": x, "deep": {"y": y}}) for x, y in rows.tolist()]
+
+
+@pytest.mark.parametrize("scheme", ["adaptive", "online"])
+def test_kills_and_an_outage_lose_no_row_and_count_none_twice(gateway, port, serve, stream, scheme):
+    http, rows, chance = free_port(), gaussian(3000, 2), random.Random(0)
+    flags = ["--topic", "plant/{sensor}", "--columns", "x,deep.y", "--scheme", scheme]
+    client = dibit.Client(f"http://127.0.0.1:{http}")
+    for step, some in enumerate(np.split(rows, 6)):
+        if step == 2:
+            serve("--port", http)
+        process = gateway(*flags, url=f"http://127.0.0.1:{http}")
+        send(port, objects(some[:250], "plant/a"))
+        if step == 3:
+            eventually(lambda: rows_in(client, stream) == 1750)
+        send(port, objects(some[250:], "plant/b"))
+        time.sleep(chance.uniform(0, 0.1) * step)
+        process.kill()
+    process = gateway(*flags, url=f"http://127.0.0.1:{http}")
+    eventually(lambda: rows_in(client, stream) >= 3000)
+    assert process.stop() == 0
+    estimate = client.estimate(stream)
+    assert (estimate.n, client.estimate(stream, sensor="a").n) == (3000, 1500)
+    assert worst_entry(estimate.covariance, np.cov(rows.T)) < (0.1 if scheme == "adaptive" else 0.6)
+
+
+def test_a_message_whose_acknowledgement_was_lost_counts_once(
+    gateway, port, url, client, stream, tmp_path, monkeypatch
+):
+    def die(_subscription, batch):
+        if batch:
+            raise SystemExit
+
+    monkeypatch.setattr(Subscription, "acknowledge", die)
+    same = [("plant", {"x": 1.5})] * 5
+
+    def tell(text):
+        if text.startswith("Listening"):
+            send(port, same)
+
+    settings = {"scheme": "adaptive", "horizon": 100, "warmup": None, "c": 0.7, "bits": None}
+    to = Destination(url, stream, "s", settings, tell=tell)
+    options, journal = ReadOptions(columns=["x"]), Journal(tmp_path / "spool")
+    first = Gateway(
+        to, Broker(f"mqtt://127.0.0.1:{port}"), Naming(["plant"], options), None, options, journal
+    )
+    with pytest.raises(SystemExit):
+        first.run()
+    journal.close()
+    process = gateway("--topic", "plant", "--columns", "x")
+    send(port, same)
+    eventually(lambda: rows_in(client, stream) >= 10)
+    assert process.stop() == 0
+    assert client.estimate(stream).n == 10
+    assert " 0 repeated" not in process.said()
+
+
+def test_more_bare_numbers_than_may_be_in_flight_make_one_row_through_a_kill(gateway, port, client, stream):
+    flags = ["--topic", "node/#", "--every", "3650d"]
+    send(port, [("node/sensor/t/state", "999")], retain=True)
+    process = gateway(*flags)
+    send(
+        port,
+        [
+            ("node/status", "online"),
+            *(("node/sensor/t/state", str(n)) for n in range(50)),
+            ("node/debug", "[D] x"),
+        ],
+    )
+    eventually(lambda: "node/debug is skipped" in process.said())
+    process.kill()
+    process = gateway(*flags)
+    send(port, [*(("node/sensor/h/state", str(n)) for n in range(31)), ("node/last", "nan")])
+    eventually(lambda: "node/last is skipped" in process.said())
+    assert process.stop() == 0
+    estimate = client.estimate(stream)
+    assert (estimate.channels, estimate.n) == (["sensor.t.state", "sensor.h.state"], 1)
+    assert estimate.mean.tolist() == [24.5, 15]
+    assert "1 retained" in process.said()
+
+
+def test_a_restart_keeps_the_channels_whatever_comes_first(gateway, port, client, stream):
+    process = gateway("--topic", "plant")
+    send(port, [("plant", {"x": 1, "y": 2, "unit": "C"})])
+    eventually(lambda: rows_in(client, stream) == 1)
+    assert process.stop(signal.SIGINT) == 130
+    for sent, spool in enumerate([{}, {"spool": ()}], 2):
+        process = gateway("--topic", "plant", **spool)
+        send(port, [("plant", {"y": 4, "z": 5}), ("plant", "{")])
+        eventually(lambda process=process: "is skipped" in process.said())
+        assert process.stop() == 0
+        assert client.estimate(stream).counts.tolist() == [[1, 1], [1, sent]]
+        assert '"z"' in process.said()
+
+
+def test_a_stop_during_an_outage_fails_only_if_rows_are_lost(gateway, port, client, stream, tmp_path):
+    nowhere = f"http://127.0.0.1:{free_port()}"
+    for spool, status, words in [({"spool": ()}, 1, "are lost"), ({}, 0, "are kept in")]:
+        process = gateway("--topic", "plant", "--timeout", 0.2, url=nowhere, **spool)
+        send(port, [*objects(gaussian(7, 2)), ("plant", "bye")])
+        eventually(lambda process=process: "is skipped" in process.said())
+        assert process.stop() == status
+        assert f"7 undelivered rows {words}" in process.said()
+    assert "gateway" in run("spool", "show", tmp_path / "spool", status=1).stderr
+    gateway("--topic", "plant")
+    eventually(lambda: rows_in(client, stream) == 7)
+
+
+def test_rows_that_a_stream_refuses_go_to_the_one_that_replaces_it(gateway, port, client, stream):
+    client.create_stream(stream, ["other"])
+    process = gateway("--topic", "plant", "--columns", "x")
+    send(port, objects(gaussian(1, 2)))
+    assert process.wait() == 1
+    assert "other" in process.said() and "memory only" not in process.said()
+    gateway("--topic", "plant", "--columns", "x", "--stream", f"{stream}-2", "--resolution", "1h")
+    eventually(lambda: rows_in(client, f"{stream}-2") == 1)
+
+
+def test_it_has_the_bridges_tls_and_passwords(mosquitto, command, url, client, stream, tmp_path):
+    key, cert = certificate(tmp_path, "broker")
+    output(program("mosquitto_passwd"), "-b", "-c", tmp_path / "users", "me", "secret")
+    port = mosquitto(f"certfile {cert}", f"keyfile {key}", f"password_file {tmp_path / 'users'}")
+    line = ["send", f"mqtts://127.0.0.1:{port}", "--topic", "t", "--url", url, "--stream", stream]
+    line += ["--broker-ca", cert, "--username", "me", "--password"]
+    assert "--password" in run(*line, "wrong", status=1).stderr
+    process = command(*line, "secret")
+    eventually(lambda: "Listening" in process.said())
+    login = {"auth": {"username": "me", "password": "secret"}, "tls": {"ca_certs": str(cert)}}
+    send(port, [("t", "1.5"), ("t", "2.5"), ("t", "bye")], **login)
+    eventually(lambda: "is skipped" in process.said())
+    assert process.stop() == 0
+    assert client.estimate(stream).mean.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("mqtt://127.0.0.1:1 --topic a", "--stream"),
+        ("mqtt://127.0.0.1:1 --topic a --stream s --sample-rate 5", "--sample-rate can't"),
+        ("log.csv --topic a", "--topic is for a broker"),
+    ],
+)
+def test_flags_that_do_not_fit_the_source_are_refused(line, words, url):
+    assert words in run("send", *line.split(), "--url", url, status=1).stderr
