@@ -71,17 +71,19 @@ def note_clocks(source: Source, survey: Survey, channels: Sequence[Column], time
 def note_ramps(
     source: Source, left: Mapping[Column, str], channels: Sequence[Column], timed: Sequence[Column]
 ) -> None:
-    """Say which columns were taken for times because they rise, where no name says so."""
-    ramps = [
-        column
-        for column, reason in left.items()
-        if reason == "time" and is_numeric_time(column) and not is_surely_time(column)
-        if not names.hints_time(column.written)
-    ]
+    """Say which columns were left out because they rise, where no name says that they count."""
+    ramps = []
+    for column, reason in left.items():
+        is_clock = reason == "time" and is_numeric_time(column) and not is_surely_time(column)
+        is_counter = reason == "a counter" and not column.written and column.index > 0
+        if (is_clock and not names.hints_time(column.written)) or is_counter:
+            ramps.append(column)
     if ramps:
         untimed = "--time-column none " if set(ramps) & set(timed) else ""
         taken = selection(sorted([*channels, *ramps], key=lambda column: column.index))
-        source.note(f"{_columns(ramps)} taken for time. If that is wrong, pass {untimed}--columns {taken}.")
+        source.note(
+            f"{_columns(ramps)} taken to count time or rows. If not, pass {untimed}--columns {taken}."
+        )
 
 
 def note_unread(source: Source, left: Mapping[Column, str]) -> None:

@@ -18,6 +18,9 @@ from dibit_sensor.recordings.spelling.numbers import OTHER, TWO_WAYS, Notation, 
 from dibit_sensor.recordings.table import Block, Table, labels, quoted, shown
 from dibit_sensor.recordings.time.seconds import Timing
 
+# Accountants write negative numbers so, and others estimates. Neither is a missing value.
+BRACKETED = re.compile(r"\((\d[\d.,]*)\)")
+
 
 class Batch(NamedTuple):
     """Good rows. `rows` is `(rows, columns)`, `times` is `(rows,)`, and `block` has their cells."""
@@ -123,10 +126,7 @@ class Values:
                 f'does not have the decimal mark "{decimal}". Correct it, or pass --decimal {OTHER[decimal]} '
                 "if that is the file's mark."
             )
-        why = "is not a number. "
-        if (match := re.fullmatch(r"\((.+)\)", text)) and any_number(match[1]):
-            why += f"If it is negative, write -{match[1]}. "
-        why += self._ways_out(columns, column, text)
+        why = f"is not a number. {self._ways_out(columns, column, text)}"
         if all(unread) and len(columns) > 1:
             why += f" If the line has the names of the columns, pass --header {line}."
         return error(why)
@@ -144,7 +144,11 @@ class Values:
                 spoiled.append(each)
         first, *others = tokens.values()
         where = listing([each.name for each in spoiled])
-        if flags := missing_flags([first, *others]):
+        brackets = next(filter(None, map(BRACKETED.fullmatch, tokens.values())), None)
+        flags = "" if brackets else missing_flags([first, *others])
+        if brackets:
+            said = f"If {brackets[0]} is negative, write -{brackets[1]}, and so on throughout {where}."
+        elif flags:
             said = f"If it marks a missing value, pass {flags}."
             if others:
                 said = f"Other such cells in {where} are {listing(others, EXAMPLES)}. "

@@ -55,6 +55,24 @@ def test_a_mode_that_flips_makes_no_series(tmp_path, levels):
     assert_allclose(pooled.rows.ravel(), values.reshape(20, 2).mean(axis=1))
 
 
+def test_a_source_that_changes_makes_no_series(tmp_path):
+    path = table(
+        tmp_path, "time,source,value\n", DATES, ["mains"] * 15 + ["battery"] * 15 + ["mains"] * 10, A
+    )
+    assert_array_equal(read(path).rows.ravel(), A)
+
+
+def test_a_counter_with_no_name_is_noted(tmp_path):
+    path = table(tmp_path, "", DATES, 100 + K, A)
+    assert read(path, **advised(read(path).notes)[0]).channels == ["ch2", "ch3"]
+
+
+def test_numbers_in_brackets_are_not_advised_away_as_missing(tmp_path):
+    path = table(tmp_path, "a,b\n", ["ERR", *A[1:38], "(3.1)", "(2)"], B)
+    message = refused(path)[1]
+    assert "write -3.1" in message and advised(message) == [{"columns": ["b"]}]
+
+
 RAMPS = {
     "EC (mS)": 1 + K / 50,
     "G [uS]": 1 + K / 50,
@@ -178,9 +196,9 @@ def test_many_new_names_are_one_note(tmp_path):
 
 @pytest.mark.parametrize("above", ["Devices,,,\n1000,,,\n,Plate,,\n", "100,,,\n", "Rate,,,\n100,Hz,,\n"])
 def test_a_lone_number_above_the_names_is_no_row(tmp_path, above):
-    path = table(tmp_path, f"{above}Frame,x,y,z\n,N,N,N\n", K // 10, A, B, C)
+    path = table(tmp_path, f"{above}Frame,x,y,x\n,N,N,N\n", K // 10, A, B, C)
     result = read(path, **advised(read(path).notes.split("\n")[-1])[0])
-    assert result.channels == ["x", "y", "z"]
+    assert result.channels == ["x", "y", "x_2"]
     assert_array_equal(result.rows, np.column_stack([A, B, C]))
 
 

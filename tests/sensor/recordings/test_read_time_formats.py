@@ -74,6 +74,17 @@ def test_the_note_on_unknown_times_gives_the_formats_that_fit(tmp_path):
     assert_array_equal(month_first, day_first + 87 * 86400)
 
 
+@pytest.mark.parametrize("form", ["%a %b %d %H:%M:%S %Y", "%Y %m %d %I:%M %p", "%Y%m%d%H"])
+def test_the_format_that_a_note_gives_reads_the_times(tmp_path, form):
+    path = table(tmp_path, "time,x\n", written(form, 3600), NOISE)
+    times = read(path, **advised(read(path).notes)[0]).times
+    assert_array_equal(times // 3600, T0 // 3600 + K)
+
+
+def test_no_format_is_made_up_around_words(tmp_path):
+    assert "strptime's codes" in read(table(tmp_path, "time,x\n", written("0 days %T", 1), NOISE)).notes
+
+
 @pytest.mark.parametrize(("fractions", "unit"), [(39 + 5000 * K, 1e-6), (20 * K, 1e-3)])
 def test_a_fraction_in_a_column_of_its_own_is_a_count(tmp_path, fractions, unit):
     path = table(tmp_path, "", [8] * 30, [39] * 30, [41] * 30, fractions, NOISE)

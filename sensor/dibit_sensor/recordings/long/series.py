@@ -210,7 +210,9 @@ def find_names(sample: Sample, values: Column, sensor: Sequence[Column], whole: 
         # A machine's mode may flip in every row, so only a label that is named as a series is judged by that.
         if column not in hinted or (column.numeric and not plain):
             return False
-        return sample.changes(column, 0, 1) if plain else sample.changes(column, 0.3, 3)
+        # A source or a site changes now and then within one series, and a quantity's name never does.
+        least = 1 if names.SERIES_WORDS & set(names.words(column.written)) else 10
+        return sample.changes(column, 0.3, 3) or (plain and sample.changes(column, 0, least))
 
     found = found or [column for column in others if sample.restarts(column) or takes_turns(column)]
     if plain and not whole:
@@ -225,7 +227,9 @@ def may_be_details(value: Column, others: Sequence[Column], named: Sequence[Colu
     def is_code(column: Column) -> bool:
         return column.integral and len(column.labels) <= MAX_CODES
 
-    quantities = any(names.SERIES_WORDS & set(names.words(column.written)) for column in named)
+    said = {word for column in named for word in names.words(column.written)} & names.SERIES_WORDS
+    # A bare "name" is as likely a device's.
+    quantities = bool(said - {"name"} or (said and "value" in names.words(value.written)))
     return all(map(is_code, others)) or (quantities and not is_code(value))
 
 

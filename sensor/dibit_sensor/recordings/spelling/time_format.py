@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from dibit_protocol.errors import RecordingError
-from dibit_sensor.recordings.spelling.dates import Moment
+from dibit_sensor.recordings.spelling.dates import MONTHS, Moment
 from dibit_sensor.recordings.table import quoted
 
 # C's strptime has these, and Python's hasn't.
@@ -13,7 +13,10 @@ SHORTHANDS = {"F": "%Y-%m-%d", "T": "%H:%M:%S", "R": "%H:%M", "D": "%m/%d/%y", "
 CODES = "YymbBdjaAHIpMSfz"
 DIGITS = {"Y": 4, "y": 2, "m": 2, "d": 2, "j": 3, "H": 2, "I": 2, "M": 2, "S": 2}
 # The usual orders of the numbers in a time.
-ORDERS = ("YmdHMSf", "dmYHMSf", "mdYHMSf", "ymdHMSf", "dmyHMSf", "mdyHMSf", "HMSf")
+ORDERS = ("YmdHMSf", "dmYHMSf", "mdYHMSf", "ymdHMSf", "dmyHMSf", "mdyHMSf", "HMSf", "mdHMSY")
+# Dates that are one number, by how many digits it has.
+PACKED = {6: "%Y%m", 7: "%Y%j", 10: "%Y%m%d%H"}
+NAMED = {"|".join(MONTHS): "%b", "mon|tue|wed|thu|fri|sat|sun": "%a", "am|pm": "%p"}
 EPOCH = datetime(1970, 1, 1)
 
 
@@ -81,15 +84,26 @@ def _padded(cell: str, word: str, width: int) -> str:
 
 
 def fitting_formats(texts: Sequence[str]) -> list[str]:
-    """The formats in a usual order that read all of these times.
+    """The usual formats that read all of these times.
 
-    >>> fitting_formats(["14 05 2024 08:00"])
-    ['%d %m %Y %H:%M']
+    >>> fitting_formats(["14 05 2024 08:00"]), fitting_formats(["Tue May 14 08:00:00 2024"])
+    (['%d %m %Y %H:%M'], ['%a %b %d %H:%M:%S %Y'])
     """
-    first, *between = re.split(r"\d+", texts[0].replace("%", "%%"))
-    forms = (
-        first + "".join(f"%{code}{text}" for code, text in zip(order, between, strict=False))
-        for order in ORDERS
-        if 2 <= len(between) <= len(order)
-    )
-    return [form for form in dict.fromkeys(forms) if all(map(TimeFormat(form).parse, texts))]
+    text = texts[0].replace("%", "%%")
+    if re.fullmatch(r"(19|20)\d+", text):
+        forms = [form for digits, form in PACKED.items() if digits == len(text)]
+    else:
+        for words, code in NAMED.items():
+            text = re.sub(rf"(?i)\b(?:{words})\b", code, text, count=1)
+        forms = [_with_codes(text, order) for order in ORDERS]
+    return [form for form in dict.fromkeys(forms) if form and all(map(TimeFormat(form).parse, texts))]
+
+
+def _with_codes(text: str, order: str) -> str | None:
+    """A time with a code in place of each number, if it has no other words and enough numbers."""
+    order = order.replace("m", "") if "%b" in text else order
+    order = order.replace("H", "I") if "%p" in text else order
+    first, *between = re.split(r"\d+", text)
+    form = first + "".join(f"%{code}{rest}" for code, rest in zip(order, between, strict=False))
+    has_words = re.search(r"(?<!%)[a-z]{2}", text) or ("%p" in form) != ("%I" in form)
+    return form if 2 <= len(between) <= len(order) and not has_words else None

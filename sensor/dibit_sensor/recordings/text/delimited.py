@@ -9,7 +9,7 @@ from dibit_protocol.values import listing
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import Block, Cells, Heading, Table, quoted
 from dibit_sensor.recordings.text import sections
-from dibit_sensor.recordings.text.footer import RULE, Footer
+from dibit_sensor.recordings.text.footer import Footer
 from dibit_sensor.recordings.text.lines import Lines, join_quoted, read_lines
 from dibit_sensor.recordings.text.parsing import Parser
 from dibit_sensor.recordings.text.splitting import (
@@ -197,7 +197,7 @@ class Delimited(Table):
         if self._comment.match(text):
             self._source.note(f"Skipped comments among the rows, the first on line {number}.", "comments")
             return True
-        if text.strip() in self._layout.preamble and RULE.fullmatch(text):
+        if text.strip() in self._layout.preamble and not any(map(str.isalnum, text)):
             section.footer.rule(number)
             return True
         if text.strip() in self._layout.preamble or self._is_units(text, section):

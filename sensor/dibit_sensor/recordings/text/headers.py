@@ -1,11 +1,13 @@
 """Which line above a table's rows has the names of its columns, and how they line up."""
 
 import re
+from bisect import insort
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
 from dibit_protocol.values import listing
+from dibit_sensor.recordings.options import MAX_HEADER
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import names as naming
 from dibit_sensor.recordings.spelling.numbers import any_number, tidy
@@ -58,13 +60,17 @@ def _joined(lines: Sequence[Row], data: Row, layout: Layout) -> Row:
     return lines[-1]._replace(cells=cells, kinds="t" * len(cells))
 
 
-def may_run_on(row: Row, header: Row, layout: Layout) -> bool:
-    """Whether a line next to the names could have more words of them."""
-    cells = [cell for cell in row.cells if cell]
-    aligned = layout.dialect.delimiter != " " or "  " in row.text.strip()
-    is_words = len(cells) > 1 and not row.has_values and not cells[0].endswith(":")
-    has_units = _are_units(cells) or (row.line > header.line and any(map(UNIT.fullmatch, cells)))
-    return abs(row.line - header.line) == 1 and aligned and is_words and not has_units
+def name_lines(header: Row, others: Sequence[Row], layout: Layout) -> list[int]:
+    """The line of names, and those next to it that could have more words of them."""
+    run = [header.line]
+    for row in sorted(others, key=lambda row: abs(row.line - header.line)):
+        cells = [cell for cell in row.cells if cell]
+        aligned = layout.dialect.delimiter != " " or "  " in row.text.strip()
+        is_words = len(cells) > 1 and not row.has_values and not cells[0].endswith(":")
+        has_units = _are_units(cells) or (row.line > header.line and any(map(UNIT.fullmatch, cells)))
+        if row.line in (run[0] - 1, run[-1] + 1) and aligned and is_words and not has_units:
+            insort(run, row.line)
+    return run[-MAX_HEADER:]
 
 
 def uncommented(text: str) -> str:

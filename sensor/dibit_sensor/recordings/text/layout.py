@@ -9,7 +9,7 @@ from dibit_sensor.recordings.options import ReadOptions
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling.numbers import MISSING, any_number, tidy
 from dibit_sensor.recordings.table import quoted
-from dibit_sensor.recordings.text.headers import against, find_header, may_run_on, mismatch, take_header
+from dibit_sensor.recordings.text.headers import against, find_header, mismatch, name_lines, take_header
 from dibit_sensor.recordings.text.sections import first_section
 from dibit_sensor.recordings.text.splitting import (
     COMMENT,
@@ -91,8 +91,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
         said = f"Skipped line {skipped[0].line} ({quoted(skipped[0].text, 40)}){more} above the rows. "
         said += f"The names are from line {header.line}; " if header else "No line has names; "
         said += "--header overrides that."
-        if header and (beside := [row.line for row in skipped if may_run_on(row, header, layout)]):
-            run = sorted([header.line, *beside])
+        if header and len(run := name_lines(header, skipped, layout)) > 1:
             said += f" If they run over several lines, pass --header {run[0]}-{run[-1]}."
         layout.notes.append(said)
     return layout
@@ -135,13 +134,16 @@ def _first_row(rows: Sequence[Row], kinds: str) -> int:
     fitting = [index for index in full if not against(rows[index], kinds)[1]] or full
     # Details such as "Rate,100," or a lone "1000,,," may fit a table, but come before its names.
     usual = len(kinds) - kinds.count("m")
+    only_sparse = True
     for index, row in enumerate(rows[: fitting[-1]]):
         cells = [cell for cell in row.cells if cell]
-        if row.kinds[0] != "t" and 2 * len(cells) > usual:
-            break
         if row.width == len(kinds) and row.kinds.rstrip("m") == "t" * len(kinds.rstrip("m")):
-            if len(set(cells)) == len(cells):
+            # Below fuller rows, words that repeat are faults.
+            if len(set(cells)) == len(cells) or (only_sparse and len(set(cells)) > 1):
                 return next(later for later in fitting if later > index)
+            break
+        only_sparse = only_sparse and 2 * len(cells) <= usual
+        if row.kinds[0] != "t" and 2 * len(cells) > usual:
             break
     return fitting[0]
 

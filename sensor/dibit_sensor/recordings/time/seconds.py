@@ -1,9 +1,7 @@
-"""The cells of a table's time columns as seconds since 1970."""
+"""Settles on a table's time columns, and adds up their parts to seconds since 1970."""
 
-import calendar
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import partial
@@ -19,27 +17,17 @@ from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.options import SERIAL, ReadOptions, zone
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import dates, names
-from dibit_sensor.recordings.spelling.numbers import Notation, tidy
-from dibit_sensor.recordings.spelling.time_format import TimeFormat, fitting_formats
-from dibit_sensor.recordings.table import Block, Cells, Table, labels, quoted, shown
+from dibit_sensor.recordings.spelling.numbers import Notation
+from dibit_sensor.recordings.spelling.time_format import fitting_formats
+from dibit_sensor.recordings.table import Block, Table, quoted, shown
 from dibit_sensor.recordings.time import candidates
 from dibit_sensor.recordings.time.candidates import DAY, Choice
+from dibit_sensor.recordings.time.parts import UNIT_NAMES, Part, Parts
 
-# The spreadsheet's serial number of 1 January 1970.
-SERIAL_1970 = 25569
-UNIT_NAMES = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 # Every zone's offset is a multiple of this.
 QUARTER_HOUR = 900
-# The most seconds that a column of hours, minutes or seconds may stand for. A day may end at 24 or in a leap.
-MOST = {3600.0: DAY, 60.0: 3600.0, 1.0: 61.0}
 # Two clocks of one recording run alike to within this share.
 PACE = 0.03
-NAN = dates.Moment(math.nan, None)
-BAD = dates.Moment(math.inf, None)
-
-# A part of the time from the cells of its columns: wall-clock seconds, with NaN for a missing cell and
-# infinity for a bad one, and the offset from UTC, with NaN where none is written.
-Part = Callable[..., tuple[Floats, Floats]]
 
 
 class Unusable(Exception):
@@ -56,7 +44,7 @@ class Timing:
         self._source = source
         self._table = table
         self._options = options
-        self._notation = notation
+        self._cells = Parts(notation)
         self._zone: tzinfo = UTC
         self._parts: list[tuple[Part, list[Column]]] = []
         self._anchor: tuple[Part, Column] | None = None
@@ -129,13 +117,13 @@ class Timing:
     def _note_unit(self, column: Column, unit: float) -> None:
         self._source.note(
             f"Column {quoted(column.name)} states no unit, and was read as {UNIT_NAMES[unit]}. If it has "
-            "another, pass --time-unit ms, us, ns or s; if it has dates as digits, pass --time-format."
+            "another, pass --time-unit, such as s, ms or us."
         )
 
     def keeps_pace(self, block: Block, column: Column) -> bool:
         """Whether a column rises as fast as the time does, and so is another clock."""
         self.rewind()
-        elapsed, steps = np.diff([self.read(block), self._values(block.columns[column.index])])
+        elapsed, steps = np.diff([self.read(block), self._cells.values(block.columns[column.index])])
         onward = (elapsed >= 0) & (steps >= 0)
         stated = names.time_unit(column.written, column.unit)
         unstated = set(TIME_UNITS.values()) if column.written else set(UNIT_NAMES)
@@ -150,20 +138,22 @@ class Timing:
                 raise Unusable(f"column {quoted(column.name)} is empty in the first row. Fill it in.")
         parts: list[tuple[Part, list[Column]]] = []
         if choice.form:
-            parts.append((partial(self._formatted, choice.form), choice.date))
+            parts.append((partial(self._cells.formatted, choice.form), choice.date))
         elif choice.sampling:
-            parts.append((partial(self._numbers, choice.sampling[1], origin=choice.sampling[0]), choice.date))
+            parts.append(
+                (partial(self._cells.numbers, choice.sampling[1], origin=choice.sampling[0]), choice.date)
+            )
         elif choice.date:
             parts.append(
-                (self._calendar if len(choice.date) > 1 else self._part(choice.date[0]), choice.date)
+                (self._cells.calendar if len(choice.date) > 1 else self._part(choice.date[0]), choice.date)
             )
         for column, scale in choice.added:
             if scale:
-                parts.append((partial(self._part_of_day, scale), [column]))
+                parts.append((partial(self._cells.part_of_day, scale), [column]))
             elif column.numeric:
-                parts.append((partial(self._packed_clock, column.high > 2400), [column]))
+                parts.append((partial(self._cells.packed_clock, column.high > 2400), [column]))
             else:
-                parts.append((partial(self._texts, dates.CLOCK, dates.parse_clock), [column]))
+                parts.append((partial(self._cells.texts, dates.CLOCK, dates.parse_clock), [column]))
         self._anchor = (self._part(choice.anchor), choice.anchor) if choice.anchor else None
         self._parts = parts
         self.columns = choice.columns
@@ -192,14 +182,14 @@ class Timing:
     def _part(self, column: Column) -> Part:
         if column.dated:
             return partial(
-                self._texts, dates.STAMP, partial(dates.parse_stamp, order=self._date_order(column))
+                self._cells.texts, dates.STAMP, partial(dates.parse_stamp, order=self._date_order(column))
             )
         if not column.numeric:
             raise Unusable(_unknown_way([column]))
         given = self._options.time_unit
         name = quoted(column.name)
         if not given and is_compact(column):
-            return self._compact
+            return self._cells.compact
         unit = TIME_UNITS.get(given) if given else names.time_unit(column.written, column.unit)
         if not given and unit and unit > 1 and is_unix(column):
             # So many minutes, hours or days are millennia, so the letter was no unit.
@@ -209,11 +199,16 @@ class Timing:
                 self._source.note(
                     f"Column {name} was read as a spreadsheet's serial dates; --time-unit overrides that."
                 )
-            return self._serial
+            return self._cells.serial
         scale = unit or candidates.guess_unit(column)
         if not MIN_TIME <= column.low * scale <= column.high * scale <= MAX_TIME:
             raise Unusable(f"column {name} goes beyond the year 9999. Give its unit with --time-unit.")
-        if unit is None and candidates.may_be_serial(column):
+        if unit is None and (formats := fitting_formats([column.first_cell, column.last_cell])):
+            self._source.note(
+                f"Column {name} was read as {UNIT_NAMES[scale]}. If it has dates as digits, pass "
+                f"--time-format {formats[0]}; if it has another unit, pass --time-unit."
+            )
+        elif unit is None and candidates.may_be_serial(column):
             self._source.note(
                 f"Column {name} was read as seconds. If it has a spreadsheet's serial dates, pass "
                 f"--time-unit {SERIAL}."
@@ -223,7 +218,7 @@ class Timing:
             fine = not column.integral and scale == 1 and not abs(column.step) >= 5
             if not fine:
                 self._note_unit(column, scale)
-        return partial(self._numbers, scale)
+        return partial(self._cells.numbers, scale)
 
     def _date_order(self, column: Column) -> str | None:
         if self._options.date_order or not column.date_high:
@@ -235,69 +230,6 @@ class Timing:
             return column.date_order
         orders = "dmy or mdy" if column.date_high[2] > 31 else "dmy, mdy or ymd"
         raise Unusable(f"{_example(column)} doesn't show which field is the day. Pass --date-order {orders}.")
-
-    def _texts(
-        self, form: re.Pattern[str], parse: Callable[[str], dates.Moment | None], cells: Cells
-    ) -> tuple[Floats, Floats]:
-        texts = labels(cells)
-        seconds, offsets = dates.parse_alike(texts, form, parse)
-        if others := np.flatnonzero(np.isnan(seconds)).tolist():
-            known = {
-                text: parse(tidy(text)) or (NAN if tidy(text).lower() in self._notation.words else BAD)
-                for text in {texts[row] for row in others}
-            }
-            seconds[others], offsets[others] = np.array([known[texts[row]] for row in others], dtype=float).T
-        return seconds, offsets
-
-    def _formatted(self, form: TimeFormat, *columns: Cells) -> tuple[Floats, Floats]:
-        rows = list(zip(*map(labels, columns), strict=True))
-        known = {}
-        for cells in dict.fromkeys(rows):
-            texts = list(map(tidy, cells))
-            is_empty = all(text.lower() in self._notation.words for text in texts)
-            known[cells] = NAN if is_empty else form.parse(" ".join(texts)) or BAD
-        seconds, offsets = np.array([known[cells] for cells in rows], dtype=float).T
-        return seconds, offsets
-
-    def _compact(self, cells: Cells) -> tuple[Floats, Floats]:
-        texts = [text and f"{text[:8]}T{text[8:]:0<6}" for text in map(tidy, labels(cells))]
-        return self._texts(dates.STAMP, partial(dates.parse_stamp, order=None), texts)
-
-    def _values(self, cells: Cells) -> Floats:
-        values, bad = self._notation.parse(cells)
-        # Far beyond any time, and yet safe to calculate with.
-        values = np.clip(values, -1e30, 1e30)
-        values[bad] = 1e30
-        return values
-
-    def _numbers(self, unit: float, cells: Cells, origin: float = 0) -> tuple[Floats, Floats]:
-        values = self._values(cells)
-        # Dividing by 1000 is exact where multiplying by 0.001 is not.
-        seconds = values / round(1 / unit) if unit in UNIT_NAMES else values * unit
-        return origin + seconds, np.zeros(len(values))
-
-    def _part_of_day(self, unit: float, cells: Cells) -> tuple[Floats, Floats]:
-        """Hours, minutes, seconds or their fraction, which must not overflow into the next larger unit."""
-        seconds, _ = self._numbers(unit, cells)
-        impossible = (seconds < 0) | (seconds > MOST.get(unit, math.inf))
-        return np.where(impossible, np.inf, seconds), np.full(len(seconds), np.nan)
-
-    def _serial(self, cells: Cells) -> tuple[Floats, Floats]:
-        return np.round((self._values(cells) - SERIAL_1970) * DAY, 3), np.full(len(cells), np.nan)
-
-    def _packed_clock(self, has_seconds: bool, cells: Cells) -> tuple[Floats, Floats]:
-        minutes, seconds = np.divmod(self._values(cells) * (1 if has_seconds else 100), 100)
-        clock = minutes // 100 * 3600 + minutes % 100 * 60 + seconds
-        return np.where((clock < 0) | (clock > DAY), np.inf, clock), np.full(len(cells), np.nan)
-
-    def _calendar(self, *columns: Cells) -> tuple[Floats, Floats]:
-        """Year, month and day, or the year and a day of it that may have a fraction."""
-        fields = np.column_stack([self._values(cells) for cells in columns])
-        starts = np.flatnonzero(np.append(True, (fields[1:] != fields[:-1]).any(axis=1)))
-        days = np.repeat(
-            [_days(*date) for date in fields[starts].tolist()], np.diff(starts, append=len(fields))
-        )
-        return np.round(days * DAY, 3), np.full(len(fields), np.nan)
 
     def read(self, block: Block) -> Floats:
         """The times of a block's rows, with NaN for those that have a bad one."""
@@ -371,16 +303,6 @@ def _is_plainly_unix(column: Column, scale: float) -> bool:
         and column.low * scale >= 1e9
         and not (scale == 1 and candidates.is_oddly_slow(column))
     )
-
-
-def _days(year: float, *rest: float) -> float:
-    if math.isnan(year + sum(rest)):
-        return math.nan
-    month, day, later = (*rest, 0) if len(rest) == 2 else (1, 1, rest[0] - 1)
-    days = dates.days_since_1970(int(year), int(month), int(day))
-    if days is None or year % 1 or month % 1 or not -1 <= later < 365 + calendar.isleap(int(year)):
-        return math.inf
-    return days + day % 1 + later
 
 
 def _unknown_way(columns: Sequence[Column]) -> str:
