@@ -9,7 +9,6 @@ Invariants:
 """
 
 import json
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.answers.changes.results import Finding
+from dibit_aggregator.answers.changes.rewording import Rewording
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
@@ -41,7 +41,7 @@ def rename_channel(db: Database, settings: Settings, stream_name: str, old: str,
         if stream.options.complex:
             names = dict(zip(part_names([old]), part_names([new]), strict=True))
         renamed = catalog.save(db, connection, settings, _renamed(stream, names))
-        _rename_in_watches(connection, renamed, names)
+        _rename_in_watches(connection, renamed, Rewording(stream.channels, names))
 
 
 def _whole_channels(stream: Stream) -> list[str]:
@@ -84,60 +84,34 @@ def _renamed(stream: Stream, names: Mapping[str, str]) -> Stream:
     return stream._replace(channels=renamed(stream.channels), layout=layout, options=options)
 
 
-def _rename_in_watches(connection: Connection, stream: Stream, names: Mapping[str, str]) -> None:
-    """A step that is under way goes by the old names, so the revisions rise, and it begins again."""
+def _rename_in_watches(connection: Connection, stream: Stream, rewording: Rewording) -> None:
+    """Saving the stream has woken them, so a step that goes by the old names begins again."""
     for key, text in connection.execute(_of_stream(stream, watches.c.terms)).all():
         settings = json.loads(text)
         if settings.get("channels"):
             settings["channels"] = sorted(stream.present_choice(settings["channels"]))
-        changes = {"terms": json.dumps(settings), "revision": watches.c.revision + 1}
-        connection.execute(watches.update().where(watches.c.id == key).values(changes))
+        _replace(connection, watches.c.terms, key, text, settings)
 
-    reworded: dict[str, str] = {}
     for subject, text in connection.execute(_of_stream(stream, subjects.c.progress)).all():
-        reworded |= _rename_in_scores(connection, subject, names)
+        _rename_in_scores(connection, subject, rewording)
         progress = json.loads(text)
-        progress["warnings"] = [_requoted(each, names) for each in progress["warnings"]]
+        progress["warnings"] = rewording.warnings(progress["warnings"])
         if latest := progress["latest"]:
-            latest["causes"] = [reworded.get(cause, cause) for cause in latest["causes"]]
+            latest["causes"] = rewording.causes(latest["causes"])
         _replace(connection, subjects.c.progress, subject, text, progress)
 
-    # An alert has the causes of one of the scores, in words only.
-    for key, text in connection.execute(_of_stream(stream, alerts.c.causes)).all():
-        causes = [reworded.get(cause, cause) for cause in json.loads(text)]
-        _replace(connection, alerts.c.causes, key, text, causes)
+    changes = _of_stream(stream, alerts.c.causes).where(alerts.c.kind == "changed")
+    for key, text in connection.execute(changes).all():
+        _replace(connection, alerts.c.causes, key, text, rewording.causes(json.loads(text)))
 
 
-def _rename_in_scores(connection: Connection, subject: int, names: Mapping[str, str]) -> dict[str, str]:
-    """Returns each cause that it has changed, with its new words.
-
-    They are worded anew from their findings, since a name such as "1" or "mean" can't be found in a text.
-    """
-    reworded = {}
-    alarms = sql.select(scores.c.id, scores.c.causes).where(
-        scores.c.subject_id == subject, scores.c.score > 1
-    )
-    for key, text in connection.execute(alarms).all():
+def _rename_in_scores(connection: Connection, subject: int, rewording: Rewording) -> None:
+    is_alarm = scores.c.subject_id == subject, scores.c.score > 1
+    for key, text in connection.execute(sql.select(scores.c.id, scores.c.causes).where(*is_alarm)).all():
         causes, stored = json.loads(text)
-        before = [Finding(*each) for each in stored]
-        after = [each._replace(channels=[names.get(name, name) for name in each.channels]) for each in before]
-        for old, new in zip(before, after, strict=True):
-            for cause in causes:
-                if cause.startswith(old.words):
-                    reworded[cause] = new.words + cause.removeprefix(old.words)
-        causes = [reworded.get(cause, cause) for cause in causes]
-        _replace(connection, scores.c.causes, key, text, [causes, after])
-    return reworded
-
-
-def _requoted(warning: str, names: Mapping[str, str]) -> str:
-    """Warnings put names in quotes, and say so where one is not a channel's."""
-    for old, new in names.items():
-        pieces = re.split(
-            f'(?<!sensor )(?<!device )(?<!stream )(?-i:"{re.escape(old)}")', warning, flags=re.I
-        )
-        warning = f'"{new}"'.join(pieces)
-    return warning
+        findings = [Finding(*each) for each in stored]
+        renamed = [each._replace(channels=rewording.channels(each.channels)) for each in findings]
+        _replace(connection, scores.c.causes, key, text, [rewording.causes(causes), renamed])
 
 
 def _of_stream(stream: Stream, column: sql.Column[Any]) -> "sql.Select[*tuple[Any, ...]]":

@@ -1,10 +1,15 @@
 """A renamed channel keeps its column, whichever of its names a sensor, a device or a script uses."""
 
+from itertools import permutations
+from typing import get_args
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dibit
+from dibit_aggregator.answers.changes.results import Kind
+from dibit_aggregator.answers.changes.rewording import Rewording
 from support.machines import REFERENCE, T0, faulty, replay
 from support.tools import gaussian, names, run, send
 from support.wire import Tap, post, post_all, requests_for, unplugged
@@ -192,6 +197,22 @@ def test_a_watch_goes_on_and_its_causes_take_the_new_name(either_url, stream):
     alarms = [each for each in client.scores(stream) if each.alarm]
     assert [each.findings[0].channels for each in alarms] == [["flow"]] * 9
     assert [each["id"] for each in client.alerts(stream)] == [each["id"] for each in alerts]
+
+
+@pytest.mark.parametrize("kind", get_args(Kind))
+def test_a_cause_is_reworded_as_its_finding_would_word_it(kind):
+    """An alert keeps only the words, and the score that they came from may be gone."""
+    channels = ["1", "2", "mean", "a", "a and 3", "a: b", "{x}.(\\"]
+    for old in channels:
+        rewording = Rewording(channels, {old: r"new\1"})
+        for pair in permutations(channels, 2):
+            before, after = (dibit.Finding(kind, each, 1, 2, 3) for each in (pair, rewording.channels(pair)))
+            assert rewording.causes([before.words]) == [after.words]
+
+
+def test_a_warning_keeps_the_name_of_a_sensor_that_is_a_channels_too():
+    warnings = Rewording(["a", "b"], {"a": "z"}).warnings(['Sensor "a" has a few values of "b", "a".'])
+    assert warnings == ['Sensor "a" has a few values of "b", "z".']
 
 
 def test_a_watch_of_chosen_channels_may_be_repeated_with_either_name(url, client, stream):

@@ -6,7 +6,8 @@ from typer.testing import CliRunner
 
 import dibit
 from dibit.cli import app
-from support.tools import gaussian, send
+from support.machines import REFERENCE, T0, steady
+from support.tools import eventually, gaussian, send
 from support.wire import post_all, requests_for
 
 
@@ -85,6 +86,26 @@ def test_a_pool_keeps_its_rows_and_its_silent_device_can_be_retired(url, client,
     assert retired(client, stream) == ["pump", stream]
     assert client.estimate(stream).n == client.estimate(stream, sensor="pump").n == 100
     assert client.estimate(stream, sensor=stream).n == 0
+
+
+def test_its_silence_alert_ends_and_another_is_raised_only_once_it_has_been_back(either_url, stream):
+    client = dibit.Client(either_url)
+    client.create_array(stream, {"gone": ["c0", "c1"], "unborn": ["u"]}, wait=0)
+    *earlier, later = requests_for(steady(900, 2), 300, "gone", times=T0 + np.arange(900))
+    post_all(either_url, stream, earlier)
+    client.watch(stream, REFERENCE, "30s", silence=0.05)
+
+    def silent():
+        return sorted(each["sensor"] for each in client.alerts(stream, firing=True))
+
+    eventually(lambda: silent() == ["gone", "unborn"])
+    for sensor in "gone", "unborn":
+        client.retire(stream, sensor)
+    post_all(either_url, stream, earlier)
+    assert not silent() and client.watches(stream)[0]["state"] != "silent"
+    post_all(either_url, stream, [later])
+    eventually(lambda: silent() == ["gone"])
+    assert [each["state"] for each in client.alerts(stream)].count("resolved") == 2
 
 
 def test_the_commands_rename_and_retire_and_the_lists_show_it(url, client, stream):
