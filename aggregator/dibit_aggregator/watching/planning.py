@@ -192,9 +192,10 @@ class Planner:
         limit = clocks.present_limit(self._settings, of.latest, active, self._now)
         if limit < of.latest:
             newest = buckets.newest_by_width(self._connection, of, limit).values()
-            of = of._replace(latest=max(newest, default=subject.progress.since))
-            if subject.progress.until > max(intervals.end_of(limit, every), subject.progress.since):
-                return self._step_back(subject, max(of.latest // every * every, subject.progress.since))
+            first = intervals.first_edge(self._settings)
+            of = of._replace(latest=max(newest, default=first))
+            if subject.progress.until > max(intervals.end_of(limit, every), first):
+                return self._step_back(subject, max(of.latest // every * every, first))
             self._plan.due = min(self._plan.due, self._now + max(every, intervals.USUAL_PAUSE))
 
         progress = self._judge(of, subject, active, new)
@@ -213,7 +214,7 @@ class Planner:
         plan.amendments.add(clocks.stepped_back(stored, edge))
         plan.is_finished = False
         latest = managing.last_score(self._connection, key, edge)
-        return replace(progress, until=edge, latest=latest, revised=edge)
+        return replace(progress, since=min(progress.since, edge), until=edge, latest=latest, revised=edge)
 
     def _judge(
         self, of: buckets.SeriesInfo, subject: Subject, senders: list[Sender], new: news.News

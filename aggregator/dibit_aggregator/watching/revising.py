@@ -6,11 +6,12 @@ from dibit_aggregator.answers.changes.periods import MOST_PERIODS, joined
 from dibit_aggregator.answers.changes.watches import Accepted, Subject, Watch, WatchSettings
 from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.reads import references
+from dibit_aggregator.reads import references, windows
 from dibit_aggregator.store import alerts, catalog, scores, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.history import buckets
 from dibit_aggregator.store.history.buckets import WHOLE
 from dibit_aggregator.store.watches import SubjectUpdate
 from dibit_aggregator.watching import managing
@@ -84,12 +85,13 @@ def _with_accepted(settings: WatchSettings, period: Period, sensor: str | None) 
 def _extend(
     connection: Connection, stream: Stream, settings: WatchSettings, subjects: list[Subject], period: Period
 ) -> dict[str, Learned]:
-    """Of those that were judged in the period. If one of them can't learn from it, none does."""
+    """Of those that have rows in the period. If one of them can't learn from it, none does."""
     names = [each.sensor for each in subjects]
     managing.check_work(connection, stream, names, replace(settings, periods=[period]))
     learned = {}
     for key, sensor, progress in subjects:
-        if len(subjects) > 1 and not scores.in_window(connection, key, Window(*period)):
+        of = buckets.find_series(connection, stream.id, sensor)
+        if len(subjects) > 1 and not windows.choose(connection, of, Window(*period)).inside.total:
             continue
         baseline = watches.baseline_of(connection, key)
         reference = settings.learned(sensor or None)

@@ -219,6 +219,15 @@ def test_what_is_wrong_with_a_clock(sender, present, fault):
     assert clocks.fault_of(watch().settings, sender, clocks.Present(*present), now=1000) == fault
 
 
+def test_a_reference_that_is_dated_ahead_is_a_fault_once_the_clock_is_right():
+    sender, present = Sender("s", 1000, reached=1000), clocks.Present(1000, 1000, 0)
+    faults = [
+        clocks.fault_of(watch(reference=(since, 9000)).settings, sender, present, now=1000)
+        for since in (900, 8000)
+    ]
+    assert faults == [None, "early"]
+
+
 @pytest.mark.parametrize(
     ("fault", "heard", "reached", "noticed", "has_alert"),
     [

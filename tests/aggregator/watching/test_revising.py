@@ -3,13 +3,14 @@
 import json
 
 import httpx
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import dibit
 from dibit.cli import app
 from support.machines import REFERENCE, T0, faulty, replay, steady
-from support.tools import eventually
+from support.tools import eventually, send
 
 
 def periods(client, stream):
@@ -58,6 +59,8 @@ def test_a_stretch_is_accepted_for_one_sensor(url, client, stream):
     client.watch(stream, REFERENCE, "30s", each_sensor=True, silence=0)
     watch = client.accept(stream, sensor="north")
     assert [each["state"] for each in watch["subjects"]] == ["healthy", "changed"]
+    send(url, stream, faulty(300, (0, 300), seed=2), "south", T0 - 300 + np.arange(300))
+    assert client.accept(stream, T0 - 300, T0)["state"] == "healthy"
     with pytest.raises(dibit.RefusedError, match='Name one of "north", "south"'):
         client.accept(stream, sensor="west")
 

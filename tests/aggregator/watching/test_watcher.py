@@ -275,6 +275,15 @@ def test_a_clock_that_stays_wrong_has_an_alert_until_it_is_set(plant, offsets, w
     assert plant.alerts() == [replace(alert, ended=plant.now)]
 
 
+def test_a_clock_that_ran_ahead_for_longer_than_scores_are_kept_is_followed_back(plant, monkeypatch):
+    monkeypatch.setattr(planning, "KEPT_SCORES", 2)
+    monkeypatch.setattr(planning, "FEWEST_KEPT_SCORES", 2)
+    plant.start("pump", silence=0, sensitivity=0.2)
+    send_until(plant, 40, {"s": 7200})
+    send_until(plant, 60, {"s": 0})
+    assert plant.scores("pump")[0].start == START + 40 and state_of(plant) == "healthy"
+
+
 def test_a_clock_that_stands_still_has_an_alert(plant):
     plant.start("pump", silence=0, sensitivity=0.2)
     send_until(plant, 10, {"s": 0})

@@ -16,7 +16,8 @@ from dibit_aggregator.watching.decisions.intervals import USUAL_PAUSE
 from dibit_aggregator.watching.decisions.silence import patience
 from dibit_protocol.time_text import show_rough_duration, show_time
 
-Fault: TypeAlias = Literal["ahead", "behind", "stopped"]
+Fault: TypeAlias = Literal["ahead", "behind", "stopped", "early"]
+"""An early clock is right, and the reference was taken while it ran ahead."""
 
 # Seconds beyond its pause in which a sensor that is live, beside an old log of its name, is sure to send.
 _GLANCE = 2 * USUAL_PAUSE + 1
@@ -63,7 +64,7 @@ def fault_of(settings: WatchSettings, sender: Sender, present: Present, now: flo
     if heard is None or reached is None or sender.retired or not _is_sending(settings, sender, now):
         return None
     if abs(heard - reached) <= sender.pause + CLOCK_TOLERANCE:
-        return None
+        return "early" if reached < settings.reference[0] else None
     if reached > present.limit:
         return "ahead"
     oldest = max(present.newest - patience(settings, sender) - CLOCK_TOLERANCE, settings.reference[0])
@@ -83,7 +84,7 @@ def followed(
     if before.has_alert or elapsed < patience(settings, sender):
         return before
     advance = noticed.reached - before.reached
-    enough = {"ahead": math.inf, "behind": 2 * elapsed, "stopped": settings.every}
+    enough = {"ahead": math.inf, "early": math.inf, "behind": 2 * elapsed, "stopped": settings.every}
     return noticed if advance >= enough[fault] else replace(before, has_alert=True)
 
 
@@ -108,10 +109,14 @@ def alert_for(
     reached = sender.reached or 0
     offset = reached - (sender.heard or 0)
     way = f"{show_rough_duration(abs(offset))} {'ahead of' if offset > 0 else 'behind'}"
-    words = f"sends rows that are dated {way} the aggregator's clock"
+    words = f"that are dated {way} the aggregator's clock"
+    advice = "Check its clock"
     if fault == "stopped":
-        words = f"sends rows whose time stands still at {show_time(reached)}"
-    cause = f"{sender.name} {words}, so the present can't be judged. Check its clock"
+        words = f"whose time stands still at {show_time(reached)}"
+    elif fault == "early":
+        words = "that are dated before the reference"
+        advice = "Give the watch a new reference"
+    cause = f"{sender.name} sends rows {words}, so the present can't be judged. {advice}"
     silences = [each for each in firing if each.kind == "silent" and each.sensor == sender.name]
     return Amendments(
         raised=[NewAlert(sender.name, "silent", stray.heard, None, None, [cause, *shown])],
