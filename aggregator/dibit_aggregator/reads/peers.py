@@ -99,7 +99,8 @@ class _Reading:
 
         touching = [each for each in extents if each.latest >= window.since and each.earliest <= window.until]
         self._with_pairs = limits.can_compare_pairs(stream, len(touching))
-        self._read_buckets(touching)
+        self._read_totals([each for each in touching if self._total_will_do(each)])
+        self._read_buckets([each for each in touching if not self._total_will_do(each)])
 
     def warnings(self) -> list[str]:
         rows = sum(int(part.rows.sum()) for part in self.parts)
@@ -112,6 +113,20 @@ class _Reading:
                 "channels have too many correlations. Split the channels over several streams."
             )
         return found
+
+    def _total_will_do(self, extent: Extent) -> bool:
+        return (
+            extent.has_total and self._window.since <= extent.earliest and extent.latest < self._window.until
+        )
+
+    def _read_totals(self, extents: list[Extent]) -> None:
+        limits.check_sensors(self._stream, len(extents))
+        for start in range(0, len(extents), self._at_a_time):
+            some = extents[start : start + self._at_a_time]
+            sensors = [each.sensor for each in some]
+            moments = from_blobs(by_sensor.totals(self._connection, self._stream.id, sensors), self._width)
+            period = min(each.earliest for each in some), max(each.latest for each in some)
+            self._add(sensors, moments, period)
 
     def _read_buckets(self, extents: list[Extent]) -> None:
         since, until, _ = self._window

@@ -14,6 +14,7 @@ from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.moments import size_in_bytes
 from dibit_aggregator.reads import limits
 from dibit_aggregator.reads import peers as reads
+from dibit_aggregator.store.db.schema import buckets, series
 from dibit_protocol.messages import pack, pack_message
 from dibit_sensor.framer import Framer
 from support.machines import T0
@@ -167,3 +168,43 @@ def test_a_channel_that_few_sensors_have_is_left_out_with_a_warning(store):
     peers = peers_in(store)
     assert [each.state for each in peers] == ["ordinary"] * 6
     assert 'values of "pressure", "current", "heat", so' in peers.warnings[0]
+
+
+def test_a_sensors_total_is_always_that_of_its_buckets(either_url, stream):
+    fleet = pumps(6, rows=200)
+    with dibit.Client(either_url) as client:
+
+        def assert_as_from_buckets(rows):
+            totals = client.peers(stream).to_frame()
+            assert totals.n.sum() == rows
+            assert totals.n.to_dict() == {name: client.estimate(stream, sensor=name).n for name in fleet}
+            assert not totals.alarm.any()
+
+        # Alone at first, so that it shares the stream's buckets.
+        send_all(either_url, stream, {"P00": fleet["P00"]}, T0 - 10)
+        client.estimate(stream)
+        send_all(either_url, stream, fleet)
+        assert_as_from_buckets(1400)
+        send_all(either_url, stream, {"P03": 1e12 * fleet["P03"]}, T0 + 10)
+        assert client.peers(stream)[0][:2] == ("P03", 400)
+        client.erase(stream, T0 + 10, T0 + 20, sensor="P03")
+        assert_as_from_buckets(1400)
+        send_all(either_url, stream, fleet, T0 + 20)
+        assert_as_from_buckets(2600)
+
+
+def test_all_time_is_read_from_totals_and_scores_as_its_buckets_do(store):
+    fleet = pumps(6, rows=100)
+    stored(store, fleet)
+    stored(store, fleet, start=T0 + 10)
+    from_totals = peers_in(store).to_frame()
+
+    def change(statement):
+        with store.db.write() as connection:
+            connection.execute(statement)
+
+    change(series.update().values(total=None))
+    pd.testing.assert_frame_equal(peers_in(store).to_frame(), from_totals)
+    stored(store, fleet, start=T0 + 20)
+    change(buckets.delete())
+    assert [each.n for each in peers_in(store)] == [300] * 6

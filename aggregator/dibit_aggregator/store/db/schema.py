@@ -125,6 +125,7 @@ series = _table(
     bucket_size=BigInteger,  # bytes of the largest
     content=Text,  # "moments" or "spectra"
     shared=Integer,  # 1 for a lone sensor, whose buckets are the whole stream's
+    total=LargeBinary,  # a pooled sensor's moments of all time, where known
 )
 
 buckets = _table(

@@ -158,6 +158,7 @@ def _describe(connection: Connection, history: History[Stack], sensor: str, list
             earliest=earliest,
             latest=latest,
             widths=json.dumps(widths.tolist()),
+            total=None,
             bucket_count=int(np.count_nonzero((listed.periods.width < kept.final) | has_expired)),
         )
     )

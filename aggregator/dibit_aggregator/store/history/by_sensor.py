@@ -26,6 +26,7 @@ class Extent(NamedTuple):
     latest: float
     widths: str
     """JSON, as it is stored."""
+    has_total: bool
 
 
 class Found(NamedTuple):
@@ -40,10 +41,11 @@ class Found(NamedTuple):
 
 _OF_SENSORS = series.c.stream_id == sql.bindparam("stream"), series.c.content == MOMENTS
 _EXTENTS = Prepared(
-    sql.select(series.c.sensor, series.c.earliest, series.c.latest, series.c.widths).where(
-        *_OF_SENSORS, series.c.sensor != WHOLE
-    )
+    sql.select(
+        series.c.sensor, series.c.earliest, series.c.latest, series.c.widths, series.c.total.is_not(None)
+    ).where(*_OF_SENSORS, series.c.sensor != WHOLE)
 )
+_TOTALS = Among(sql.select(series.c.sensor, series.c.total).where(*_OF_SENSORS), series.c.sensor)
 _ENDING_IN = (
     buckets.c.stream_id == sql.bindparam("stream"),
     buckets.c.content == MOMENTS,
@@ -64,6 +66,12 @@ _BUCKETS = Among(
 
 def extents(connection: Connection, stream: int) -> list[Extent]:
     return sorted(map(Extent._make, _EXTENTS.rows(connection, {"stream": stream})))
+
+
+def totals(connection: Connection, stream: int, sensors: list[str]) -> list[bytes]:
+    """The stored moments of all time, of sensors that have them."""
+    blobs: dict[str, bytes] = dict(_TOTALS.rows(connection, sensors, {"stream": stream}))
+    return [blobs[sensor] for sensor in sensors]
 
 
 def _each_width(

@@ -16,10 +16,12 @@ import numpy as np
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
+from dibit_aggregator.fold.moments import Moments
 from dibit_aggregator.fold.retention import Periods, Retention, grouped_bounds, label_alike
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db.prepared import Among, Prepared
 from dibit_aggregator.store.db.schema import buckets, series
+from dibit_aggregator.store.history import sensor_totals
 from dibit_aggregator.store.history.buckets import WHOLE, merged_as
 from dibit_aggregator.store.history.contents import Content, Stack
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Floats, Indices
@@ -66,6 +68,7 @@ class _SeriesState:
     crowded_at: int = 0
     bucket_size: int = 0
     shared: int | None = None
+    total: bytes | None = None
 
     def note(self, filed: list[_Bucket], counted: _Counted) -> None:
         _, _, earliest, latest, widths = zip(*filed, strict=True)
@@ -155,6 +158,11 @@ def plan(
     lone = None
     if len(distinct) == 1 and (states[WHOLE].id is None or states[distinct[0]].shared):
         lone = states.pop(distinct[0])
+    elif isinstance(new, Moments):
+        before = {sensor: states[sensor].total for sensor in distinct if states[sensor].id is not None}
+        totals = sensor_totals.with_batch(connection, stream.id, before, new, sensors)
+        for sensor in distinct:
+            states[sensor].total = totals.get(sensor)
 
     extents = list(zip(*(each.tolist() for each in periods), strict=True))
     members: dict[str, list[_Bucket]] = {sensor: [] for sensor in states}
