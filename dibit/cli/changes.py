@@ -10,7 +10,9 @@ import typer
 
 from dibit.cli._shared import options as o
 from dibit.cli._shared import tables
+from dibit.cli._shared.ranking import worst_alert_first, worst_first
 from dibit.cli._shared.terminal import out, say, table, warn
+from dibit_aggregator.answers import alike
 from dibit_aggregator.answers.display.table import Room
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.time_text import (
@@ -247,22 +249,34 @@ def _print_details(found: list[dict[str, Any]], timezone: str | None) -> None:
             whose = f" for {stretch['sensor']}" if stretch["sensor"] else ""
             since, until = _when(stretch["since"], timezone), _when(stretch["until"], timezone)
             say(f"Accepted{whose}: {since} to {until}.")
-        for subject in each["subjects"]:
-            for warning in subject["warnings"]:
-                warn(f"{subject['sensor']}: {warning}" if subject["sensor"] else warning)
 
 
 def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:
     zone = show_zone(parse_zone(timezone))
+    subjects = [(subject, each) for each in found for subject in each["subjects"]]
     lines = []
-    for each in found:
-        for subject in each["subjects"]:
-            which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
-            standing = _with_mute(subject["state"], each, timezone), subject["score"], subject["causes"]
-            lines.append([*which, _when(subject["stop"], timezone), *standing])
+    for subject, each in sorted(subjects, key=lambda pair: worst_first(pair[0])):
+        which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
+        standing = _with_mute(subject["state"], each, timezone), subject["score"], subject["causes"]
+        lines.append([*which, _when(subject["stop"], timezone), *standing])
     _print_table(["stream", "watch", "sensor", "every", f"judged until ({zone})", "state"], lines)
-    for warning in dict.fromkeys(text for each in found for text in each.get("warnings", [])):
+    for warning in _warnings_of(found):
         warn(warning)
+
+
+def _warnings_of(watches: list[dict[str, Any]]) -> list[str]:
+    """A warning that only some of the watches give names their streams."""
+    own = []
+    for each in watches:
+        of_subjects = ((one["sensor"], text) for one in each["subjects"] for text in one["warnings"])
+        # An aggregator of release 1.1 doesn't merge them.
+        own.append(each["warnings"] if "warnings" in each else alike.merged(of_subjects))
+    common = set.intersection(*map(set, own)) if own else set()
+    return alike.merged(
+        (None if text in common else each["stream"], text)
+        for each, texts in zip(watches, own, strict=True)
+        for text in texts
+    )
 
 
 def alerts(
@@ -276,7 +290,7 @@ def alerts(
     token: o.Token = None,
     ca: o.Ca = None,
 ) -> None:
-    """List the alerts that watches have raised."""
+    """List the alerts that watches have raised, worst first."""
     with o.connect(url, token, ca) as client:
         found = client.alerts(stream, firing=firing, last=last, since=since, until=until)
         receivers = []
@@ -296,7 +310,7 @@ def alerts(
 
 def _print_alerts(found: list[dict[str, Any]]) -> None:
     lines = []
-    for each in found:
+    for each in sorted(found, key=worst_alert_first):
         which = each["stream"], each["watch"], each["sensor"]
         period = _when(each["started"]), _when(each["ended"]) or _with_mute("firing", each)
         lines.append([*which, *period, each["kind"], each["score"], each["causes"]])

@@ -1,7 +1,7 @@
 """The routes that list, declare and delete streams, rename channels, retire sensors and erase rows."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fastapi import Request, Response
 from pydantic import BaseModel, ConfigDict, Field
@@ -37,8 +37,16 @@ class Streams:
 
 
 @dataclass(frozen=True)
+class ListedSensor(traffic.SensorInfo):
+    state: State | None = None
+    """The gravest that a watch gives it, or null if none tells of this sensor."""
+    score: float | None = None
+    causes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Sensors:
-    sensors: list[traffic.SensorInfo]
+    sensors: list[ListedSensor]
     now: float
 
 
@@ -78,6 +86,10 @@ def _listed(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStre
     if standing is None:
         return ListedStream(**vars(stream), state=None, score=None, causes=[])
     return ListedStream(**vars(stream), **vars(standing))
+
+
+def _listed_sensor(sensor: traffic.SensorInfo, standing: Standing | None) -> ListedSensor:
+    return ListedSensor(**vars(sensor), **(vars(standing) if standing else {}))
 
 
 @router.get("/streams", response_model=documented(Streams))
@@ -123,7 +135,9 @@ def rename_channel(request: Request, stream: PathName, wanted: Renaming) -> Resp
 def list_sensors(request: Request, stream: PathName) -> Response:
     with enter(request, "read", stream).db.read() as connection:
         sensors = traffic.describe_sensors(connection, catalog.require(connection, stream))
-    return reply(request, Sensors(sensors, time.time()))
+        standings = reports.sensor_standings(connection, stream)
+    listed = [_listed_sensor(each, standings.get(each.sensor)) for each in sensors]
+    return reply(request, Sensors(listed, time.time()))
 
 
 @router.post("/streams/{stream}/retire", response_model=documented(traffic.SensorInfo))

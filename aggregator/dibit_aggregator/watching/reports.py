@@ -4,6 +4,7 @@ import time
 from collections.abc import Container
 from dataclasses import replace
 
+from dibit_aggregator.answers import alike
 from dibit_aggregator.answers.changes.alerts import AlertInfo
 from dibit_aggregator.answers.changes.results import Changes
 from dibit_aggregator.answers.changes.watches import Standing, Subject, WatchInfo
@@ -39,7 +40,8 @@ def describe(
     for watch in watches.find(connection, stream):
         own = [_warned(each, watch.id in behind) for each in subjects[watch.id]]
         info = states.describe(watch, own, firing.get((watch.stream, watch.name), []), now)
-        described.append(replace(info, muted_until=mutes.get((watch.stream, watch.name))))
+        warnings = alike.merged((each.sensor, text) for each in info.subjects for text in each.warnings)
+        described.append(replace(info, muted_until=mutes.get((watch.stream, watch.name)), warnings=warnings))
     return described
 
 
@@ -59,6 +61,17 @@ def standings(connection: Connection, stream: str | None = None) -> dict[str, St
     for watch in describe(connection, stream):
         by_stream.setdefault(watch.stream, []).append(watch)
     return {name: states.gravest(own) for name, own in by_stream.items()}
+
+
+def sensor_standings(connection: Connection, stream: str) -> dict[str | None, Standing]:
+    """The gravest of each sensor that is judged on its own, or has an alert that fires."""
+    own: dict[str | None, list[Standing]] = {}
+    for watch in describe(connection, stream):
+        for subject in watch.subjects:
+            own.setdefault(subject.sensor, []).append(subject)
+    for alert in alerts.listed(connection, stream, Window(), firing=True):
+        own.setdefault(alert.sensor, []).append(Standing(state=alert.kind, score=None, causes=alert.causes))
+    return {sensor: states.gravest(standings) for sensor, standings in own.items()}
 
 
 def history(

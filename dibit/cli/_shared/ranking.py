@@ -3,7 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dibit.cli._shared.terminal import out, table
+from dibit.cli._shared.terminal import out, say, table
+from dibit_aggregator.answers import alike
+from dibit_aggregator.answers.display.table import formatted
+
+# More would push the worst lines off the screen.
+_MOST_CAUSES = 10
 
 
 def worst_first(item: Mapping[str, Any]) -> tuple[bool, int, float]:
@@ -32,16 +37,20 @@ def print_with_states(
     lines: Iterable[Sequence[object]],
     left: int = 1,
 ) -> None:
-    """A line for each item. If any is watched, the lines gain a state, a score and a cause."""
-    from dibit_aggregator.answers.changes.results import score_cells
+    """A line for each item, which begins with its name. If any is watched, they gain a state and a score.
 
+    The causes follow the table, which has no room for them.
+    """
     ranked = sorted(zip(items, lines, strict=True), key=lambda line: worst_first(line[0]))
     if not any(item.get("state") for item, _ in ranked):
         out.print(table(headings, [cells for _, cells in ranked], left=left))
         return
-    rows = [
-        [*cells, item["state"], *score_cells(item["score"], item["causes"][:1])] for item, cells in ranked
-    ]
-    shown = table([*headings, "state", "score", "cause"], rows, left=left)
-    shown.columns[-1].justify = "left"
+    rows = [[*cells, item["state"], formatted(item["score"], ".2f")] for item, cells in ranked]
+    shown = table([*headings, "state", "score"], rows, left=left)
+    shown.columns[-2].no_wrap = True
     out.print(shown)
+    causes = alike.merged((str(cells[0]), item["causes"][0]) for item, cells in ranked if item["causes"])
+    for cause in causes[:_MOST_CAUSES]:
+        say(cause)
+    if len(causes) > _MOST_CAUSES:
+        say("`dibit watch` has the other causes.")

@@ -178,3 +178,4 @@ class WatchInfo(Standing, WatchSettings):
     muted_until: float | None = None
     """Null unless its notifications are held."""
     warnings: list[str] = field(default_factory=list)
+    """Those of its subjects, with like ones merged, and those of receivers that fail."""
