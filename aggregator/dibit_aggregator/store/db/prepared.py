@@ -4,8 +4,8 @@ SQLAlchemy takes several times as long over a small statement as the database do
 few that run for every frame or bucket. Values pass unconverted, so they must be of Python's plain types.
 """
 
-from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import sqlalchemy as sql
@@ -107,9 +107,45 @@ class Among:
 
     def _fitted(self, keys: Sequence[object]) -> tuple[Prepared, Values]:
         """The last key is repeated up to a power of two, so that a few statements serve all lengths."""
-        length = 1 << (len(keys) - 1).bit_length()
+        length = _power_of_two(len(keys))
         names = self._names[:length]
         if length not in self._by_length:
             places = [sql.bindparam(name, type_=self._column.type) for name in names]
             self._by_length[length] = Prepared(self._statement.where(self._column.in_(places)))
         return self._by_length[length], dict(zip_longest(names, keys, fillvalue=keys[-1]))  # type: ignore[arg-type]
+
+
+class ForPairs:
+    """A query for each of any number of pairs of keys, in one trip to the database.
+
+    `build` makes it from the table of the pairs, whose columns are `column1` and `column2`. That table is
+    filled up to a power of two with `blank`, which must match nothing.
+    """
+
+    _MOST = 256
+
+    def __init__(
+        self, build: Callable[[sql.Subquery], "sql.Select[*tuple[Any, ...]]"], blank: tuple[object, object]
+    ) -> None:
+        self._build, self._blank = build, blank
+        self._names = [f"key_{number}" for number in range(2 * self._MOST)]
+        self._by_length: dict[int, Prepared] = {}
+
+    def rows(self, connection: Connection, pairs: Sequence[tuple[object, object]]) -> list[tuple[Any, ...]]:
+        found = []
+        for some in batches(pairs, self._MOST):
+            length = _power_of_two(len(some))
+            keys = chain(*some, self._blank * (length - len(some)))
+            found += self._prepared(length).rows(connection, dict(zip(self._names, keys, strict=False)))
+        return found
+
+    def _prepared(self, length: int) -> Prepared:
+        if length not in self._by_length:
+            places = ", ".join(f"(:key_{2 * pair}, :key_{2 * pair + 1})" for pair in range(length))
+            table = sql.text(f"VALUES {places}").columns(sql.column("column1"), sql.column("column2"))
+            self._by_length[length] = Prepared(self._build(table.subquery("pairs")))
+        return self._by_length[length]
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()

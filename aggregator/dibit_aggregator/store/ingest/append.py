@@ -72,7 +72,8 @@ class Appender:
             ours = set(self._db.try_lock(connection, Lock.STREAM, names))
             self._connection = connection
             self._now = time.time()
-            self._load([each for each in submissions if each.stream in ours])
+            wanted = {(each.stream, each.message.run) for each in submissions if each.stream in ours}
+            self._streams, self._runs = runs.find(connection, list(wanted))
             self._touched: dict[int, Run] = {}
             self._frames: list[dict[str, Any]] = []
             self._packets = PacketIntake(connection, self, self._now)
@@ -84,16 +85,6 @@ class Appender:
             self._save()
             self._packets.save()
         return outcomes
-
-    def _load(self, submissions: Sequence[Submission]) -> None:
-        self._streams: dict[str, Stream] = {}
-        self._runs: dict[tuple[int, bytes], Run] = {}
-        for name, key in {(each.stream, each.message.run) for each in submissions}:
-            stream, run = runs.find(self._connection, name, key)
-            if stream:
-                self._streams[name] = stream
-            if run:
-                self._runs[run.stream_id, key] = run
 
     def _accept(self, submission: Submission) -> int:
         name, message = submission[:2]

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 from sqlalchemy import Connection
 
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.prepared import Prepared
+from dibit_aggregator.store.db.prepared import ForPairs, Prepared
 from dibit_aggregator.store.db.schema import runs, sensors, streams
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.header import Header
@@ -69,12 +69,17 @@ class Run:
 _STORED = Run.__slots__[: Run.__slots__.index("summed")]
 _CHANGING = _STORED[_STORED.index("first_row") :]
 
-_THIS_RUN = sql.and_(runs.c.stream_id == streams.c.id, runs.c.run == sql.bindparam("run"))
-_FIND = Prepared(
-    sql.select(streams, *runs.c[_STORED])
-    .outerjoin_from(streams, runs, _THIS_RUN)
-    .where(streams.c.name == sql.bindparam("name"))
-)
+
+def _streams_and_runs(pairs: sql.Subquery) -> "sql.Select[*tuple[Any, ...]]":
+    name, key = pairs.c
+    return (
+        sql.select(streams, key, *runs.c[_STORED])
+        .join_from(pairs, streams, streams.c.name == name)
+        .outerjoin(runs, sql.and_(runs.c.stream_id == streams.c.id, runs.c.run == key))
+    )
+
+
+_FIND = ForPairs(_streams_and_runs, blank=("", b""))
 _UPDATE_RUN = runs.update().where(runs.c.id == sql.bindparam("key"))
 _SAVE_RUN = Prepared(_UPDATE_RUN)
 _SENSOR = sensors.c.stream_id == sql.bindparam("stream"), sensors.c.name == sql.bindparam("sensor")
@@ -110,18 +115,19 @@ _SAME_KEY = (
 _MARK_SHARED_KEY = sensors.update().where(*_SENSOR).values(shares_key=1)
 
 
-def find(connection: Connection, name: str, key: bytes) -> tuple[Stream | None, Run | None]:
-    """The stream of that name and its run of that id, as far as they exist."""
-    rows = _FIND.rows(connection, {"name": name, "run": key})
-    if not rows:
-        return None, None
-    stream = catalog.from_row(rows[0])
-    stored = rows[0][len(streams.c) :]
-    if stored[0] is None:
-        return stream, None
-    run = Run(*stored)
-    run.summed = run.share()
-    return stream, run
+def find(
+    connection: Connection, wanted: Sequence[tuple[str, bytes]]
+) -> tuple[dict[str, Stream], dict[tuple[int, bytes], Run]]:
+    """For names of streams, each with a run's id: the streams and the runs that exist."""
+    found_streams, found_runs = {}, {}
+    for row in _FIND.rows(connection, wanted):
+        stream = catalog.from_row(row)
+        found_streams[stream.name] = stream
+        key, *stored = row[len(streams.c) :]
+        if stored[0] is not None:
+            run = found_runs[stream.id, key] = Run(*stored)
+            run.summed = run.share()
+    return found_streams, found_runs
 
 
 def add_sensor(connection: Connection, stream: int, name: str) -> None:
