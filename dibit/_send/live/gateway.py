@@ -71,7 +71,7 @@ class Gateway:
         self._journal = journal
         self._reporter = Reporter()
         self._subscription = Subscription(broker, naming.filters, session or self._own_session(), to.tell)
-        self._channels_fact = ascii(("channels", to.stream, sorted(naming.filters)))
+        self._channels_fact = ascii(("channels", to.stream, sorted(naming.given)))
         self._stream: dict[str, Any] = {}
         known = listed(options.columns) or self._earlier_channels()
         self._liner = Liner(naming, options, known, self._like_stream, self._reporter, to.tell)

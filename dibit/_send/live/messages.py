@@ -31,7 +31,9 @@ class Unrelated(Exception):
 
 
 class Naming:
-    """`filters` are what to subscribe to. `names_series` is whether one sensor's topics may be several.
+    """`filters` are what to subscribe to, for the topics `given`.
+
+    `names_series` is whether one sensor's topics may be several.
 
     >>> naming = Naming(["{sensor}/sensor/+/state"], ReadOptions())
     >>> naming.message("attic/sensor/humidity/state", b"41.5", 0)[2:4]
@@ -42,6 +44,7 @@ class Naming:
         given = list(dict.fromkeys(given))
         if not given:
             raise InputError("Say what to listen to with --topic, such as --topic 'tele/{sensor}/SENSOR'.")
+        self.given = given
         self.filters = [each.replace(SENSOR, "+") for each in given]
         self._written = [topics.levels_of(each) for each in given]
         self._levels = [topics.levels_of(each) for each in self.filters]

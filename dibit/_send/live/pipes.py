@@ -43,6 +43,7 @@ class Live(Source):
         super().__init__(path)
         self.is_stopped = False
         self.has_hung_up = False
+        self.has_given = False
         self._is_drained = False
         self._is_terminal = self._stream.isatty()
         self._interrupter = threading.Timer(_STUCK_SECONDS, os.kill, [os.getpid(), signal.SIGTERM])
@@ -76,6 +77,7 @@ class Live(Source):
             if error.errno != errno.EIO:
                 raise
             data = b""
+        self.has_given = self.has_given or bool(data)
         if not data and self._is_terminal:
             # Ctrl-D ends standard input, and leaves it a terminal.
             self.device = self.has_hung_up = self.device or not self._stream.isatty()
@@ -101,7 +103,7 @@ def send(
                 raise RecordingError(f"{error} {_HUNG_UP}") from None
             if not source.is_stopped:
                 raise
-            to.tell(f"Stopped. {error}")
+            to.tell(f"Stopped. {error}" if source.has_given else "Stopped before anything came.")
             return None
         except UndeliveredError as error:
             if not (source.is_stopped and to.settings.get("spool")):

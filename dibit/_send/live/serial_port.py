@@ -44,7 +44,7 @@ class SerialPort(Live):
         self._names: list[bytes] = []
         self._lines = b""
         self._unended = b""
-        self._has_given = False
+        self._fault = ""
         self._is_away = False
         # Until when a line that begins to come may be the rest of one.
         self._doubts_until: float | None = None
@@ -65,13 +65,16 @@ class SerialPort(Live):
                 raise self.error(f"can't be opened: {error}.{_remedy(error)}") from None
             if is_first:
                 self._tell(f"Waiting for {self.name}.")
+            elif not _is_absent(error) and str(error) != self._fault:
+                self._fault = str(error)
+                log.warning("%s can't be opened: %s.%s Trying again.", self.name, error, _remedy(error))
             self._is_away = True
             return
         if self._is_away:
             self._tell(f"{self.name} is open.")
         self._is_away = False
         # The readers doubt the very first line themselves.
-        self._doubts_until = time.monotonic() + QUIET if self._has_given else None
+        self._doubts_until = time.monotonic() + QUIET if self.has_given else None
 
     def _ready(self, timeout: float, otherwise: bool) -> bool:
         deadline = time.monotonic() + timeout
@@ -104,7 +107,7 @@ class SerialPort(Live):
             end = end or len(self._unended)
         self._lines += self._unended[:end]
         self._unended = self._unended[end:]
-        self._has_given = self._has_given or bool(end)
+        self.has_given = self.has_given or bool(end)
 
     def _judge_first_line(self) -> None:
         """One that has every name is whole: the header of a board that has started again, or a record."""

@@ -155,6 +155,30 @@ def test_a_stop_during_an_outage_fails_only_if_rows_are_lost(gateway, port, clie
     eventually(lambda: rows_in(client, stream) == 7)
 
 
+def test_a_retained_message_is_no_row_at_any_reconnection(gateway, port, client, stream):
+    process = gateway("--topic", "t", "--client-id", "mine", "--columns", "t")
+    send(port, [("t", "1")], retain=True)
+    eventually(lambda: rows_in(client, stream) == 1)
+    # This takes the connection and the session from it, as a broker's restart may.
+    send(port, [("other", "x")], client_id="mine")
+    eventually(lambda: process.said().count("Listening") == 2)
+    send(port, [("t", "3")])
+    eventually(lambda: rows_in(client, stream) >= 2)
+    assert process.stop() == 0
+    assert (client.estimate(stream).n, client.estimate(stream).mean.tolist()) == (2, [2])
+
+
+def test_without_a_spool_a_full_outbox_leaves_messages_at_the_broker(gateway, port, serve, stream):
+    http = free_port()
+    flags = ["--topic", "plant", "--columns", "x,deep.y", "--outbox-bytes", 1]
+    process = gateway(*flags, url=f"http://127.0.0.1:{http}", spool=())
+    send(port, objects(gaussian(10, 2)))
+    eventually(lambda: "filled --outbox-bytes" in process.said())
+    send(port, objects(gaussian(50, 2)))
+    client = dibit.Client(serve("--port", http).url)
+    eventually(lambda: rows_in(client, stream) == 60)
+
+
 def test_rows_that_a_stream_refuses_go_to_the_one_that_replaces_it(gateway, port, client, stream):
     client.create_stream(stream, ["other"])
     process = gateway("--topic", "plant", "--columns", "x")

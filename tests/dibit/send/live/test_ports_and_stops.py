@@ -107,3 +107,18 @@ def test_following_stops_cleanly_and_an_unfinished_file_does_not(command, url, c
     process = command("send", tmp_path / "log.csv", "--follow", *flags)
     eventually(lambda: rows_in(client, stream) == 2)
     assert process.stop() == 0
+
+
+def test_a_port_that_never_came_stops_cleanly_and_one_that_did_can_be_tried_dry(command, url, tmp_path):
+    board = Board(tmp_path / "port")
+    process = command("send", board.path, "--baud", 9600, "--url", url)
+    eventually(lambda: "Waiting for" in process.said())
+    assert process.stop() == 0
+    process = command("send", board.path, "--baud", 9600, "--dry-run")
+    eventually(lambda: "Waiting for" in process.said())
+    board.plug()
+    eventually(lambda: "is open" in process.said())
+    board.write(b"a,b\n1,2\n3,4\n")
+    assert process.wait() == 0
+    assert "2 rows" in process.said() and "Nothing was sent" in process.said()
+    board.unplug()
