@@ -80,7 +80,8 @@ def estimate(stream, random):
     warnings = " ".join(found.warnings)
     assert not [words for words in _FALSE_WARNINGS if words in warnings], warnings
     assert ("after their partners" in warnings) == stream.truth.has_late_rows, warnings
-    if not sensor:
+    # The warning goes if its time is erased.
+    if not sensor and ("boot number" in warnings or not len(stream.truth.erased)):
         assert ("boot number" in warnings) == any(device.reflashed for device in stream.devices), warnings
 
 
@@ -118,6 +119,14 @@ def series(stream, random):
         compare_estimate(_parts(found[at]), rows.where(starts == found.start[at]), found.noise[at])
 
 
+def _away_from_erased(stream, random):
+    """A window at round times, in whose buckets no segment had an erased row."""
+    reach, erased = stream.segment / stream.rate, stream.truth.erased["time"]
+    before = EPOCH - RESOLUTION * 10, (erased.min() - reach) // RESOLUTION * RESOLUTION
+    start = ((erased.max() + reach) // RESOLUTION + 1) * RESOLUTION
+    return random.choice([before, (start, start + 1000 * RESOLUTION)])
+
+
 @check
 def spectrum(stream, random):
     # With little room, the rows of unfinished segments are given up.
@@ -134,9 +143,18 @@ def spectrum(stream, random):
     clocks = np.zeros_like(runs) if stream.array else runs
     segments = cut_segments(rows, numbers, clocks, stream.segment, stream.complex)
     client = stream.world.client
-    compare_spectrum(client.spectrum(stream.name, sensor=sensor), segments, stream.rate)
-
+    total = client.spectrum(stream.name, sensor=sensor)
     since, until = _any_window(stream, random)
+    if len(truth.erased):
+        rebuilt = client.spectrum(stream.name, sensor=sensor, since=EPOCH)
+        assert_allclose(
+            total.density, rebuilt.density, atol=1e-9 * np.nanmax(np.abs(total.density), initial=0)
+        )
+        assert total.n == rebuilt.n <= len(segments.times)
+        since, until = _away_from_erased(stream, random)
+    else:
+        compare_spectrum(total, segments, stream.rate)
+
     stream.world.note(f"of {sensor} from {since - EPOCH} to {until - EPOCH} s")
     until -= 1e-4
     inside = Segments(*(each[(segments.times >= since) & (segments.times <= until)] for each in segments))
@@ -153,7 +171,13 @@ def listings(stream, random):
     # Of other devices the aggregator can't always know what was lost.
     certain = [] if stream.array else [device for device in stream.devices if device.tells_of_pauses]
     for name in listed.keys() & {sender.name for sender in stream.sensors + certain}:
-        assert listed[name]["skipped_rows"] == stream.truth.skipped(name)
+        skipped = stream.truth.skipped(name)
+        # Rows that were skipped in an erased period may be missed no more.
+        least = 0 if len(stream.truth.erased_ticks(name)) else skipped
+        assert least <= listed[name]["skipped_rows"] <= skipped
+    assert {
+        each["sensor"]: each["erased_rows"] for each in client.sensors(stream.name) if each["erased_rows"]
+    } == {each.name: rows for each in stream.senders if (rows := len(stream.truth.erased_ticks(each.name)))}
     [declared] = [each for each in client.streams() if each["stream"] == stream.name]
     assert (declared["segment"], declared["wait"]) == (stream.segment, WAIT if stream.array else None)
 

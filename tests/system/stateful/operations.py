@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 import dibit
@@ -12,7 +13,7 @@ import dibit
 from . import checks
 from .senders import FrameSender
 from .truth import MOST_CHANNELS
-from .world import RESOLUTION
+from .world import EPOCH, RESOLUTION
 
 _MOST_SENDERS = 4
 
@@ -217,6 +218,35 @@ def retire_a_sender(stream, random):
         stream.settle()
         sender.send(_length(random))
         stream.flush()
+
+
+@operation(3, when=lambda stream: len(stream.truth.lines) and not stream.reference)
+def erase(stream, random):
+    """Rows that are still on their way count when they come. Sensors may send the erased ones again later."""
+    truth, client = stream.truth, stream.world.client
+    for device in stream.devices if stream.array else []:
+        device.finish()
+    stream.settle()
+    line = random.choice(truth.lines)
+    sensor = None if stream.array else random.choice([None, truth.runs[line["run"]].sensor])
+    since = line["time"] // RESOLUTION * RESOLUTION - RESOLUTION * random.randint(0, 3)
+    until = line["time"] // RESOLUTION * RESOLUTION + RESOLUTION * random.randint(1, 3)
+    # The checks of a watch hold its scores to the rows of its reference.
+    if stream.reference and since < stream.reference[1] and until > stream.reference[0]:
+        return
+    stream.world.note(f"erase {sensor} from {since - EPOCH} to {until - EPOCH} s")
+    gone = truth.erase(since, until, sensor)
+    assert client.erase(stream.name, since, until - 1e-4, sensor) == len(np.unique(gone["row"]))
+
+    at_once = random.random() < 0.5
+    for sender in stream.sensors:
+        ticks = np.sort(truth.erased_ticks(sender.name, gone))
+        for some in np.split(ticks, np.flatnonzero(np.diff(ticks) != 1) + 1) if len(ticks) else []:
+            sender.gaps.append((int(some[0]), len(some)))
+            if at_once:
+                sender.finish()
+                sender.fill_gap(-1)
+    checks.run(stream, random, [checks.estimate, checks.listings, checks.alerts])
 
 
 @operation(1, when=lambda stream: not stream.segment)

@@ -144,10 +144,10 @@ class FrameSender(Sender):
         if self.sensor and not self._settings.get("sample_rate"):
             self.sensor.skip_to(self.tick - self.run.origin)
 
-    def fill_gap(self):
+    def fill_gap(self, place=None):
         self.close()
         resume_at = self.tick
-        self.tick, count = self.gaps.pop(self.random.randrange(len(self.gaps)))
+        self.tick, count = self.gaps.pop(place or self.random.randrange(len(self.gaps)))
         self.send(min(count, 300))
         self.close()
         self.tick = resume_at

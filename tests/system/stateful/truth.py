@@ -71,6 +71,7 @@ class Truth:
         self.parts, self.sensors, self.devices, self.runs = [], [], [], []
         self.lines, self.folds = np.zeros(0, _LINE), 0
         self.retired = set()
+        self.erased = np.zeros(0, _LINE)
 
     def add(self, run, ticks, times, values, slack=0.0):
         """`values` is (rows, parts), and `slack` is in units of each part's variance."""
@@ -89,14 +90,27 @@ class Truth:
         self.retired.add(sensor)
         self._fold_what_is_due()
 
-    def _is_from(self, sensor):
-        return np.array([sensor in (None, run.sensor) for run in self.runs], dtype=bool)[self.lines["run"]]
+    def erase(self, since, until, sensor):
+        """Returns the lines that go."""
+        chosen = (self.lines["time"] >= since) & (self.lines["time"] < until) & self._is_from(sensor)
+        gone, self.lines = self.lines[chosen], self.lines[~chosen]
+        self.erased = np.concatenate([self.erased, gone])
+        self._fold_what_is_due()
+        return gone
+
+    def _is_from(self, sensor, lines=None):
+        runs = (self.lines if lines is None else lines)["run"]
+        return np.array([sensor in (None, run.sensor) for run in self.runs], dtype=bool)[runs]
+
+    def erased_ticks(self, sensor, lines=None):
+        lines = self.erased if lines is None else lines
+        return lines["tick"][self._is_from(sensor, lines)]
 
     def ticks_of(self, sensor):
         return self.lines["tick"][self._is_from(sensor)]
 
     def reached(self, sensor):
-        return self.ticks_of(sensor).max(initial=-1) + 1
+        return np.append(self.ticks_of(sensor), self.erased_ticks(sensor)).max(initial=-1) + 1
 
     @property
     def waiting(self):
@@ -104,8 +118,14 @@ class Truth:
 
     @property
     def awaits_packets(self):
-        """Rows wait for a packet that a device has gone past. Which others wait with them is not promised."""
+        """Rows wait for a packet that a device has gone past, or for a partner's part that was erased.
+
+        Which others wait with them is not promised.
+        """
         waiting = self.waiting
+        for sensor in set(self.sensors) - self.retired:
+            if np.isin(waiting, np.setdiff1d(self.erased_ticks(sensor), self.ticks_of(sensor))).any():
+                return True
         for device in set(self.devices) - self.retired:
             passed = waiting[waiting < self.reached(device)]
             paused = [tick for run in self.runs if run.sensor == device for tick in run.paused]
@@ -115,9 +135,9 @@ class Truth:
 
     def skipped(self, sensor):
         """The rows that its runs have gone past and not delivered. A boot counts from its row 0."""
-        total = 0
+        total, lines = 0, np.concatenate([self.lines, self.erased])
         for index, run in enumerate(self.runs):
-            ticks = self.lines["tick"][self.lines["run"] == index]
+            ticks = lines["tick"][lines["run"] == index]
             if run.sensor == sensor and len(ticks):
                 first = run.origin if sensor in self.devices else ticks.min()
                 total += ticks.max() + 1 - first - len(ticks) - len(run.paused)

@@ -148,7 +148,8 @@ class Stream:
     @property
     def grain(self):
         """Windows and series must be exact at multiples of this many seconds."""
-        few_buckets = len(np.unique(self.truth.lines["time"] // 1)) < 700
+        times = np.append(self.truth.lines["time"], self.truth.erased["time"])
+        few_buckets = len(np.unique(times // 1)) < 700
         return 1 if few_buckets and not self.world.cramped else RESOLUTION
 
     def flush(self):
