@@ -95,8 +95,8 @@ def fitting_formats(texts: Sequence[str]) -> list[str]:
     else:
         for words, code in NAMED.items():
             text = re.sub(rf"(?i)\b(?:{words})\b", code, text, count=1)
-        forms = [_with_codes(text, order) for order in ORDERS]
-    return [form for form in dict.fromkeys(forms) if form and all(map(TimeFormat(form).parse, texts))]
+        forms = [form for order in ORDERS if (form := _with_codes(text, order))]
+    return [form for form in dict.fromkeys(forms) if all(map(TimeFormat(form).parse, texts))]
 
 
 def _with_codes(text: str, order: str) -> str | None:
