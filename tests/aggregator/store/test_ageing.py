@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from dibit_aggregator.store import traffic
-from dibit_aggregator.store.history import totals
+from dibit_aggregator.store.history import backlog, totals
 from support.store import Store
 from support.tools import gaussian
 from support.wire import requests_for
@@ -32,6 +32,20 @@ def test_appending_folding_and_reading_take_as_many_steps_after_many_runs(tmp_pa
                 assert store.estimate("x").n == 4 * (runs + 1)
                 with store.reading("x") as (connection, _):
                     assert traffic.describe_streams(connection)[0].rows == 4 * (runs + 1)
+            taken.append(len(steps))
+    assert taken[1] < 1.2 * taken[0]
+
+
+def test_a_wild_stamp_does_not_have_an_arrays_estimate_read_all_runs(tmp_path):
+    taken = []
+    for runs in (backlog._RUNS_ASKED, 300):
+        with closing(Store(str(tmp_path / f"{runs}.db"))) as store:
+            store.declare("x", sensors={"s": ["c0"], "other": ["c1"]}, sample_rate=1)
+            start_again(store, "x", runs, 0)
+            store.send("x", requests_for(gaussian(4 * runs, 1), 4096, "other", channels=["c1"]))
+            store.send("x", requests_for(ROWS, 4, first_row=10**11))
+            with store.counting_steps() as steps:
+                assert store.estimate("x").n == 4 * runs
             taken.append(len(steps))
     assert taken[1] < 1.2 * taken[0]
 

@@ -32,8 +32,9 @@ runs = _table(
     "runs",
     Index("runs_by_stream", "stream_id", "run", unique=True),
     Index("runs_by_key", "stream_id", "dither_key"),
-    # For a stream's latest runs.
+    # For the latest runs of a stream, and of a sensor.
     Index("runs_by_id", "stream_id", "id"),
+    Index("runs_by_sensor", "stream_id", "sensor", "id"),
     stream_id=BigInteger,
     run=LargeBinary,
     sensor=Text,

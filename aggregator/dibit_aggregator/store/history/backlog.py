@@ -29,6 +29,8 @@ _CHANNEL_BYTES, _WIDE_BATCH_BYTES = 2**18, 32 * 2**20
 # Seconds. A sensor that announces a longer pause than this isn't silent during it, so an array's `wait`
 # counts from the end of that pause.
 _SLOW = 60
+# The latest runs that tell how far a sensor has come, once a wild stamp has spoiled its highest row number.
+_RUNS_ASKED = 64
 
 
 class Due(NamedTuple):
@@ -74,9 +76,16 @@ _FURTHEST_HEADER = (
     .order_by(sensors.c.next_row.desc())
     .limit(1)
 )
+_LATEST_RUNS = (
+    sql.select(runs.c.id)
+    .where(runs.c.stream_id == _STREAM, runs.c.sensor == sql.bindparam("sensor"))
+    .order_by(runs.c.id.desc())
+    .limit(_RUNS_ASKED)
+    .correlate(None)
+)
 _RUNS = (
     sql.select(runs.c.first_row, runs.c.next_row, runs.c.skips, runs.c.erased)
-    .where(runs.c.stream_id == _STREAM, runs.c.sensor == sql.bindparam("sensor"))
+    .where(runs.c.id.in_(_LATEST_RUNS))
     .order_by(runs.c.last_contact, runs.c.id)
 )
 
