@@ -15,7 +15,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The sensor {{ $labels.sensor }} of {{ $labels.stream }} has fallen silent"
+          summary: "The sensor {{ $labels.sensor }} of {{ $labels.stream }} has fallen silent, or its clock is wrong"
 
   - name: dibit-health
     rules:
@@ -25,7 +25,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The watch {{ $labels.watch }} of {{ $labels.stream }} has too few rows to judge"
+          summary: "The watch {{ $labels.watch }} of {{ $labels.stream }} has too few recent rows to judge"
       - alert: DibitDown
         expr: up{job="dibit"} == 0 or dibit_database_up == 0
         for: 2m
