@@ -84,11 +84,12 @@ class WatchRequest(BaseModel):
 class EditRequest(WatchRequest):
     """What is left out stays as it is."""
 
+    channels: list[str] | None = Field(default=None, min_length=1, description=CHANNELS)
     forget_accepted: bool = Field(default=False, description="Take all accepted stretches out again.")
 
     def applied_to(self, present: WatchSettings) -> WatchSettings:
         given = self.model_fields_set
-        plain = {"sensitivity", "consecutive", "sensor", "each_sensor", "silence"} & given
+        plain = {"channels", "sensitivity", "consecutive", "sensor", "each_sensor", "silence"} & given
         settings = replace(present, **{name: getattr(self, name) for name in plain})
         if self.sensor and "each_sensor" not in given:
             settings = replace(settings, each_sensor=False)
@@ -96,12 +97,10 @@ class EditRequest(WatchRequest):
             settings = replace(settings, sensor=None)
         if "every" in given:
             settings = replace(settings, every=self.every or managing.ANY_LENGTH)
-
-        single = self.reference_since, self.reference_until
-        periods = self.reference or (present.periods if single == (None, None) else [])
-        channels = self.channels if "channels" in given else present.channels
-        healthy = reference_of(periods, single, channels, self.timezone)
-        return replace(settings, reference=healthy.extent, periods=healthy.periods, channels=healthy.channels)
+        if self.reference is not None or (self.reference_since, self.reference_until) != (None, None):
+            wanted = self.settings()
+            settings = replace(settings, reference=wanted.reference, periods=wanted.periods)
+        return settings
 
 
 class AcceptRequest(BaseModel):

@@ -5,6 +5,7 @@ import os
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import dibit
 from dibit.cli import app
 from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.store import alerts, watches
+from dibit_aggregator.store import alerts, notifications, watches
 from dibit_aggregator.store.db import schema
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.watching import judging, managing, planning, reports
@@ -232,6 +233,20 @@ def test_alerts_cover_every_episode_whatever_order_the_rows_come_in(tmp_path, se
     assert sum(each.ended is None for each in raised) == sum(each.ended is None for each in expected)
     for started, ended, _ in expected:
         assert any(each.started < (ended or np.inf) and (each.ended or np.inf) > started for each in raised)
+
+
+def test_an_edit_notifies_of_nothing_again(tmp_path):
+    store = Store(tmp_path / "dibit.db")
+    store.send("pump", requests_for(faulty(900, (660, 720), (840, 900)), 900, times=T0 + np.arange(900.0)))
+    watch = start_watch(store, "pump")
+    counts = []
+    for sensitivity in (1, 0.9):
+        managing.create(store.db, store.stream("pump"), "w", replace(watch.settings, sensitivity=sensitivity))
+        assert step(store, [watch.id], ["hook"])
+        notifications.update(store.db, ["hook"])
+        counts.append(store.scalar(sql.select(sql.func.count()).select_from(schema.notifications)))
+    store.close()
+    assert counts == [3, 3]
 
 
 def test_the_commands(url, client, stream):
