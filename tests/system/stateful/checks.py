@@ -252,3 +252,5 @@ def alerts(stream, random):
         assert any(since <= start < until for since, until in periods), (start, periods)
     assert [until for _, until in periods].count(np.inf) == firing
     assert len(set(periods)) == len(periods)
+    assert stream.world.client.watches(stream.name)[0]["muted_until"] == stream.muted_until
+    assert all(each["muted_until"] == stream.muted_until for each in raised if each["ended"] is None)

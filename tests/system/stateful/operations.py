@@ -266,6 +266,14 @@ def watch(stream, random):
     stream.world.client.watch(stream.name, stream.reference, RESOLUTION, **checks.WATCH)
 
 
+@operation(1, when=lambda stream: stream.reference)
+def mute_or_unmute(stream, random):
+    client = stream.world.client
+    [described] = client.unmute(stream.name) if stream.muted_until else client.mute(stream.name, "1d")
+    assert bool(described["muted_until"]) != bool(stream.muted_until)
+    stream.muted_until = described["muted_until"]
+
+
 @operation(5, when=lambda stream: stream.reference and not stream.online)
 def have_a_fault(stream, random):
     """Some senders may lag, and deliver their share of it later."""

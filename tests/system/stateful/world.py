@@ -73,7 +73,7 @@ class Stream:
         self.editions, self.owners, self.declarations = [], {}, []
         self.names = {}
         """All that each channel has been called, the present name last. The truth goes by the first."""
-        self.segment = self.reference = None
+        self.segment = self.reference = self.muted_until = None
         self.spectra_after_fold = 0
 
         world.log.append(f"make {self.name}: rate {self.rate}, online {self.online}, complex {self.complex}")
