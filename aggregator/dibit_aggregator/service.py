@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.committing import Committer, Outcome
@@ -18,6 +18,7 @@ from dibit_aggregator.store.erasing.plan import Erased
 from dibit_aggregator.store.history import backlog
 from dibit_aggregator.store.history.folding import Folder
 from dibit_aggregator.store.ingest.append import Appender, Submission
+from dibit_aggregator.watching import revising
 from dibit_aggregator.watching.watcher import Watcher
 from dibit_protocol.errors import DibitError, RefusedError, StorageError
 
@@ -95,11 +96,16 @@ class Service:
             if present.id != stream.id:
                 raise RefusedError(f'Nothing was erased, as "{name}" has just been made anew.', 409)
             plan = erasing.plan(connection, present, window, sensor)
-            if plan.result.span:
-                plan.write()
-        if plan.result.span:
-            log.info('Erased %d rows of stream "%s".', plan.result.rows, name)
-        return plan.result
+            erased = plan.result
+            if erased.span is None:
+                return erased
+            plan.write()
+            revising.after_erasing(connection, present, erased.span, sensor, erased.sensors)
+        log.info('Erased %d rows of stream "%s".', erased.rows, name)
+        # The rows are gone whatever becomes of this, and the watcher's own thread would try again.
+        with suppress(DibitError):
+            self.watcher.catch_up(name)
+        return erased
 
     @contextmanager
     def folded(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:

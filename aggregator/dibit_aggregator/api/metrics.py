@@ -73,8 +73,10 @@ class Metrics:
         for stream in streams:
             label = [stream.stream]
             key = ids[stream.stream]
-            for name, counter in counters.items():
-                counter.add_metric(label, getattr(stream, name))
+            # A counter that fell would be taken for a restart.
+            counters["rows"].add_metric(label, stream.rows + stream.erased_rows)
+            counters["entries"].add_metric(label, stream.entries)
+            counters["bytes"].add_metric(label, stream.bytes)
             sensors.add_metric(label, stream.sensors)
             contact.add_metric(label, stream.last_contact or 0)
             backlog.add_metric(label, pending.get(key, 0))

@@ -135,8 +135,9 @@ def describe_streams(connection: Connection, names: list[str] | None = None) -> 
 
 def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
     layout = stream.layout
-    erased = [sensor.erased_rows or 0 for sensor in sensors]
-    rows = [sensor.row_count - (sensor.erased_rows or 0) for sensor in sensors]
+    sent = [sensor.row_count for sensor in sensors]
+    kept = [sensor.row_count - (sensor.erased_rows or 0) for sensor in sensors]
+    sent_rows, rows = (max(each, default=0) if layout else sum(each) for each in (sent, kept))
     entries = sum(sensor.entry_count for sensor in sensors)
     body_bytes = sum(sensor.byte_count for sensor in sensors)
     wire_bytes = sum(sensor.wire_count for sensor in sensors)
@@ -156,8 +157,8 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
         complex=stream.options.complex,
         wait=layout.wait if layout else None,
         created=stream.created,
-        rows=max(rows, default=0) if layout else sum(rows),
-        erased_rows=max(erased, default=0) if layout else sum(erased),
+        rows=rows,
+        erased_rows=sent_rows - rows,
         entries=entries,
         bytes=body_bytes,
         wire_bytes=wire_bytes,

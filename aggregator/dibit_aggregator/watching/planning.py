@@ -135,7 +135,7 @@ class Planner:
         elif subject and subject.progress.is_revising:
             # All its rows are erased.
             self._reconcile(subject, [], [], is_appended=False)
-            progress = replace(subject.progress, is_revising=False)
+            progress = intervals.after_revising(subject.progress)
         if subject and progress:
             progress = self._with_circumstances(subject._replace(progress=progress))
             if progress != subject.progress or len(self._plan.judged) > judged_before:
@@ -260,7 +260,7 @@ class Planner:
                 self._reconcile(subject, judged, judged, is_appended)
         elif not goes_on or stale.until > revised:
             self._reconcile(subject, judged, [each for each in judged if each.stop > revised], False)
-            progress = replace(progress, is_revising=False)
+            progress = intervals.after_revising(progress)
         # Intervals with no rows are passed over without a write, and wait for nothing.
         waiting = schedule.waiting(
             arrived, every, progress.since, max(stale.until, progress.until), self._now
@@ -344,7 +344,8 @@ class Planner:
         since = stored[0].start if len(stored) == needed else -MAX_TIME
         if not is_appended:
             stored += scores.all_from(connection, key, first)
-        evidence = episodes.Evidence(episodes.replaced(stored, judged), since, news, progress.revised)
+        revised = None if progress.has_lost_rows else progress.revised
+        evidence = episodes.Evidence(episodes.replaced(stored, judged), since, news, revised)
         raised = alerts.changes_after(connection, self._watch, sensor, since)
         self._plan.amendments.add(episodes.reconcile(self._settings, sensor or None, evidence, raised))
 

@@ -1,5 +1,7 @@
 """Revising what a watch has judged: a stretch is accepted as healthy, or its rows are gone."""
 
+import math
+from collections.abc import Collection
 from dataclasses import replace
 
 from dibit_aggregator.answers.changes.periods import MOST_PERIODS, joined
@@ -20,6 +22,8 @@ from dibit_aggregator.watching.managing import Learned
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_duration, show_time
 from dibit_protocol.values import MAX_TIME, MIN_TIME, listing
+
+_HELD_ERASED = "Its reference held rows that were erased"
 
 
 def accept(db: Database, stream: Stream, name: str, window: Window, sensor: str | None) -> None:
@@ -108,11 +112,34 @@ def _extend(
         except InputError as error:
             whose = f' for "{sensor}"' if sensor else ""
             raise InputError(f"The stretch can't be accepted{whose}. {error}") from None
+        warnings += [each for each in progress.warnings if each.startswith(_HELD_ERASED)]
         extended = managing.described(progress, baseline, warnings, settings)
         learned[sensor] = Learned(extended, baseline, period[0])
     if not learned:
         raise InputError(f"No sensor has rows from {show_time(period[0])} to {show_time(period[1])}.")
     return learned
+
+
+def after_erasing(
+    connection: Connection, stream: Stream, span: Period, sensor: str | None, losers: Collection[str]
+) -> None:
+    """`span` has the times of the first and last erased row, and `losers` the sensors that lost any."""
+    first, last = span
+    warning = (
+        f"{_HELD_ERASED}, from {show_time(first)} to {show_time(last)}, and it still judges by what it "
+        "learned from them. Delete the watch and start it again, or give it another reference."
+    )
+    for watch in watches.find(connection, stream.name):
+        updates = []
+        for key, own, progress in watches.subjects_of(connection, ids=[watch.id])[watch.id]:
+            periods = watch.settings.learned(own or None).periods
+            held = any(first < until and last >= since for since, until in periods)
+            is_concerned = bool(progress.rows) and (own == WHOLE or own in losers)
+            if held and is_concerned and warning not in progress.warnings:
+                warned = replace(progress, warnings=[*progress.warnings, warning])
+                updates.append(SubjectUpdate(watch, Subject(key, own, warned)))
+        watches.save_subjects(connection, updates)
+    judge_again(connection, stream, first, math.nextafter(last, math.inf), sensor)
 
 
 def judge_again(
@@ -124,12 +151,14 @@ def judge_again(
         for key, own, progress in watches.subjects_of(connection, ids=[watch.id])[watch.id]:
             is_concerned = sensor is None or own in (WHOLE, sensor)
             void = scores.in_window(connection, key, Window(since, until)) if is_concerned else []
-            if void:
-                scores.drop(connection, [(key, (void[0].start, until))])
+            # The scores of rows from the future may be gone already, while their alert still fires.
+            if void or (is_concerned and progress.revised is not None and until > progress.until):
+                start = void[0].start if void else since
+                scores.drop(connection, [(key, (start, until))])
                 latest = progress.latest
                 if latest and latest.start < until:
                     latest = managing.last_score(connection, key, until)
-                progress = revising(progress, void[0].start, latest)
+                progress = replace(revising(progress, start, latest), has_lost_rows=True)
                 updates.append(SubjectUpdate(watch, Subject(key, own, progress)))
         watches.save_subjects(connection, updates)
     catalog.wake_watches(connection, stream.id)

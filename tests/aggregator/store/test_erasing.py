@@ -93,6 +93,8 @@ def test_a_pool_equals_one_that_never_had_the_rows(either_url, stream, others, s
         assert rows_by_sensor(client, stream) == rows_by_sensor(client, twin)
         described = get(f"{url}/v1/streams/{stream}").json()
         assert (described["rows"], described["erased_rows"]) == (client.estimate(twin).n, count)
+        counter = re.search(rf'dibit_rows_total{{stream="{stream}"}} (\S+)', get(f"{url}/metrics").text)
+        assert float(counter[1]) == described["rows"] + count
         [record] = client.erasures(stream)
         assert [record[key] for key in ("since", "until", "sensor", "rows")] == [
             *(START + 63, START + 121, sensor, count)

@@ -337,7 +337,7 @@ def test_erased_rows_lose_their_scores_and_their_alert(plant):
         connection.execute(schema.buckets.delete().where(schema.buckets.c.earliest >= START))
         revising.judge_again(connection, stream, START, START + 40, None)
     plant.round()
-    assert not plant.scores("pump") and [each.ended for each in plant.alerts()] == [START + 40]
+    assert not plant.scores("pump") and [each.ended for each in plant.alerts()] == [START]
 
 
 def test_an_idle_watch_costs_no_more_after_a_year_and_100_000_runs(tmp_path, monkeypatch):

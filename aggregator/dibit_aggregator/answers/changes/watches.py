@@ -112,6 +112,8 @@ class SubjectProgress:
     """How far it had judged when it was last told to judge anew."""
     is_revising: bool = False
     """It has yet to get back there, and what it finds on the way is no news."""
+    has_lost_rows: bool = False
+    """It is revising because rows were erased, so an alert needs scores that still bear it out."""
     strays: dict[str, Stray] = field(default_factory=dict)
     held: float = 0
     """The most seconds for which its rows may be held back."""

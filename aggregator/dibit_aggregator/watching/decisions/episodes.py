@@ -175,6 +175,8 @@ def reconcile(
         earliest_end = revised
         firing_at.append(max(firing.started, since))
 
+    # One that is over and lies beyond all scores came from a clock that ran ahead, and stands for no episode.
+    alerts = [each for each in alerts if each is firing or (scores and each.started < scores[-1].stop)]
     found = episodes(scores, settings.every, settings.consecutive, firing_at, settings.accepted_for(sensor))
     # The newest first, as only it can go on, and it has the first claim to the alert that fires.
     for episode in reversed(found):

@@ -203,6 +203,11 @@ def revising(progress: SubjectProgress, since: float, latest: Latest | None) -> 
     return replace(progress, until=until, latest=latest, revised=revised, is_revising=True)
 
 
+def after_revising(progress: SubjectProgress) -> SubjectProgress:
+    revised = None if progress.has_lost_rows else progress.revised
+    return replace(progress, revised=revised, is_revising=False, has_lost_rows=False)
+
+
 def is_time_to_trim(before: Latest | None, judged: Change, every: int, kept: int) -> bool:
     """Finding the oldest scores means counting them all, so they may grow by a hundredth first."""
     stride = every * max(kept // 100, 1)
