@@ -242,7 +242,7 @@ class Planner:
         plan.is_finished &= not goes_on
 
         progress = replace(progress, late_rows=late_rows)
-        if len(stale.places) or since < progress.until or goes_on:
+        if len(stale.places) or since < progress.until or goes_on or progress.is_revising:
             progress = replace(progress, until=stale.until, bucket=new.bucket)
         if void:
             plan.dropped.append((key, void))
