@@ -183,7 +183,7 @@ class Client(Management):
         `reference` is (since, until), or a list of such periods. With `channels`, only those are judged.
         """
         params = window_of(last, since, until, sensor, None) | reference_of(
-            reference, channels, every, timezone
+            reference, every, timezone, channels
         )
         path = stream_path(stream, "/changes")
         if "reference" in params:
@@ -220,7 +220,7 @@ class Client(Management):
         Saying the same again changes nothing, and other settings edit the watch of that `name`. A sensor
         may be silent for `silence`: by default for `consecutive` intervals, and with 0 for ever.
         """
-        body = reference_of(reference, channels, every, timezone) | {
+        body = reference_of(reference, every, timezone, channels) | {
             "consecutive": consecutive,
             "sensitivity": sensitivity,
             "sensor": sensor,

@@ -79,7 +79,10 @@ def names_of(channels: Sequence[str]) -> list[str]:
 
 
 def reference_of(
-    reference: Healthy, channels: Sequence[str] | None, every: Duration | None, timezone: str | tzinfo | None
+    reference: Healthy,
+    every: Duration | None,
+    timezone: str | tzinfo | None,
+    channels: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """One period of all channels is spelled as a released aggregator takes it.
 

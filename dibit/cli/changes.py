@@ -85,10 +85,8 @@ def _print_table(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> Non
 
 def changes(
     stream: o.Stream,
-    reference_since: ReferenceSince = None,
     reference_until: ReferenceUntil = None,
-    reference: Periods = None,
-    channels: Channels = None,
+    reference_since: ReferenceSince = None,
     every: Every = None,
     sensitivity: Sensitivity = 1.0,
     alarms: Annotated[bool, typer.Option("--alarms", help="List only the intervals that alarm.")] = False,
@@ -101,6 +99,8 @@ def changes(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
+    reference: Periods = None,
+    channels: Channels = None,
 ) -> None:
     """Compare each interval with a healthy period, and say what changed."""
     periods = _periods(reference_since, reference_until, reference)
@@ -132,8 +132,6 @@ def watch(
     stream: AnyStream = None,
     reference_since: ReferenceSince = None,
     reference_until: ReferenceUntil = None,
-    reference: Periods = None,
-    channels: Channels = None,
     every: Every = None,
     name: Annotated[str, typer.Option(help="A stream can have several watches.")] = "default",
     consecutive: Annotated[
@@ -162,6 +160,8 @@ def watch(
     url: o.Url = o.LOCAL,
     token: o.Token = None,
     ca: o.Ca = None,
+    reference: Periods = None,
+    channels: Channels = None,
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
     periods = _periods(reference_since, reference_until, reference)
