@@ -39,6 +39,10 @@ def test_a_mute_shows_in_watches_alerts_metrics_and_the_terminal(url, client, st
     assert run("alerts", stream, "--url", url).stdout.count("firing, muted until") == 2
     assert "muted" not in run("unmute", stream, "--url", url).stdout
 
+    until = client.mute(stream, "2h")[0]["muted_until"]
+    assert client.watch(stream, REFERENCE, "30s", name="a", silence=0, sensitivity=2)["muted_until"] == until
+    assert client.accept(stream, T0 + 840, T0 + 900, name="a")["muted_until"] == until
+
 
 @pytest.mark.slow
 def test_a_mute_outlives_its_aggregator_and_holds_for_the_others(serve, db):
