@@ -29,6 +29,7 @@ def main() -> None:
         "budget": budget.speed,
         "read": reading.send_csv,
         "series": series.year_of_half_hours,
+        "peers": series.thousand_peers,
         "spectra": spectra.fold,
         "ingest": throughput.ingest,
         "path": throughput.whole_path,

@@ -15,7 +15,7 @@ from dibit_aggregator.answers.selection import Listed, Selection
 from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.answers.warnings import LEFT_OUT
 from dibit_aggregator.answers.window import Window
-from dibit_aggregator.fold.moments import Moments, from_blobs, merge_groups, size_in_bytes
+from dibit_aggregator.fold.moments import Moments, from_blobs, merge_groups, size_in_bytes, stack
 from dibit_aggregator.reads import estimates, limits, windows
 from dibit_aggregator.store import traffic
 from dibit_aggregator.store.catalog import Stream
@@ -25,8 +25,8 @@ from dibit_aggregator.store.history.by_sensor import Extent
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_time
 
-# Buckets to merge at a time. More would no longer fit the processor's cache.
-_WORKING_BYTES = 4 * 2**20
+# Buckets to merge at a time. With more, their memory is given back and fetched anew for every batch.
+_WORKING_BYTES = 2**20
 
 
 def peers(connection: Connection, stream: Stream, window: Window) -> Peers:
@@ -92,6 +92,7 @@ class _Reading:
         self._whole = windows.find_series(connection, stream, None)
         self._is_closed = not windows.leaves_its_end(connection, self._whole, window)
         self._cut: list[Listed] = []
+        self._held: list[Moments] = []
         self.sensors: list[str] = []
         self.parts: list[Fleet] = []
         self.left_out = Counter[str]()
@@ -101,6 +102,7 @@ class _Reading:
         self._with_pairs = limits.can_compare_pairs(stream, len(touching))
         self._read_totals([each for each in touching if self._total_will_do(each)])
         self._read_buckets([each for each in touching if not self._total_will_do(each)])
+        self._measure()
 
     def warnings(self) -> list[str]:
         rows = sum(int(part.rows.sum()) for part in self.parts)
@@ -165,9 +167,17 @@ class _Reading:
 
     def _add(self, sensors: list[str], moments: Moments, period: Period | None) -> None:
         self.sensors += sensors
-        self.parts.append(Fleet.of(moments, self._with_pairs))
+        self._held.append(moments)
         ends = [*(self.period or ()), *(period or ())]
         self.period = min(ends), max(ends)
+        if sum(len(each.rows) for each in self._held) >= self._at_a_time:
+            self._measure()
+
+    def _measure(self) -> None:
+        """Only a little is kept of each sensor, or a wide fleet would fill the memory."""
+        if self._held:
+            self.parts.append(Fleet.of(stack(self._held), self._with_pairs))
+            self._held = []
 
 
 def _batches(extents: list[Extent], counts: Mapping[str, int], most: int) -> Iterator[list[Extent]]:
