@@ -257,7 +257,10 @@ def _print_watches(found: list[dict[str, Any]], timezone: str | None) -> None:
     lines = []
     for subject, each in sorted(subjects, key=lambda pair: worst_first(pair[0])):
         which = each["stream"], each["name"], subject["sensor"], show_duration(each["every"])
-        standing = _with_mute(subject["state"], each, timezone), subject["score"], subject["causes"]
+        causes = subject["causes"]
+        if causes and set(causes) <= set(subject["warnings"]):
+            causes = ["See the warnings"]
+        standing = _with_mute(subject["state"], each, timezone), subject["score"], causes
         lines.append([*which, _when(subject["stop"], timezone), *standing])
     _print_table(["stream", "watch", "sensor", "every", f"judged until ({zone})", "state"], lines)
     for warning in _warnings_of(found):

@@ -38,6 +38,6 @@ def test_streams_sensors_watches_and_alerts_come_worst_first(serve):
         "d",
         "c",
     ]
-    assert watches.stderr == f"Warning: {warning}\n"
+    assert watches.stderr == f"Warning: {warning}\n" and watches.stdout.count("See the warnings") == 3
     assert column(run("alerts", "--url", url), 2) == ["d", "c", "b"]
     assert json.loads(run("alerts", "--json", "--url", url).stdout)["alerts"][0]["sensor"] == "b"
