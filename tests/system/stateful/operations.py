@@ -220,12 +220,14 @@ def retire_a_sender(stream, random):
         stream.flush()
 
 
-@operation(3, when=lambda stream: len(stream.truth.lines) and not stream.reference)
+@operation(3, when=lambda stream: len(stream.truth.lines))
 def erase(stream, random):
     """Rows that are still on their way count when they come. Sensors may send the erased ones again later."""
     truth, client = stream.truth, stream.world.client
-    for device in stream.devices if stream.array else []:
-        device.finish()
+    at_once = random.random() < 0.5
+    for sender in stream.senders:
+        if at_once or (stream.array and sender in stream.devices):
+            sender.finish()
     stream.settle()
     line = random.choice(truth.lines)
     sensor = None if stream.array else random.choice([None, truth.runs[line["run"]].sensor])
@@ -238,13 +240,11 @@ def erase(stream, random):
     gone = truth.erase(since, until, sensor)
     assert client.erase(stream.name, since, until - 1e-4, sensor) == len(np.unique(gone["row"]))
 
-    at_once = random.random() < 0.5
     for sender in stream.sensors:
         ticks = np.sort(truth.erased_ticks(sender.name, gone))
         for some in np.split(ticks, np.flatnonzero(np.diff(ticks) != 1) + 1) if len(ticks) else []:
             sender.gaps.append((int(some[0]), len(some)))
             if at_once:
-                sender.finish()
                 sender.fill_gap(-1)
     checks.run(stream, random, [checks.estimate, checks.listings, checks.alerts])
 
