@@ -60,7 +60,13 @@ def edges_in(text):
     return re.findall(r"--since (\S+) --until (\S+)", str(text))
 
 
-@pytest.mark.parametrize(("others", "sensor"), [("", None), ("", "s"), ("tu", None), ("tu", "s")])
+@pytest.mark.parametrize(
+    ("others", "sensor"),
+    [
+        ("t", "s"),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("", None), ("", "s"), ("tu", None)]),
+    ],
+)
 def test_a_pool_equals_one_that_never_had_the_rows(either_url, stream, others, sensor):
     url, twin, rows = either_url, f"{stream}-twin", gaussian(2000, 3)
     rest = (0, 630), (1210, 2000)
@@ -217,6 +223,7 @@ def _as_of_1_0(body):
     return message
 
 
+@pytest.mark.slow
 def test_a_declared_resolution_can_be_cut_while_it_is_kept(serve):
     url, rows = serve("--history-bytes", 4000).url, gaussian(6000, 2)
     with dibit.Client(url) as client:

@@ -10,11 +10,10 @@ import json
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 import sqlalchemy as sql
-from numpy.typing import NDArray
 from sqlalchemy import Connection
 
 from dibit_aggregator.answers.selection import Listed
@@ -41,8 +40,10 @@ class History(Generic[Stack]):
     """The table's `low` and `high`, or NaN."""
     is_whole: Flags
     """It is in the stream's own series."""
-    sensors: NDArray[Any]
-    """Whose rows it holds, or WHOLE for those of an array or of several sensors."""
+    owners: Indices
+    """The number of the sensor whose rows it holds."""
+    numbers: dict[str, int]
+    """By sensor. WHOLE stands for an array, or for several sensors."""
 
     @classmethod
     def load(cls, connection: Connection, stream: Stream, content: Content[Stack]) -> "History[Stack]":
@@ -50,17 +51,24 @@ class History(Generic[Stack]):
         found = connection.execute(sql.select(*columns).where(_within(buckets, stream, content))).all()
         table = np.array([row[1:] for row in found], dtype=np.float64).reshape(-1, 7).T
         ids, rows, width = table[:3].astype(np.int64)
-        sensors = np.array([row.sensor for row in found], dtype=object)
-        is_whole = sensors == WHOLE
+        is_whole = np.array([row.sensor == WHOLE for row in found], dtype=bool)
         shared = sql.select(series.c.sensor).where(_within(series, stream, content), series.c.shared == 1)
-        sensors[is_whole] = connection.scalar(shared) or WHOLE
+        sharer = connection.scalar(shared) or WHOLE
+        numbers: dict[str, int] = {}
+        owners = np.array([numbers.setdefault(row.sensor or sharer, len(numbers)) for row in found], np.int64)
         listed = Listed(ids, rows, Periods(table[3], table[4], width))
-        return cls(stream, content, listed, table[5:].T, is_whole, sensors)
+        return cls(stream, content, listed, table[5:].T, is_whole, owners, numbers)
 
     def sources(self, sensor: str | None) -> Flags:
         """The buckets that hold each row once, of one sensor or of all: the sensors' own, if any."""
         found = self.is_whole if self.is_whole.all() else ~self.is_whole
-        return found if sensor is None else found & (self.sensors == sensor)
+        return found if sensor is None else found & (self.owners == self.numbers.get(sensor, -1))
+
+    def rows_by_sensor(self, chosen: Flags) -> dict[str, int]:
+        """Of those that have any of these buckets."""
+        rows = np.bincount(self.owners[chosen], self.listed.rows[chosen], len(self.numbers))
+        present = set(self.owners[chosen].tolist())
+        return {sensor: int(rows[number]) for sensor, number in self.numbers.items() if number in present}
 
     def between(self, since: float, until: float) -> Flags:
         """Those that lie wholly from `since` to before `until`."""
@@ -118,8 +126,8 @@ class Removal(Generic[Stack]):
         after = History.load(connection, history.stream, history.content)
         whole = after.listed.take(after.is_whole)
         _describe(connection, after, WHOLE, whole)
-        for sensor in sorted(set(history.sensors[self.erased]) - {WHOLE}):
-            _describe(connection, after, sensor, after.listed.take(after.sensors == sensor))
+        for sensor in sorted(history.rows_by_sensor(self.erased).keys() - {WHOLE}):
+            _describe(connection, after, sensor, after.listed.take(after.sources(sensor)))
         if whole.period is None:
             return None
         total = next(merged_as(connection, history.content, whole.ids, np.zeros_like(whole.ids)))

@@ -58,7 +58,7 @@ class Plan:
             joined([history.listed.periods.take(sources), *(each.periods for each in frames)])
         )
         self._since, self._until = window.since, self._edges.end_of(window.until, closed)
-        self._edges.check(self._since, self._until, of_several=len(set(history.sensors[sources])) > 1)
+        self._edges.check(self._since, self._until, of_several=len(history.rows_by_sensor(sources)) > 1)
 
         self._moments = Removal(history, sources & history.between(self._since, self._until))
         self._moments.check_rows()
@@ -95,10 +95,7 @@ class Plan:
         )
 
     def _rows_in_pool(self) -> Counter[str]:
-        history, erased = self._moments.history, self._moments.erased
-        found = Counter[str]()
-        for sensor, rows in zip(history.sensors[erased], history.listed.rows[erased].tolist(), strict=True):
-            found[sensor] += rows
+        found = Counter(self._moments.history.rows_by_sensor(self._moments.erased))
         for cut in self._cuts:
             found[cut.frame.sensor] += length(cut.erased)
         return found

@@ -34,15 +34,15 @@ class SpectraRemoval:
         self._stream, self._shape = rows.stream, shape
         self._erased: Mapping[str, tuple[float, float]] = {
             sensor: period
-            for sensor in set(rows.sensors[moments.erased])
-            if (period := rows.listed.take(moments.erased & (rows.sensors == sensor)).period)
+            for sensor in rows.rows_by_sensor(moments.erased)
+            if (period := rows.listed.take(moments.erased & rows.sources(sensor)).period)
         }
         self._reach = {
             sensor: (shape.hop + 1) * self._row_seconds(rows.listed.take(rows.sources(sensor)))
             for sensor in self._erased
         }
         history = History.load(connection, rows.stream, contents.of_spectra(shape))
-        erased = np.zeros(len(history.sensors), dtype=bool)
+        erased = np.zeros(len(history.owners), dtype=bool)
         for sensor in self._erased:
             erased |= history.sources(sensor) & self._reaches_in(history, sensor)
         self.removal = Removal(history, erased)
