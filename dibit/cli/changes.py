@@ -1,6 +1,7 @@
 """`dibit changes`, `dibit watch`, `dibit alerts`, `dibit accept`, `dibit mute` and `dibit unmute`."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -19,7 +20,6 @@ from dibit_protocol.time_text import (
     parse_zone,
     show_clock,
     show_duration,
-    show_rough_duration,
     show_zone,
     split_period,
 )
@@ -243,7 +243,8 @@ def _print_details(found: list[dict[str, Any]], timezone: str | None) -> None:
     """Of one stream's watches. An older aggregator says neither how late alerts are nor what is accepted."""
     for each in found:
         if "alert_delay" in each:
-            delay = show_rough_duration(each["alert_delay"])
+            step = 60 if each["alert_delay"] > 120 else 1
+            delay = show_duration(math.ceil(each["alert_delay"] / step) * step)
             say(f'The watch "{each["name"]}" alerts within {delay} of a lasting change.')
         for stretch in each.get("accepted", []):
             whose = f" for {stretch['sensor']}" if stretch["sensor"] else ""

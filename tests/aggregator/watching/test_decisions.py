@@ -290,6 +290,11 @@ def test_an_alert_for_missing_values_doesnt_stand_for_a_fault_in_them(marks, end
     assert reconciled(marks, [alert(0, ended_at, cause="x is missing")]) == (raised, {}, ended)
 
 
+def test_an_alert_for_missing_values_is_lengthened_beside_the_one_for_their_fault():
+    found = reconciled("MMXX..", [alert(10, 40, cause="x is missing")])
+    assert found == ([(20, 40)], {"#10": 0}, {})
+
+
 @pytest.mark.parametrize(
     ("marks", "stored", "settings", "raised", "ended"),
     [

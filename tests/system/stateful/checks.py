@@ -1,6 +1,6 @@
 """What is read back, and what the truth says it must be."""
 
-from itertools import groupby
+import re
 
 import numpy as np
 import pandas as pd
@@ -195,21 +195,27 @@ def _true_state(interval, reference, noise):
     return "changed" if (offsets.mean().abs() > _GROSS * np.sqrt(variance / len(values))).any() else None
 
 
-def _episodes(scores):
-    """Where each stretch of alarms that deserves an alert starts, and whether the last one goes on."""
-    known = [each for each in scores if each.state != "unknown"]
-    starts = []
-    firing = False
-    for alarm, group in groupby(known, lambda each: each.alarm):
-        streak = list(group)
-        if alarm != firing and len(streak) >= WATCH["consecutive"]:
-            firing = alarm
-            if firing:
-                starts.append(streak[0].start)
-    return starts, firing
+def _episodes(scores, accepted):
+    """Where each stretch that deserves an alert starts, whether the last goes on, and since when it could."""
+    signs = {"healthy": ".", "changed": "X", "unknown": "?"}
+    marks = "".join("A" if _is_accepted(each, accepted) else signs[each.state] for each in scores)
+    starts, firing, since = [], False, 0
+    recoveries = [each.span() for each in re.finditer(r"A|\.(\?{0,4}\.)+", marks)]
+    for until, following in [*recoveries, (len(marks), None)]:
+        part = marks[since:until]
+        in_a_row = re.search(r"X\?*X|\?{5}", part)
+        if in_a_row:
+            starts.append(scores[since + in_a_row.start()].start)
+        firing = bool(in_a_row) or any(part[at : at + 9].count("X") >= 5 for at in range(len(part)))
+        since = following or since
+    return starts, firing, scores[since - 2].start if since >= 2 else -np.inf
 
 
-def _compare_scores(stream, random, scores):
+def _is_accepted(score, accepted):
+    return any(each["since"] <= score.start < each["until"] for each in accepted)
+
+
+def _compare_scores(stream, random, scores, accepted=()):
     """The newest interval may still be waiting for rows."""
     rows = stream.truth.rows()
     starts = rows.about.time // RESOLUTION * RESOLUTION
@@ -225,11 +231,13 @@ def _compare_scores(stream, random, scores):
     for score in random.sample(full, min(len(full), 8)):
         interval = rows.where(starts == score.start)
         state = _true_state(interval, reference, noise.loc[score.start] + usual_noise)
-        if state == "healthy":
+        if _is_accepted(score, accepted):
+            assert not score.alarm, score
+        elif state == "healthy":
             assert score.state == "healthy", score
-        elif state == "changed":
+        elif state == "changed" and not accepted:
             # It would alarm at the usual sensitivity. Under heavy noise, the wider limits may hide it.
-            assert score.score > WATCH["sensitivity"], score
+            assert score.score > scores.sensitivity, score
 
 
 @check
@@ -245,12 +253,14 @@ def alerts(stream, random):
     if not stream.reference:
         return
     scores, raised = stream.world.client.scores(stream.name), stream.world.client.alerts(stream.name)
-    _compare_scores(stream, random, scores)
-    episodes, firing = _episodes(scores)
+    _compare_scores(stream, random, scores, stream.accepted)
+    episodes, firing, recovered = _episodes(scores, stream.accepted)
     periods = [(each["started"], each["ended"] or np.inf) for each in raised]
     for start in episodes:
-        assert any(since <= start < until for since, until in periods), (start, periods)
-    assert [until for _, until in periods].count(np.inf) == firing
-    assert len(set(periods)) == len(periods)
+        is_covered = any(since <= start < until for since, until in periods)
+        assert is_covered or start < stream.revised, (start, periods)
+    count = [until for _, until in periods].count(np.inf)
+    assert count == firing if recovered >= stream.revised else count <= 1, periods
+    assert len({(each["started"], each["ended"], *each["causes"]) for each in raised}) == len(raised)
     assert stream.world.client.watches(stream.name)[0]["muted_until"] == stream.muted_until
     assert all(each["muted_until"] == stream.muted_until for each in raised if each["ended"] is None)

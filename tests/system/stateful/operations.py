@@ -137,6 +137,7 @@ def pause_a_device(stream, random):
 @operation(0.7, when=lambda stream: stream.devices)
 def remove_a_device_and_add_it_again(stream, random):
     device = random.choice(stream.devices)
+    _note_leaving(stream, device)
     stream.world.client.remove_device(device.name)
     device.register()
 
@@ -208,6 +209,7 @@ def retire_a_sender(stream, random):
     stream.world.note(f"retire {sender.name}")
     stream.world.client.retire(stream.name, sender.name)
     stream.truth.retire(sender.name)
+    _note_leaving(stream, sender)
     for other in stream.senders:
         if other is not sender:
             other.send(_length(random))
@@ -272,6 +274,64 @@ def mute_or_unmute(stream, random):
     [described] = client.unmute(stream.name) if stream.muted_until else client.mute(stream.name, "1d")
     assert bool(described["muted_until"]) != bool(stream.muted_until)
     stream.muted_until = described["muted_until"]
+
+
+def _note_revision(stream):
+    stream.revised = stream.time(stream.head) + RESOLUTION
+
+
+def _note_leaving(stream, leaver):
+    """With its last sensor, a watch loses its alert."""
+    others = [each.name for each in stream.senders if each is not leaver]
+    active = [
+        name for name in others if name not in stream.truth.retired and len(stream.truth.ticks_of(name))
+    ]
+    if stream.reference and not active:
+        _note_revision(stream)
+
+
+def _revise(stream, random, act):
+    """Whatever `act` does to the watch, its alerts stay, and at most one is added, for the present."""
+    client = stream.world.client
+    before = client.alerts(stream.name)
+    stream.accepted = act()["accepted"]
+    _note_revision(stream)
+    after = {each["id"]: each for each in client.alerts(stream.name)}
+    for alert in before:
+        kept = after.pop(alert["id"])
+        assert kept == alert or (alert["ended"] is None and kept["started"] == alert["started"])
+    assert [each["ended"] for each in after.values()] in ([], [None])
+    checks.run(stream, random, [checks.alerts])
+
+
+def _judged_for_good(stream):
+    """The scores, once no row is under way."""
+    for sender in stream.senders:
+        sender.finish()
+    stream.settle()
+    return stream.world.client.scores(stream.name)
+
+
+@operation(3, when=lambda stream: stream.reference)
+def edit_the_watch(stream, random):
+    _judged_for_good(stream)
+    client = stream.world.client
+    settings = random.choice(
+        [{"sensitivity": random.choice([0.2, 0.25])}, {"silence": "1d"}, {"forget_accepted": True}]
+    )
+    stream.world.note(f"edit {settings}")
+    _revise(stream, random, lambda: client.edit_watch(stream.name, **settings))
+
+
+@operation(4, when=lambda stream: stream.reference and stream.signal.faults)
+def accept_a_fault(stream, random):
+    alarms = [each for each in _judged_for_good(stream)[:-1] if each.alarm]
+    if alarms:
+        since = random.choice(alarms).start
+        stream.world.note(f"accept from {since - EPOCH} s")
+        client = stream.world.client
+        _revise(stream, random, lambda: client.accept(stream.name, since, since + 3 * RESOLUTION))
+        assert any(each["since"] <= since < each["until"] for each in stream.accepted)
 
 
 @operation(5, when=lambda stream: stream.reference and not stream.online)

@@ -1,6 +1,7 @@
 """All that one seed sets up: an aggregator, and its streams with their senders and their truths."""
 
 import contextlib
+import math
 import random
 
 import httpx
@@ -74,6 +75,9 @@ class Stream:
         self.names = {}
         """All that each channel has been called, the present name last. The truth goes by the first."""
         self.segment = self.reference = self.muted_until = None
+        self.accepted = []
+        self.revised = -math.inf
+        """The watch has let go of what lies before this time, so episodes there may lack an alert."""
         self.spectra_after_fold = 0
 
         world.log.append(f"make {self.name}: rate {self.rate}, online {self.online}, complex {self.complex}")

@@ -183,6 +183,9 @@ def reconcile(
         inside = _between(scores, episode.started, episode.ended)
         fresh = [each for each in _between(news, episode.started, episode.ended) if each.state != "healthy"]
         same = [each for each in alerts if episode.overlaps(each)]
+        if same and fresh and fresh[0].start < same[0].started:
+            amendments.started[same[0].id] = episode.started
+
         faults = [each for each in inside if not _tells_of_absence(each.score, each.causes)]
         # An alert for rows or values that were absent doesn't stand for the fault that they then show.
         were_absent = same and all(_tells_of_absence(each.score, each.causes) for each in same)
@@ -193,8 +196,6 @@ def reconcile(
             episode = Episode(faults[0].start, episode.ended, faults[0])
             same = []
 
-        if same and fresh and fresh[0].start < same[0].started:
-            amendments.started[same[0].id] = episode.started
         claims_firing = firing and (firing in same or episode.started == firing.started)
         if firing and claims_firing:
             if episode.ended is not None:
