@@ -4,7 +4,10 @@ import re
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+
+import dibit
 
 from .comparing import Segments, compare_estimate, compare_spectrum, cut_segments
 from .world import EPOCH, RESOLUTION, WAIT
@@ -180,6 +183,22 @@ def listings(stream, random):
     } == {each.name: rows for each in stream.senders if (rows := len(stream.truth.erased_ticks(each.name)))}
     [declared] = [each for each in client.streams() if each["stream"] == stream.name]
     assert (declared["segment"], declared["wait"]) == (stream.segment, WAIT if stream.array else None)
+
+
+@check
+def peers(stream, random):
+    """Over all time, which is read from each sensor's total."""
+    client = stream.world.client
+    serving = {
+        name: rows for name, rows in _rows_by_sender(stream).items() if name not in stream.truth.retired
+    }
+    counted = {} if stream.array else {name: stream.truth.rows(name).n for name in serving}
+    if sum(rows >= 10 for rows in counted.values()) < 5:
+        with pytest.raises(dibit.RefusedError, match="is an array" if stream.array else "at least 5 sensors"):
+            client.peers(stream.name)
+        return
+    found = client.peers(stream.name)
+    assert {each.sensor: each.n for each in found if each.n} == {name: n for name, n in counted.items() if n}
 
 
 def _true_state(interval, reference, noise):

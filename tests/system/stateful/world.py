@@ -17,6 +17,8 @@ from .truth import Truth
 EPOCH = 1767225600  # 2026-01-01T00:00Z
 WAIT = 3600
 RESOLUTION = 5
+# Enough senders to have peers, even if one is retired.
+FLEET = 6
 
 
 class World:
@@ -25,6 +27,7 @@ class World:
     def __init__(self, seed, folder, postgres, kills):
         self.random, self.folder, self.kills = random.Random(seed), folder, kills
         self.log, self.streams = [], []
+        self.has_fleets = seed % 5 in (2, 3)
         self.cramped = self.random.random() < 0.25
         self._arrays = self.random.choice([[True, False], [True, True], [False, True], [False, False]])
         settings = {"fold_interval": self.random.choice([0.05, 1, 1000])}
@@ -81,7 +84,10 @@ class Stream:
         self.spectra_after_fold = 0
 
         world.log.append(f"make {self.name}: rate {self.rate}, online {self.online}, complex {self.complex}")
-        names = [self.new_name(index) for index in range(random.randint(2, 3))]
+        count = random.randint(2, 3)
+        if world.has_fleets and not array:
+            count = FLEET
+        names = [self.new_name(index) for index in range(count)]
         for name in names if array else names[:1]:
             self.add_channels(name, random.randint(1, 2 if array else 3))
         if random.random() < 0.6:
