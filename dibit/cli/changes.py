@@ -148,12 +148,6 @@ def watch(
             help="How long a sensor may be silent, or 0 for ever.", show_default="--consecutive intervals"
         ),
     ] = None,
-    edit: Annotated[
-        bool, typer.Option("--edit", help="Change only the settings that are given, and keep the rest.")
-    ] = False,
-    forget_accepted: Annotated[
-        bool, typer.Option("--forget-accepted", help="Take all accepted stretches out of the reference.")
-    ] = False,
     delete: Annotated[bool, typer.Option("--delete", help="End the watch, and forget its alerts.")] = False,
     json: Json = False,
     timezone: Timezone = None,
@@ -162,6 +156,12 @@ def watch(
     ca: o.Ca = None,
     reference: Periods = None,
     channels: Channels = None,
+    edit: Annotated[
+        bool, typer.Option("--edit", help="Change only the settings that are given, and keep the rest.")
+    ] = False,
+    forget_accepted: Annotated[
+        bool, typer.Option("--forget-accepted", help="Take all accepted stretches out of the reference.")
+    ] = False,
 ) -> None:
     """Have the aggregator keep watch against a healthy period. With no period, show the watches."""
     periods = _periods(reference_since, reference_until, reference)
