@@ -97,10 +97,10 @@ class Service:
                 raise RefusedError(f'Nothing was erased, as "{name}" has just been made anew.', 409)
             plan = erasing.plan(connection, present, window, sensor)
             erased = plan.result
-            if erased.span is None:
+            if erased.period is None:
                 return erased
             plan.write()
-            revising.after_erasing(connection, present, erased.span, sensor, erased.sensors)
+            revising.after_erasing(connection, present, erased.period, sensor, erased.sensors)
         log.info('Erased %d rows of stream "%s".', erased.rows, name)
         # The rows are gone whatever becomes of this, and the watcher's own thread would try again.
         with suppress(DibitError):

@@ -242,7 +242,7 @@ def erase(
     with o.connect(url, token, ca) as client:
         planned = client._erase(stream, since, until, sensor, True, timezone)
         _show_erasure(stream, planned)
-        if dry_run or not planned["span"]:
+        if dry_run or planned["earliest"] is None:
             return
         # Also with no terminal, where a script that doesn't say --yes has no answer to give.
         if not yes:
@@ -253,8 +253,8 @@ def erase(
 
 
 def _show_erasure(stream: str, planned: dict[str, Any]) -> None:
-    if planned["span"]:
-        first, last = map(show_time, planned["span"])
+    if planned["earliest"] is not None:
+        first, last = show_time(planned["earliest"]), show_time(planned["latest"])
         say(f'{planned["rows"]:,} rows of "{stream}" would go, from {first} to {last}.')
         say(f"Sensors: {listing(list(planned['sensors']))}")
     else:

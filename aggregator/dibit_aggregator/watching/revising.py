@@ -121,10 +121,10 @@ def _extend(
 
 
 def after_erasing(
-    connection: Connection, stream: Stream, span: Period, sensor: str | None, losers: Collection[str]
+    connection: Connection, stream: Stream, period: Period, sensor: str | None, losers: Collection[str]
 ) -> None:
-    """`span` has the times of the first and last erased row, and `losers` the sensors that lost any."""
-    first, last = span
+    """`period` has the times of the first and last erased row, and `losers` the sensors that lost any."""
+    first, last = period
     warning = (
         f"{_HELD_ERASED}, from {show_time(first)} to {show_time(last)}, and it still judges by what it "
         "learned from them. Delete the watch and start it again, or give it another reference."

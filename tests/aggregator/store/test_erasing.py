@@ -141,6 +141,19 @@ def test_rows_that_wait_for_their_segment_go_too(url, client, stream):
     assert spectrum.n == 6 + 6 and np.abs(spectrum.density).max() < 100
 
 
+def test_coarse_spectra_lose_good_segments_too_and_say_so(serve):
+    url = serve("--history-bytes", 100_000).url
+    with dibit.Client(url) as client:
+        client.create_stream("plant", names(2), sample_rate=RATE, segment=64)
+        deliver(url, "plant", spoilt(gaussian(6000, 2), 330, 340), length=2000)
+        before = client.spectrum("plant").n
+        with pytest.warns(dibit.DibitWarning, match="go from the spectra too") as caught:
+            assert client.erase("plant", START + 30, START + 35) == 50
+        after = client.spectrum("plant")
+        assert f"Up to {before - after.n} segments" in str(caught[0].message)
+        assert after.n > before / 2 and np.abs(after.density).max() < 100
+
+
 def test_a_clock_that_was_set_leaves_no_lost_rows(url, client, stream):
     times = np.concatenate(
         [np.arange(100), RATE * START + np.arange(300), RATE * START + 350 + np.arange(99)]

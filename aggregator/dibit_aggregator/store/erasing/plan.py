@@ -35,13 +35,18 @@ class Erased:
     since: float
     until: float
     rows: int
-    span: Period | None
-    """The times of the first and the last of them."""
+    earliest: float | None
+    """The time of the first of them, or null if nothing goes."""
+    latest: float | None
     sensors: dict[str, int]
     """The rows of each."""
     segments: int
     """Of spectra."""
     warnings: list[str]
+
+    @property
+    def period(self) -> Period | None:
+        return None if self.earliest is None or self.latest is None else (self.earliest, self.latest)
 
 
 class Plan:
@@ -83,12 +88,12 @@ class Plan:
             by_sensor = self._rows_in_pool()
             rows = by_sensor.total()
         earliest, latest, _ = joined([erased.periods, *(cut.periods for cut in self._cuts)])
-        span = (float(earliest.min()), float(latest.max())) if len(earliest) else None
         self.result = Erased(
             since=window.since,
             until=window.until,
             rows=rows,
-            span=span,
+            earliest=float(earliest.min()) if len(earliest) else None,
+            latest=float(latest.max()) if len(latest) else None,
             sensors=dict(sorted(by_sensor.items())),
             segments=self._spectra.segments if self._spectra else 0,
             warnings=self._warnings(),
@@ -136,7 +141,7 @@ class Plan:
         return found
 
     def write(self) -> None:
-        """For a plan that takes something, as its result has a `span`."""
+        """For a plan that takes something, as its result has a `period`."""
         connection, stream, result = self._connection, self._stream, self.result
         values: dict[str, object] = {"revision": totals.c.revision + 1}
         if self._moments.erased.any():
@@ -158,8 +163,7 @@ class Plan:
             left = history.sources(None if stream.layout else sensor) & ~self._moments.erased
             gap = senders.Gap.among(history.listed.take(left), self._since, self._until)
             senders.update(connection, stream, sensor, rows, gap)
-        has_row_at_end = result.span is not None and result.span[1] == result.until
-        until = self._until if has_row_at_end else result.until
+        until = self._until if result.latest == result.until else result.until
         log.add(
             connection, stream.id, log.Erasure(time.time(), result.since, until, self._sensor, result.rows)
         )
