@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dibit_aggregator.answers.changes.baseline import Baseline
-from dibit_aggregator.answers.changes.scoring import judge
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
+from dibit_aggregator.answers.changes.detector.scoring import judge
 from dibit_aggregator.answers.covariance.series import Series
 from dibit_protocol import codec
 from dibit_protocol.frame import Part
@@ -75,4 +75,4 @@ def series_of(rows, bits=None, length=30, seed=1):
 def judged(rows, reference, **coding):
     """The intervals after the first `reference` of them."""
     series = series_of(rows, **coding)
-    return judge(Baseline.fit(series[:reference]), series[reference:])
+    return judge(Baseline.fit([series[:reference]]), series[reference:])

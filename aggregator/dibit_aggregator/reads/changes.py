@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from dibit_aggregator.answers import selection
-from dibit_aggregator.answers.changes import bounds, scoring
-from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes import baselines, bounds, verdicts
+from dibit_aggregator.answers.changes.baselines import AnyBaseline
 from dibit_aggregator.answers.changes.partition import Partition
 from dibit_aggregator.answers.changes.periods import Reference
 from dibit_aggregator.answers.changes.results import Change, Changes
@@ -58,7 +58,7 @@ def _series_of(
 def judge(
     connection: Connection,
     stream: Stream,
-    baseline: Baseline,
+    baseline: AnyBaseline,
     partition: Partition,
     places: Indices,
     sensitivity: float,
@@ -68,16 +68,16 @@ def judge(
     judged = []
     for first in range(0, len(places), step):
         series = _series_of(connection, stream, partition, places[first : first + step], baseline.every)
-        judged += scoring.judge(baseline, series, sensitivity)
+        judged += baselines.judge(baseline, series, sensitivity)
     return judged
 
 
 def _judge_all(
-    connection: Connection, stream: Stream, baseline: Baseline, partition: Partition, sensitivity: float
+    connection: Connection, stream: Stream, baseline: AnyBaseline, partition: Partition, sensitivity: float
 ) -> list[Change]:
     filled = iter(judge(connection, stream, baseline, partition, np.flatnonzero(partition.rows), sensitivity))
     return [
-        next(filled) if rows else scoring.unknown(baseline, start, stop, 0)
+        next(filled) if rows else verdicts.unknown(baseline.rows, start, stop, 0)
         for (start, stop), rows in zip(pairwise(partition.edges.tolist()), partition.rows, strict=True)
     ]
 

@@ -1,28 +1,28 @@
 """Reading a reference: its length of interval, and its baseline."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from dibit_aggregator.answers.changes import bounds
-from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes.baselines import AnyBaseline
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS
-from dibit_aggregator.answers.changes.periods import Reference, joined
-from dibit_aggregator.answers.covariance.series import _PER_INTERVAL, Series
+from dibit_aggregator.answers.changes.periods import Reference
+from dibit_aggregator.answers.covariance.series import Series
 from dibit_aggregator.answers.display.table import counted
 from dibit_aggregator.answers.selection import Listed
 from dibit_aggregator.answers.shapes import Period
 from dibit_aggregator.answers.window import Window
 from dibit_aggregator.fold.retention import DAY, WIDTHS
-from dibit_aggregator.reads import estimates, windows
+from dibit_aggregator.reads import estimates, limits, windows
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.history import buckets
 from dibit_protocol.errors import InputError
-from dibit_protocol.time_text import show_time
+from dibit_protocol.time_text import show_duration, show_time
 
 _ROUND = np.union1d(WIDTHS, [2, 10, 30, 120, 600, 1800, 7200, DAY // 2]).tolist()
 # A chosen interval has this many rows if it can, and a reference or a window no more than these intervals.
@@ -109,6 +109,60 @@ def with_present_names(stream: Stream, reference: Reference) -> Reference:
     return reference._replace(channels=sorted(set(stream.present_choice(reference.channels))))
 
 
+def _series_of(
+    connection: Connection,
+    stream: Stream,
+    sensor: str | None,
+    periods: Sequence[Period],
+    every: int,
+    timezone: str | None = None,
+) -> tuple[list[Series], list[str]]:
+    """The centred series of each period, and warnings about the rows that they leave out."""
+    of = windows.find_series(connection, stream, sensor)
+    check_readable(connection, stream, of, periods)
+    most = limits.series_intervals(stream)
+    found: list[Series] = []
+    about: list[str] = []
+    for period in periods:
+        window = Window(*period)
+        chosen, own = windows.select(connection, of, window)
+        if of and not chosen.inside.total + chosen.cut.total:
+            own = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
+            if len(periods) > 1:
+                own.insert(0, f"The period that ends at {show_time(window.until)} has no rows.")
+            window = Window(window.until, window.until)
+        elif of:
+            # Time without rows at either end would only count against the most intervals that a series holds.
+            since = max(window.since, math.floor(of.earliest))
+            until = min(window.until, math.floor(of.latest) + 1)
+            window = Window(float(since), float(until))
+        about += own
+        with _explained_by(about):
+            found.append(
+                estimates.series(connection, stream, window, sensor, True, every=every, timezone=timezone)
+            )
+        # A period may begin and end inside an interval.
+        if sum(map(len, found)) > most + len(found):
+            raise InputError(
+                f"The reference has over {most:,} intervals of {show_duration(every)}, which is the most for "
+                f"{counted(len(stream.channels), 'channel')}. Shorten it, or lengthen every."
+            )
+    return found, about
+
+
+@contextmanager
+def _explained_by(about: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(" ".join([str(error), *about])) from None
+
+
+def warnings(stream: Stream, baseline: AnyBaseline, sensitivity: float) -> list[str]:
+    """Those that follow from a baseline alone. One of release 1.1 has them stored with its watch."""
+    return baseline.warnings(stream.channels, sensitivity) if isinstance(baseline, Baseline) else []
+
+
 def fit(
     connection: Connection,
     stream: Stream,
@@ -121,58 +175,33 @@ def fit(
 ) -> tuple[Baseline, list[str]]:
     """The baseline of a reference, and warnings about it."""
     places = with_present_names(stream, reference).places(stream.channels)
-    of = windows.find_series(connection, stream, sensor)
-    check_readable(connection, stream, of, reference.periods)
-    warnings: list[str] = []
-    parts: list[Series] = []
-    try:
-        for period in reference.periods:
-            window = Window(*period)
-            chosen, about = windows.select(connection, of, window)
-            if of and not chosen.inside.total + chosen.cut.total:
-                about = [f"The rows run from {show_time(of.earliest)} to {show_time(of.latest)}."]
-            elif of:
-                # Time without rows at either end would only count against the most intervals of a series.
-                since = max(window.since, math.floor(of.earliest))
-                until = min(window.until, math.floor(of.latest) + 1)
-                window = Window(float(since), float(until))
-            warnings += about
-            parts.append(
-                estimates.series(connection, stream, window, sensor, True, every=every, timezone=timezone)
-            )
-        fields: dict[str, Any] = {
-            name: np.concatenate([getattr(each, name) for each in parts]) for name in _PER_INTERVAL[:-1]
-        }
-        is_chosen = np.isin(np.arange(len(stream.channels)), places)
-        fields["counts"] *= np.outer(is_chosen, is_chosen)
-        baseline = Baseline.fit(replace(parts[0], **fields))
-    except InputError as error:
-        raise InputError(" ".join([str(error), *warnings])) from None
-    return baseline, [f"Reference: {each}" for each in warnings] + baseline.warnings(stream.channels)
+    periods, about = _series_of(connection, stream, sensor, reference.periods, every, timezone)
+    with _explained_by(about):
+        baseline = Baseline.fit(periods, places)
+    return baseline, [f"Reference: {each}" for each in about] + warnings(stream, baseline, sensitivity)
 
 
 def extend(
     connection: Connection,
     stream: Stream,
     sensor: str | None,
-    baseline: Baseline,
+    baseline: AnyBaseline,
     reference: Reference,
     period: Period,
     *,
     sensitivity: float,
 ) -> tuple[Baseline, list[str]]:
-    """The baseline of `reference`, with the intervals of one more period, and all warnings about it."""
-    periods = joined([*reference.periods, period])
-    return fit(
-        connection,
-        stream,
-        sensor,
-        reference._replace(periods=periods),
-        baseline.every,
-        sensitivity=sensitivity,
-    )
-
-
-def warnings(stream: Stream, baseline: Baseline, sensitivity: float) -> list[str]:
-    """Those that follow from a baseline alone."""
-    return baseline.warnings(stream.channels)
+    """The baseline of `reference` with the intervals of one more period, and warnings about it."""
+    if not isinstance(baseline, Baseline):
+        try:
+            baseline, _ = fit(connection, stream, sensor, reference, baseline.every, sensitivity=sensitivity)
+        except InputError as error:
+            raise InputError(
+                "The watch is from release 1.1, which kept too little of a reference to add to it, and its "
+                f"rows can't be read again. Give the watch a new reference. {error}"
+            ) from None
+    places = with_present_names(stream, reference).places(stream.channels)
+    [series], about = _series_of(connection, stream, sensor, [period], baseline.every)
+    with _explained_by(about):
+        baseline = baseline.extended(series, places)
+    return baseline, [f"Reference: {each}" for each in about] + warnings(stream, baseline, sensitivity)

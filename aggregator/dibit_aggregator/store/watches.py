@@ -7,7 +7,8 @@ import sqlalchemy as sql
 from pydantic import TypeAdapter
 from sqlalchemy import Connection
 
-from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes import baselines
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Sender, Subject, SubjectProgress, Watch, WatchSettings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
@@ -147,8 +148,8 @@ def subjects_of(
     return found
 
 
-def baseline_of(connection: Connection, subject: int) -> Baseline:
-    return Baseline.from_blob(connection.execute(_BASELINE, {"key": subject}).scalar_one())
+def baseline_of(connection: Connection, subject: int) -> baselines.AnyBaseline:
+    return baselines.from_blob(connection.execute(_BASELINE, {"key": subject}).scalar_one())
 
 
 class SubjectUpdate(NamedTuple):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from dibit_aggregator.answers.changes import bounds
 from dibit_aggregator.answers.changes.alerts import Amendments
-from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes.baselines import AnyBaseline
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Latest, Subject, SubjectProgress, Watch, WatchSettings
 from dibit_aggregator.answers.display.table import counted
 from dibit_aggregator.fold.retention import DAY
@@ -58,7 +59,7 @@ def freeze(
 
 
 def described(
-    progress: SubjectProgress, baseline: Baseline, warnings: list[str], settings: WatchSettings
+    progress: SubjectProgress, baseline: AnyBaseline, warnings: list[str], settings: WatchSettings
 ) -> SubjectProgress:
     """With all that it says of its baseline."""
     rate = baseline.false_alarm_rate(settings.sensitivity)

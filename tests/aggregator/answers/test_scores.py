@@ -7,9 +7,9 @@ import os
 import numpy as np
 import pytest
 
-from dibit_aggregator.answers.changes.baseline import Baseline
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
+from dibit_aggregator.answers.changes.detector.scoring import judge
 from dibit_aggregator.answers.changes.results import Finding
-from dibit_aggregator.answers.changes.scoring import judge
 from support.machines import BITS, judged, series_of, steady
 
 LONG = bool(os.environ.get("CHANGES_LONG"))
@@ -133,7 +133,7 @@ def test_the_noise_of_a_coming_fault_raises_no_alarm():
 def test_another_amount_of_quantization_noise_is_no_change(before, after):
     alarms = []
     for seed in range(4):
-        baseline = Baseline.fit(series_of(steady(900, 4, seed), before))
+        baseline = Baseline.fit([series_of(steady(900, 4, seed), before)])
         alarms += [each.alarm for each in judge(baseline, series_of(steady(4500, 4, seed + 10), after))]
     assert np.mean(alarms) <= 0.01
 
@@ -151,7 +151,7 @@ def test_a_constant_channel_is_healthy_until_it_moves(level, bits):
 
 def test_units_and_storing_make_no_difference_and_sensitivity_scales():
     series = series_of(steady(1200, 4))
-    baseline = Baseline.fit(series[:20])
+    baseline = Baseline.fit([series[:20]])
     scores = np.array([each.score for each in judge(baseline, series[20:])])
     assert judge(Baseline.from_blob(baseline.to_blob()), series[20:]) == judge(baseline, series[20:])
     np.testing.assert_allclose([each.score for each in judge(baseline, series[20:], 0.5)], scores / 2)
@@ -163,14 +163,14 @@ def test_units_and_storing_make_no_difference_and_sensitivity_scales():
         **{name: getattr(series, name) * np.outer(units, units) for name in ("covariance", "standard_error")},
     )
     np.testing.assert_allclose(
-        [each.score for each in judge(Baseline.fit(other[:20]), other[20:])], scores, rtol=1e-6
+        [each.score for each in judge(Baseline.fit([other[:20]]), other[20:])], scores, rtol=1e-6
     )
 
 
 def test_a_drifting_channel_is_warned_of():
     rows = steady(450, 2)
     rows[:, 1] += np.linspace(0, 8, 450)
-    [warning] = Baseline.fit(series_of(rows)).warnings(["level", "heat"])
+    [warning] = Baseline.fit([series_of(rows)]).warnings(["level", "heat"], 1)
     assert "heat" in warning and "level" not in warning and "longer reference" in warning
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dibit_aggregator.answers.changes import bounds, scoring
+from dibit_aggregator.answers.changes import bounds
+from dibit_aggregator.answers.changes.detector import scoring
 from dibit_aggregator.answers.changes.periods import Reference
 from dibit_aggregator.answers.changes.watches import WatchSettings
 from dibit_aggregator.answers.window import Window

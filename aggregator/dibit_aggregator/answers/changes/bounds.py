@@ -15,7 +15,9 @@ MOST_INTERVALS = 50_000
 """In an answer. Those with no rows count here, and take no work."""
 
 _MOST_SUBJECTS = 2000
-# Of covariance, in a watch's baselines together. A baseline takes about 100 bytes for each.
+# Of intervals, and of their covariances' entries, in a baseline. It is read whenever an interval is judged.
+_MOST_KEPT, _MOST_KEPT_ENTRIES = 512, 2**22
+# Of covariance, in one interval of each of a watch's baselines together.
 _MOST_BASELINE_ENTRIES = 2**20
 # What NumPy and Python take for an interval, a bucket and a reference, however few the channels.
 _PER_INTERVAL, _PER_REFERENCE_INTERVAL, _PER_BUCKET, _PER_REFERENCE = 512, 32, 32, 2**14
@@ -40,11 +42,21 @@ def most_judged(channels: int) -> int:
     return MOST_WORK // (channels**2 + _PER_INTERVAL + _of_bucket(channels))
 
 
+def most_kept(channels: int) -> int:
+    """How many of its reference's intervals a baseline keeps.
+
+    >>> [most_kept(channels) for channels in (10, 128, 647)]
+    [512, 256, 10]
+    """
+    return min(_MOST_KEPT_ENTRIES // channels**2, _MOST_KEPT)
+
+
 def to_fit(channels: int, intervals: int, buckets: int) -> int:
     """The work for a reference."""
-    return (
-        _PER_REFERENCE + intervals * (channels**2 + _PER_REFERENCE_INTERVAL) + buckets * _of_bucket(channels)
-    )
+    to_read = intervals * (channels**2 + _PER_REFERENCE_INTERVAL) + buckets * _of_bucket(channels)
+    # This bounds the memory too: the references of a new watch take about 300 MB at most.
+    to_hold_out = min(intervals, most_kept(channels)) * (3 * channels**2 // 2)
+    return _PER_REFERENCE + to_read + to_hold_out
 
 
 def most_subjects(channels: int) -> int:

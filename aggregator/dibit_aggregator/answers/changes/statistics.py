@@ -1,20 +1,15 @@
-"""The statistics of intervals that are held against a reference. Each is near Gaussian while nothing changes.
-
-Quantization adds a known variance to each value, and it differs between intervals. So an interval's
-covariance and the reference's are compared with the same noise on both diagonals: the larger of their two.
-"""
+"""Arithmetic on intervals' moments."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from dibit_protocol.values import Flags, Floats, Indices
+from dibit_aggregator.answers.covariance.series import Series
+from dibit_protocol.values import Floats, Indices
 
-# The ridges from which a regression's is chosen, on channels of variance 1.
-_RIDGES = (0.001, 0.01, 0.1, 1.0, 10.0)
-_FOLDS = 8
-_TINY = 1e-12
+FAR = 1e60
+"""Offsets are cut off at this many of a reference's deviations, so that products of variances stay finite."""
+TINY = 1e-12
 
 
 def diagonal(matrices: Floats) -> Floats:
@@ -28,30 +23,59 @@ def pairs_of(channels: int) -> tuple[Indices, Indices]:
     return first, second
 
 
-class Intervals(NamedTuple):
-    """In the reference's units and about its mean. NaN stands where an interval has too few values."""
+def average(values: Floats) -> Floats:
+    """Along the first axis, over what is not NaN. It is 0 where all is."""
+    return np.asarray(np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1))
 
-    mean: Floats
-    """(intervals, channels), as are `noise` and `doubt`."""
-    noise: Floats
-    doubt: Floats
-    """The standard error that a variance would have from the noise alone."""
-    covariance: Floats
-    """(intervals, channels, channels), without the noise."""
-    whole: Flags
-    """(intervals,): whether each row has all the channels that are regressed on each other."""
 
-    def take(self, which: Flags | slice) -> "Intervals":
-        return Intervals(*(field[which] for field in self))  # type: ignore[arg-type]
+def along(weights: Floats, covariance: Floats) -> Floats:
+    """The variance of each row of `weights` times the channels."""
+    return np.asarray(((weights @ np.where(np.isnan(covariance), 0, covariance)) * weights).sum(axis=-1))
 
-    def noisy(self, covariance: Floats) -> Floats:
-        """A covariance, or one for each interval, with each interval's noise."""
-        return covariance + np.nan_to_num(self.noise)[:, None] * np.eye(self.noise.shape[1])
+
+def noise_error(noise: Floats, counts: Floats) -> Floats:
+    """The standard error, at most, of the variance of a constant that is quantized."""
+    return np.asarray(noise * np.sqrt(2 / np.maximum(counts - 1, 1)))
+
+
+def noise_doubt(series: Series) -> Floats:
+    """`noise_error`, enlarged as far as the standard error shows that a few rows have most of the noise."""
+    counts = np.maximum(np.diagonal(series.counts, 0, 1, 2), 2).astype(np.float64)
+    # B in moments.py, for uniform noise that is the same in every row.
+    square = np.maximum(diagonal(series.covariance), 0) + series.noise / 5
+    even = 2 * np.sqrt(series.noise / counts) * np.sqrt(square)
+    uneven = np.maximum(diagonal(series.standard_error) / np.where(even > 0, even, np.inf), 1)
+    return np.asarray(noise_error(series.noise, counts) * uneven)
 
 
 def _power(ratio: Floats, exponent: Floats | float) -> Floats:
     """Box and Cox's transform, which is the logarithm for an exponent near 0."""
-    return np.asarray((np.maximum(ratio, _TINY) ** exponent - 1) / exponent)
+    return np.asarray((np.maximum(ratio, TINY) ** exponent - 1) / exponent)
+
+
+def of_pairs(
+    variance: Floats, cross: Floats, expected: Floats, expected_cross: Floats, whiteness: Floats
+) -> tuple[Floats, Floats]:
+    """Two statistics of each pair's correlation. Only the first takes its variances as unchanged.
+
+    In units of the expected deviations, x + y and x − y are independent, with variances 2(1 ± ρ). The first
+    statistic weighs the changes of those two variances as the likelihood does. It relies on their being χ²,
+    so as the rows' `whiteness` falls from 1 to 0 it turns into the second, which is Fisher's z times √2.
+
+    The variances are shaped (intervals, channels), and the covariances (intervals, pairs).
+    """
+    i, j = pairs_of(variance.shape[1])
+    deviation = np.sqrt(expected)
+    ratio = np.maximum(variance / expected, TINY)
+    rho, cross = (each / deviation[:, i] / deviation[:, j] for each in (expected_cross, cross))
+    rho = np.clip(rho, TINY - 1, 1 - TINY)
+    own = np.clip(cross / np.sqrt(ratio[:, i] * ratio[:, j]), TINY - 1, 1 - TINY)
+    level = (ratio[:, i] + ratio[:, j]) / 2
+    white = np.sqrt(whiteness[..., i] * whiteness[..., j]).clip(max=1)
+    of_sum, of_difference = (_power((level + sign * cross) / (1 + sign * rho), white / 3) for sign in (1, -1))
+    weights = (1 - rho) ** white, (1 + rho) ** white
+    sharp = (weights[0] * of_sum - weights[1] * of_difference) / np.hypot(*weights)
+    return sharp, np.sqrt(2) * (np.arctanh(own) - np.arctanh(rho))
 
 
 def of_variances(ratio: Floats) -> Floats:
@@ -59,71 +83,6 @@ def of_variances(ratio: Floats) -> Floats:
     return np.where(ratio > 1, np.log(np.maximum(ratio, 1)), _power(ratio, 1 / 3))
 
 
-def of_pairs(seen: Floats, expected: Floats, whiteness: Floats) -> tuple[Floats, Floats]:
-    """Two statistics of each pair's correlation. Only the first takes its variances as unchanged.
-
-    In units of the expected deviations, x + y and x − y are independent, with variances 2(1 ± ρ). The first
-    statistic weighs the changes of those two variances as the likelihood does. It relies on their being χ²,
-    so as the rows' `whiteness` falls from 1 to 0 it turns into the second, which is Fisher's z times √2.
-    """
-    i, j = pairs_of(seen.shape[1])
-    deviation = np.sqrt(diagonal(expected))
-    ratio = np.maximum(diagonal(seen) / diagonal(expected), _TINY)
-    rho, cross = (each[:, i, j] / deviation[:, i] / deviation[:, j] for each in (expected, seen))
-    rho = np.clip(rho, _TINY - 1, 1 - _TINY)
-    own = np.clip(cross / np.sqrt(ratio[:, i] * ratio[:, j]), _TINY - 1, 1 - _TINY)
-    level = (ratio[:, i] + ratio[:, j]) / 2
-    white = np.sqrt(whiteness[i] * whiteness[j]).clip(max=1)
-    of_sum, of_difference = (_power((level + sign * cross) / (1 + sign * rho), white / 3) for sign in (1, -1))
-    weights = (1 - rho) ** white, (1 + rho) ** white
-    sharp = (weights[0] * of_sum - weights[1] * of_difference) / np.hypot(*weights)
-    return sharp, np.sqrt(2) * (np.arctanh(own) - np.arctanh(rho))
-
-
-def along(weights: Floats, covariance: Floats) -> Floats:
-    """The variance of each row of `weights` times the channels."""
-    return np.asarray(((weights @ np.nan_to_num(covariance)) * weights).sum(axis=-1))
-
-
-def residual_variance(weights: Floats, covariance: Floats) -> Floats:
-    # With missing values a covariance need not be positive.
-    return np.maximum(along(weights, covariance), _TINY)
-
-
-def _regressions(some: Intervals, related: Flags) -> list[Floats]:
-    """For each ridge, weights whose row i gives what the other channels leave unexplained of channel i.
-
-    They come from the covariance without the noise, which would pull them towards zero.
-    """
-    total = some.covariance[:, related][:, :, related].mean(axis=0) + np.cov(some.mean[:, related].T)
-    values, vectors = np.linalg.eigh(total)
-    found = []
-    for ridge in _RIDGES:
-        precision = (vectors / (np.maximum(values, 0) + ridge)) @ vectors.T
-        found.append(np.zeros((len(precision), len(related))))
-        found[-1][:, related] = precision / diagonal(precision)[:, None]
-    return found
-
-
-def regress(reference: Intervals, related: Flags) -> tuple[Floats, Floats, Floats]:
-    """Weights for the `related` channels' residuals, and those residuals' means and variances by interval.
-
-    A regression fits its own rows too well. So the reference is cut into folds, as in cross-validation, and
-    each fold's residuals come from a regression fitted without it.
-
-    The weights are shaped (folds, related, channels), and the means and variances (intervals, related).
-    """
-    folds = np.arange(len(reference.mean)) * _FOLDS // len(reference.mean)
-    parts = []
-    errors = np.zeros((len(_RIDGES), np.count_nonzero(related)))
-    for fold in range(_FOLDS):
-        held = reference.take(folds == fold)
-        rest = reference.take(folds != fold)
-        offsets = np.nan_to_num(held.mean - rest.mean.mean(axis=0))
-        fits = _regressions(rest, related)
-        errors += [np.square(offsets @ weights.T).sum(axis=0) for weights in fits]
-        parts.append((held, fits))
-    best = int(np.log(np.maximum(errors, _TINY)).sum(axis=1).argmin())
-    means = [np.nan_to_num(held.mean) @ fits[best].T for held, fits in parts]
-    variances = [along(fits[best], held.noisy(held.covariance)) for held, fits in parts]
-    return np.array([fits[best] for _, fits in parts]), np.concatenate(means), np.concatenate(variances)
+def correlation(cross: float, variances: Floats, noise: Floats) -> float:
+    """Of one pair. A variance that the noise hides is taken to be the noise's."""
+    return float(np.clip(cross / np.sqrt(np.where(variances > 0, variances, noise)).prod(), -1, 1))

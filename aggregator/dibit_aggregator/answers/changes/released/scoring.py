@@ -1,30 +1,24 @@
-"""Judging intervals against a baseline: their scores, and the causes of those that alarm."""
+"""Judging intervals as release 1.1 did."""
 
 import math
-from operator import itemgetter
 
 import numpy as np
 
-from dibit_aggregator.answers.changes import statistics
-from dibit_aggregator.answers.changes.baseline import Baseline
-from dibit_aggregator.answers.changes.limits import jointly
-from dibit_aggregator.answers.changes.reference import FEWEST_ROWS, noise_error
+from dibit_aggregator.answers.changes import statistics, verdicts
+from dibit_aggregator.answers.changes.limits import STUCK_ROWS
+from dibit_aggregator.answers.changes.released.baseline import Intervals, ReleasedBaseline
 from dibit_aggregator.answers.changes.results import Change, Finding, Kind
-from dibit_aggregator.answers.changes.statistics import Intervals, along, diagonal, residual_variance
+from dibit_aggregator.answers.changes.statistics import TINY, along, diagonal, noise_error
 from dibit_aggregator.answers.covariance.series import Series
 from dibit_protocol.values import Flags, Floats
 
-_MOST_CAUSES = 10
-_HIGHEST_SCORE = 1000.0
-# A missing channel has no distance to score. This alarms, and gives way to any gross change.
-_MISSING_SCORE = 2.0
-# With fewer rows, chance too often makes an interval ten times quieter than the reference's quietest.
-_STUCK_ROWS = 15
 # A pair is named only if its correlation itself has moved by this many standard deviations.
 _MOVED = 2.0
+# At limits like ours, two Gaussians leave a circle of this radius as often as a square of half-width 1.
+_CIRCLE = 1.06
 
 
-def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[Change]:
+def judge(baseline: ReleasedBaseline, series: Series, sensitivity: float) -> list[Change]:
     """Each interval of a centred series."""
     units = baseline.units
     width = len(units.origin)
@@ -38,36 +32,39 @@ def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[
         other = _scores(baseline, series, seen, fewer, units.total, sensitivity)
         for kind, each in scores.items():
             each[longer] = np.minimum(each, other[kind])[longer]
-    highest = np.concatenate(list(scores.values()), axis=1).max(axis=1).tolist()
-    is_judged = ~np.isnan(seen.mean + baseline.tests.means.centre)
-    intervals = zip(series.start.tolist(), series.stop.tolist(), series.n.tolist(), strict=True)
-    changes = []
-    for index, (start, stop, n) in enumerate(intervals):
-        if n < _rows_needed(baseline) or not is_judged[index].any():
-            changes.append(unknown(baseline, start, stop, n))
-        else:
-            score = highest[index]
-            findings = _findings(baseline, series, seen, scores, index) if score > 1 else []
-            changes.append(Change(start, stop, n, score, [each.words for each in findings], findings))
-    return changes
+    is_judged = np.asarray(~np.isnan(seen.mean + baseline.tests.means.centre).all(axis=1))
+
+    def finding(at: int, kind: Kind, place: int, score: float) -> Finding:
+        channels, before, after = _values(baseline, series, at, seen.take(slice(at, at + 1)), kind, place)
+        return Finding(kind, [series.channels[each] for each in channels], float(before), float(after), score)
+
+    return verdicts.changes_of(series, baseline.rows, is_judged, scores, finding)
 
 
-def _rows_needed(baseline: Baseline) -> int:
-    return math.ceil(max(baseline.rows / 2, FEWEST_ROWS))
+def _jointly(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Two scores of one thing, held to a round limit and not a square. The greater takes the joint score.
+
+    >>> [each.round(2).tolist() for each in _jointly(np.array([0.9, 1.0]), np.array([-0.8, 0.0]))]
+    [[1.14, 0.94], [0.75, 0.0]]
+    """
+    first, second = (np.abs(each) / _CIRCLE for each in (first, second))
+    both = np.hypot(first, second)
+    leads = first >= second
+    return np.where(leads, both, first), np.where(leads, second, both)
 
 
-def unknown(baseline: Baseline, start: float, stop: float, n: int) -> Change:
-    """An interval of `n` rows that can't be judged."""
-    needed = _rows_needed(baseline)
-    if n < needed:
-        reason = f"Too few rows to judge: {n:,}, where {needed:,} are needed"
-    else:
-        reason = "Too few values to judge in the reference's channels"
-    return Change(start, stop, n, math.nan, [reason], [])
+def _residual_variance(weights: Floats, covariance: Floats) -> Floats:
+    # With missing values a covariance need not be positive.
+    return np.maximum(along(weights, covariance), TINY)
 
 
 def _scores(
-    baseline: Baseline, series: Series, seen: Intervals, fewer: Floats, covariance: Floats, sensitivity: float
+    baseline: ReleasedBaseline,
+    series: Series,
+    seen: Intervals,
+    fewer: Floats,
+    covariance: Floats,
+    sensitivity: float,
 ) -> dict[Kind, Floats]:
     """Each is shaped (intervals, statistics). One fault gets one cause, and not one from each family."""
     units = baseline.units
@@ -77,23 +74,23 @@ def _scores(
     fell = variances < -1
     # A channel that has grown louder has a mean that wanders more, and stands further above its noise.
     gain = np.where(rose, compared.loudness(), 1)
-    means, variances = jointly(sensitivity * compared.means(gain), variances)
+    means, variances = _jointly(sensitivity * compared.means(gain), variances)
     stuck = _stuck(baseline, series, seen, np.where(fell, variances, 0))
     is_absent = np.diagonal(series.counts, 0, 1, 2)[:, : len(units.origin)] == 0
     scores: dict[Kind, Floats] = {
         "mean": means,
         "variance": np.where(stuck > 0, 0, variances),
         "stuck": stuck,
-        "missing": np.where(units.reliable & is_absent, _MISSING_SCORE, 0.0),
+        "missing": np.where(units.reliable & is_absent, verdicts.MISSING_SCORE, 0.0),
         "correlation": sensitivity * compared.pairs(gain, rose, fell | (stuck > 0)),
     }
     # Any change of one channel shows in the residuals of all that it helps to predict.
     has_cause = (np.concatenate(list(scores.values()), axis=1) > 1).any(axis=1)
     weight = np.where(seen.whole & ~has_cause, sensitivity, 0.0)[:, None]
-    offsets, scatters = jointly(*compared.residuals())
+    offsets, scatters = _jointly(*compared.residuals())
     scores["offset"] = weight * offsets
     scores["scatter"] = weight * scatters
-    return {kind: each.clip(0, _HIGHEST_SCORE) for kind, each in scores.items()}
+    return scores
 
 
 class _Comparison:
@@ -103,7 +100,9 @@ class _Comparison:
     share in a variance counts as a further standard deviation of that statistic.
     """
 
-    def __init__(self, baseline: Baseline, seen: Intervals, fewer: Floats, covariance: Floats) -> None:
+    def __init__(
+        self, baseline: ReleasedBaseline, seen: Intervals, fewer: Floats, covariance: Floats
+    ) -> None:
         self._baseline = baseline
         self._seen = seen
         self._fewer = fewer
@@ -146,9 +145,16 @@ class _Comparison:
         scaled = self._seen.noisy(self._covariance * np.sqrt(gain)[:, None] * np.sqrt(gain)[:, :, None])
         noise_share = self._excess_noise / diagonal(scaled)
         both_noisy = noise_share[:, i] * noise_share[:, j]
+        observed = self._observed
         sharp, plain = (
             np.abs(limits.scores(each, self._fewer[:, i, j], both_noisy / 2))
-            for each in statistics.of_pairs(self._observed, scaled, self._baseline.whiteness)
+            for each in statistics.of_pairs(
+                diagonal(observed),
+                observed[:, i, j],
+                diagonal(scaled),
+                scaled[:, i, j],
+                self._baseline.whiteness,
+            )
         )
         scores = np.where(rose[:, i] | rose[:, j], plain, np.minimum(sharp, plain * limits.reach / _MOVED))
         return np.where(fell[:, i] | fell[:, j] | (both_noisy > 0.5), 0, scores)
@@ -164,7 +170,7 @@ class _Comparison:
         # Away from what the reference has seen, the regressions disagree. The jackknife says what that costs.
         doubt = (len(residuals) - 1) * residuals.var(axis=0) + self._excess_in_mean @ squares
         offsets = tests.residual_means.scores(residuals.mean(axis=0), fewer, doubt)
-        level = residual_variance(weights, self._expected)
+        level = _residual_variance(weights, self._expected)
         spreads = statistics.of_variances(along(weights, self._observed) / level)
         scatters = tests.residual_variances.scores(
             spreads, fewer, (self._excess_noise @ squares / level / 2) ** 2
@@ -172,7 +178,7 @@ class _Comparison:
         return offsets, scatters.clip(min=0)
 
 
-def _stuck(baseline: Baseline, series: Series, seen: Intervals, fallen: Floats) -> Floats:
+def _stuck(baseline: ReleasedBaseline, series: Series, seen: Intervals, fallen: Floats) -> Floats:
     """The scores of channels that show no variance beyond the noise, where that noise would not hide theirs.
 
     `fallen`, shaped (intervals, channels), has the scores of the variances that fell. Those alone would miss
@@ -185,32 +191,13 @@ def _stuck(baseline: Baseline, series: Series, seen: Intervals, fallen: Floats) 
     with np.errstate(all="ignore"):
         noise = series.noise[:, :width] / units.scale / units.scale
         hidden = 3 * noise_error(noise, counts.astype(np.float64)) + 1e-6 * usual
-        quieter = np.where(counts >= _STUCK_ROWS, np.log10(units.quietest / hidden), 0)
+        quieter = np.where(counts >= STUCK_ROWS, np.log10(units.quietest / hidden), 0)
     score = np.fmax(quieter, np.where(hidden < usual / 4, fallen, 0))
     return np.where((diagonal(seen.covariance) <= hidden) & (score > 1), score, 0)
 
 
-def _findings(
-    baseline: Baseline, series: Series, seen: Intervals, scores: dict[Kind, Floats], at: int
-) -> list[Finding]:
-    passed = [
-        (float(each[at, place]), kind, int(place))
-        for kind, each in scores.items()
-        for place in np.argsort(-each[at], kind="stable")[:_MOST_CAUSES]
-        if each[at, place] > 1
-    ]
-    passed.sort(key=itemgetter(0), reverse=True)
-    found = []
-    one = seen.take(slice(at, at + 1))
-    for score, kind, place in passed[:_MOST_CAUSES]:
-        channels, before, after = _values(baseline, series, at, one, kind, place)
-        names = [series.channels[channel] for channel in channels]
-        found.append(Finding(kind, names, float(before), float(after), score))
-    return found
-
-
 def _values(
-    baseline: Baseline, series: Series, at: int, one: Intervals, kind: Kind, place: int
+    baseline: ReleasedBaseline, series: Series, at: int, one: Intervals, kind: Kind, place: int
 ) -> tuple[list[int], float, float]:
     """The channels of a statistic, and its value in the reference and in the interval, in their units."""
     units = baseline.units
@@ -222,7 +209,7 @@ def _values(
     if kind == "correlation":
         pair = [int(each[place]) for each in statistics.pairs_of(len(baseline.related))]
         before, after = (
-            _correlation(each[np.ix_(pair, pair)], one.noise[0, pair])
+            statistics.correlation(each[pair[0], pair[1]], diagonal(each)[pair], one.noise[0, pair])
             for each in (units.within, one.covariance[0])
         )
         return pair, before, after
@@ -239,8 +226,3 @@ def _values(
         for each in (units.within, one.covariance[0])
     )
     return channels, before, after
-
-
-def _correlation(pair: Floats, noise: Floats) -> float:
-    variances = np.where(diagonal(pair) > 0, diagonal(pair), noise)
-    return float(np.clip(pair[0, 1] / np.sqrt(variances).prod(), -1, 1))

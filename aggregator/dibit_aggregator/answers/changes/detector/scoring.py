@@ -1,0 +1,123 @@
+"""Judging intervals against a baseline: their scores, and the causes of those that alarm."""
+
+import math
+
+import numpy as np
+
+from dibit_aggregator.answers.changes import verdicts
+from dibit_aggregator.answers.changes.detector import scatter
+from dibit_aggregator.answers.changes.detector.baseline import Baseline, step_for
+from dibit_aggregator.answers.changes.detector.comparison import Comparison
+from dibit_aggregator.answers.changes.detector.intervals import Intervals
+from dibit_aggregator.answers.changes.results import Change, Finding, Kind
+from dibit_aggregator.answers.changes.statistics import average, correlation, pairs_of
+from dibit_aggregator.answers.covariance.series import Series
+from dibit_protocol.time_text import show_time
+from dibit_protocol.values import Floats
+
+
+def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[Change]:
+    """Each interval of a centred series."""
+    step = step_for(baseline.intervals)
+    changes = []
+    for first in range(0, len(series), step):
+        changes += _Judged(baseline, series[first : first + step], sensitivity).changes()
+    return changes
+
+
+class _Judged:
+    def __init__(self, baseline: Baseline, series: Series, sensitivity: float) -> None:
+        self._baseline = baseline
+        self._series = series
+        reference = baseline.intervals
+        seen = baseline.units.measure(Intervals.of(series, baseline.places))
+        between = np.zeros_like(seen.mean)
+        is_longer = series.stop - series.start > 1.5 * baseline.every
+        if is_longer.any():
+            between[is_longer] = average(reference.mean**2)
+        self._compared = Comparison(
+            seen, reference, baseline.atlas.neighbours(seen), baseline.related, between
+        )
+        scores = {
+            kind: scatter.scores(self._compared, kind, errors, baseline.errors[kind])
+            * sensitivity
+            / baseline.limit
+            for kind, errors in self._compared.errors().items()
+        }
+        self._is_judged = np.asarray(~np.isnan(scores["mean"]).all(axis=1))
+        self._scores = self._of_causes(scores)
+
+    def _of_causes(self, scores: dict[Kind, Floats]) -> dict[Kind, Floats]:
+        """One fault gets one cause, and not one from each family."""
+        reference = self._baseline.intervals
+        variances = scores["variance"]
+        is_still, stuck = scatter.stillness(self._compared, reference)
+        stuck = np.where(is_still, np.maximum(stuck, variances), 0)
+        is_stuck = stuck > 1
+        has_changed = is_stuck | (variances > 1)
+        i, j = pairs_of(variances.shape[1])
+        is_missing = (self._compared.seen.counts == 0) & ~np.isnan(reference.mean).any(axis=0)
+        found: dict[Kind, Floats] = {
+            "mean": scores["mean"],
+            "variance": np.where(is_stuck, 0, variances),
+            "stuck": np.where(is_stuck, stuck, 0),
+            "missing": np.where(is_missing, verdicts.MISSING_SCORE, 0.0),
+            "correlation": np.where(has_changed[:, i] | has_changed[:, j], 0, scores["correlation"]),
+        }
+        # Any change of one channel shows in the residuals of all that it helps to predict.
+        has_cause = (np.hstack(list(found.values())) > 1).any(axis=1, keepdims=True)
+        found["offset"] = np.where(has_cause, 0, scores["offset"])
+        found["scatter"] = np.where(has_cause, 0, scores["scatter"])
+        return {kind: np.fmax(each, 0) for kind, each in found.items()}
+
+    def changes(self) -> list[Change]:
+        changes = verdicts.changes_of(
+            self._series, self._baseline.rows, self._is_judged, self._scores, self._finding
+        )
+        if any(each.alarm for each in changes) and self._baseline.atlas.has_states:
+            nearest = self._baseline.intervals.start[self._compared.neighbours.places[:, 0]]
+            for change, start in zip(changes, nearest.tolist(), strict=True):
+                if change.alarm and change.findings[0].kind not in ("missing", "stuck"):
+                    change.causes[0] += f" (compared with the state at {show_time(start)})"
+        return changes
+
+    def _finding(self, at: int, kind: Kind, place: int, score: float) -> Finding:
+        channels, before, after = self._values(at, kind, place)
+        names = [self._series.channels[each] for each in self._baseline.places[channels]]
+        return Finding(kind, names, float(before), float(after), score)
+
+    def _values(self, at: int, kind: Kind, place: int) -> tuple[list[int], float, float]:
+        """The channels of a statistic, and its value before and after, in their units."""
+        compared = self._compared
+        channels = compared.channels
+        if kind == "correlation":
+            pair = [int(each[place]) for each in pairs_of(len(self._baseline.places))]
+            before = correlation(
+                compared.cross[at, place], channels.expected[at, pair], channels.usual_noise[at, pair]
+            )
+            after = correlation(
+                compared.seen.cross[at, place], channels.variance[at, pair], channels.noise[at, pair]
+            )
+            return pair, before, after
+        scale = self._baseline.units.scale[place]
+        own = self._baseline.places[place]
+        mean = self._series.mean[at, own]
+        if kind in ("mean", "missing"):
+            return [place], self._baseline.units.origin[place] + compared.mean[at, place] * scale, mean
+        if kind in ("variance", "stuck"):
+            return (
+                [place],
+                channels.expected[at, place] * scale**2,
+                max(self._series.covariance[at, own, own], 0),
+            )
+        influence = np.abs(compared.weights[at, place]) * compared.deviation[at]
+        influence[place] = -1
+        pair = [place, int(influence.argmax())]
+        residuals = compared.residuals
+        if kind == "offset":
+            return pair, mean - residuals.shift[at, place] * scale, mean
+        return (
+            pair,
+            math.sqrt(residuals.expected[at, place]) * scale,
+            math.sqrt(residuals.variance[at, place]) * scale,
+        )
