@@ -134,7 +134,7 @@ def test_late_rows_from_before_an_edit_are_still_news(url, client, stream):
     assert periods(client, stream) == [(720, 840)]
 
 
-def test_a_reference_that_has_been_merged_outlasts_edits(url, client, stream):
+def test_a_reference_that_has_been_merged_outlasts_edits_and_accepting(url, client, stream):
     rows = faulty(30_000, (29_700, 30_000))
     replay(url, stream, rows, 0, 600)
     client.watch(stream, REFERENCE, "30s", silence=0)
@@ -144,6 +144,7 @@ def test_a_reference_that_has_been_merged_outlasts_edits(url, client, stream):
     alerts, last = client.alerts(stream), client.scores(stream)[-1]
     assert client.watch(stream, REFERENCE, silence=0, sensitivity=0.5, consecutive=3)["state"] == "changed"
     assert client.scores(stream)[-1].score < last.score and client.alerts(stream) == alerts
+    assert client.accept(stream)["state"] == "healthy"
 
 
 def test_turning_silence_off_ends_its_alert(url, client, stream):
