@@ -4,6 +4,7 @@ import gzip
 import json
 
 import numpy as np
+import pytest
 
 import dibit
 from support.tools import ROOT, assert_serves, eventually, run
@@ -43,3 +44,19 @@ def test_the_database_and_the_spool_open_whole(serve, db, tmp_path):
     assert client.estimate("array").waiting_for == {"right": 400}
     run("spool", "send", tmp_path, "--url", client.url)
     assert_serves(client, "array", EXPECTED["array"])
+
+
+@pytest.mark.slow
+def test_a_watch_whose_reference_cant_be_read_again_is_edited_and_cant_accept(serve, tmp_path):
+    stored = tmp_path / "released.db"
+    stored.write_bytes(gzip.decompress((DATA / "dibit.db.gz").read_bytes()))
+    client = dibit.Client(serve(db=str(stored)).url)
+    [watch], [alert] = client.watches("pool"), client.alerts("pool")
+    since, until = watch["reference"]
+    client.erase("pool", since, until - 1e-3)
+    before = client.scores("pool")[0]
+    client.edit_watch("pool", sensitivity=0.9)
+    assert client.scores("pool")[0].score == pytest.approx(0.9 * before.score)
+    with pytest.raises(dibit.RefusedError, match=r"be accepted.*release 1\.1"):
+        client.accept("pool", before.start, before.stop)
+    assert client.alerts("pool") == [alert]
