@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def main() -> None:
     from benchmarks import accuracy, budget, compute, footprint, reading, series, spectra, throughput, wire
+    from benchmarks.alerts import table
     from benchmarks.live import age, bill, bridge, sensor, watched
 
     known = {
@@ -47,6 +48,9 @@ def main() -> None:
     parser.add_argument(
         "--recordings", metavar="DIR", help="instead, measure accuracy on the public recordings in DIR"
     )
+    parser.add_argument(
+        "--alerts", metavar="DIR", help="instead, measure alarms on the logs with faults in DIR"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"there is no benchmark {min(unknown)}")
@@ -57,6 +61,9 @@ def main() -> None:
     )
     if arguments.recordings:
         accuracy.recordings(arguments.recordings)
+        return
+    if arguments.alerts:
+        table.show(arguments.alerts)
         return
     for name in arguments.names or known:
         print(f"\n{name}: {known[name].__doc__}", flush=True)

@@ -1,53 +1,53 @@
-"""Public recordings with known faults, through a real aggregator. With -s, the rates are printed."""
+"""Public recordings with known faults, through a real aggregator, measured as the benchmark does."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from support.machines import BITS, T0, replay
-from support.tools import recording, send
+from benchmarks.alerts import logs
+from benchmarks.alerts.measures import pooled
+from benchmarks.alerts.table import changes_of, outcomes_in
+from support.machines import BITS
+from support.tools import recording
 
 
-def rates(outcomes):
-    """Of the intervals wholly inside a fault, and of those wholly outside."""
-    alarms, shares = np.array(outcomes).T
-    caught, false = alarms[shares == 1], alarms[shares == 0]
-    print(f"\n{caught.mean():.1%} of {len(caught)} faulty, {false.mean():.1%} of {len(false)} healthy")
-    return caught.mean(), false.mean()
-
-
-def outcomes_of(changes, labels, first):
-    whole = [each for each in changes if each.n == 30]
-    assert "unknown" not in [each.state for each in whole]
-    return [(each.alarm, labels[int(each.start - first) :][:30].mean()) for each in whole]
+def judged(client, kind, bits):
+    """Each log's changes by its name, and the outcomes of all."""
+    pairs = [(log, changes_of(client, log, bits, seed=1)) for log in kind]
+    return {log.name: changes for log, changes in pairs}, pooled(outcomes_in(*pair) for pair in pairs)
 
 
 @pytest.mark.parametrize("bits", BITS)
-def test_tennessee_eastman(url, client, stream, bits):
-    folder, outcomes = recording("faults/tep"), []
-    healthy = np.loadtxt(folder / "d00.dat.gz").T
-    for path in [*sorted(folder.glob("*_te.dat.gz")), recording("tep_d00_te.dat")]:
-        rows, name = np.loadtxt(path), f"{stream}-{path.name[:3]}"
-        replay(url, name, healthy, bits=bits)
-        send(url, name, rows, times=T0 + 510 + np.arange(len(rows)), bits=bits)
-        changes = client.changes(name, reference=(T0, T0 + 510), every="30s")
-        client.delete_stream(name)
-        assert len(changes) == 32
-        outcomes += outcomes_of(changes, (np.arange(960) >= 160) & ("d00" not in path.name), T0 + 510)
-        if path.name.startswith("d04"):
-            assert all(each.causes[0].startswith("c50: mean rose from 41.1 to 4") for each in changes[6:])
-    caught, false = rates(outcomes)
-    assert caught >= 0.9 and false <= 0.05
+def test_tennessee_eastman(client, bits):
+    changes, outcomes = judged(client, logs.tennessee_eastman(recording("faults").parent), bits)
+    assert all(len(run) == 32 and "unknown" not in [each.state for each in run] for run in changes.values())
+    for change in changes["d04_te"][6:]:
+        finding = change.findings[0]
+        assert (finding.kind, finding.channels) == ("mean", ["x50"])
+        assert (finding.before, finding.after) == pytest.approx((41.1, 44.9), abs=0.6)
+    assert outcomes.faulty.mean() >= 0.9 and outcomes.healthy.mean() <= 0.05
 
 
 @pytest.mark.parametrize("bits", BITS)
-def test_skab(url, client, stream, bits):
-    outcomes = []
-    for path in sorted(recording("faults/skab").glob("*.csv")):
-        table, name = pd.read_csv(path, sep=";"), f"{stream}-{path.stem}"
-        replay(url, name, table.iloc[:, 1:9].to_numpy(), bits=bits)
-        changes = client.changes(name, reference=(T0, T0 + 400), every="30s")
-        client.delete_stream(name)
-        outcomes += outcomes_of(changes, table["anomaly"].to_numpy(), T0)
-    caught, false = rates(outcomes)
-    assert false <= 0.2 and caught >= false + 0.38
+def test_skab(client, bits):
+    kind = {log.name: log for log in logs.skab(recording("faults").parent)}
+    changes, outcomes = judged(client, kind.values(), bits)
+    assert "unknown" not in [each.state for run in changes.values() for each in run if each.n == 30]
+    assert outcomes.faulty.mean() >= 0.65 and outcomes.healthy.mean() <= 0.18
+
+    valve = kind["valve1_12"]
+    first, last = valve.times[valve.faulty][[0, -1]]
+    inside = [each for each in changes[valve.name] if first <= each.start and each.stop <= last + 1]
+    assert len(inside) == 13
+    assert all(any(cause.startswith("Volume Flow") for cause in each.causes) for each in inside)
+    # It falls within the first.
+    assert all(any("Flow RateRMS: mean fell" in cause for cause in each.causes) for each in inside[1:])
+
+
+@pytest.mark.parametrize("bits", BITS)
+@pytest.mark.parametrize(
+    ("kind", "caught", "false"), [("water", 6 / 7, 0.02), ("turbine", 0.4, 0.01), ("office", 0, 0.08)]
+)
+def test_long_logs(client, bits, kind, caught, false):
+    _, outcomes = judged(client, logs.long_logs(recording("logs").parent, kind), bits)
+    assert np.count_nonzero(outcomes.faults) >= caught * len(outcomes.faults)
+    assert outcomes.healthy.mean() <= false

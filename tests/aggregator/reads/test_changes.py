@@ -1,5 +1,6 @@
 """`client.changes` through a real aggregator."""
 
+import json
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import dibit
 from support.machines import BITS, REFERENCE, T0, faulty, replay, steady
-from support.tools import names, send
+from support.tools import names, run, send
 from support.wire import get
 
 
@@ -107,3 +108,26 @@ def test_a_reference_of_several_periods_and_some_channels(url, client, stream):
     for ask in (client.changes, client.watch):
         with pytest.raises(dibit.RefusedError, match='no channel "c3"; it has "c0", '):
             ask(stream, periods, "30s", channels=["c3"])
+
+
+def test_a_complex_channel_is_chosen_whole_or_by_a_part(url, client, stream):
+    parts = steady(900, 4)
+    parts[780:, 1] += 5
+    with dibit.Sensor(url, stream, ["a", "b"], complex=True, seed=1) as sensor:
+        sensor.add_many(parts.view(complex), times=T0 + np.arange(900))
+    for channels, named in ((["a"], {"a.im"}), (["a.re", "b"], set())):
+        changes = client.changes(stream, REFERENCE, "30s", channels=channels)
+        assert {each.findings[0].channels[0] for each in changes if each.alarm} == named
+
+
+def test_the_command_takes_periods_and_channels(url, stream):
+    replay(url, stream, faulty(900, (240, 420), (780, 900)))
+    flags = ["--url", url, "--reference", f"..{T0 + 240}", "--reference", f"{T0 + 420}..{T0 + 660}", "--json"]
+    answer = json.loads(
+        run("changes", stream, *flags, "--every", "30s", "--channels", "c1,c0", "--alarms").stdout
+    )
+    assert answer["periods"] == [[T0, T0 + 240], [T0 + 420, T0 + 660]] and answer["channels"] == ["c0", "c1"]
+    assert len(answer["intervals"]) == 4 and answer["false_alarm_rate"] == 0
+    assert (
+        "'1h' is not a period" in run("changes", stream, "--url", url, "--reference", "1h", status=1).stderr
+    )

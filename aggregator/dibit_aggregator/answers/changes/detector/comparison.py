@@ -19,6 +19,8 @@ from dibit_protocol.values import Flags, Floats
 _RIDGE = 0.1
 # Standard errors of further noise that a variance is allowed.
 _NOISE_ALLOWANCE = 3
+# Noise of this many times the neighbours' usual variance is not their own.
+_DROWNING = 10
 # A longer interval may hold this many times the variance between intervals: three standard deviations.
 _MOST_BETWEEN = 9
 
@@ -65,9 +67,7 @@ class Spread(NamedTuple):
         sure = self.expected.clip(self.variance - allowance, self.variance + allowance) + self.usual_noise
         further_noise = np.maximum(self.noise - self.usual_noise, 0)
         mixed = (sure - usual).clip(0, _MOST_BETWEEN * self.between)
-        # A channel that has grown louder has a mean that wanders more.
-        gain = np.maximum((sure - mixed) / usual, 1)
-        means = Errors(self.shift, usual / rows, fewer * gain, further_noise * fewer / rows + mixed, rows)
+        means = Errors(self.shift, usual / rows, fewer, further_noise * fewer / rows + mixed, rows)
         variances = Errors(
             statistics.of_variances((sure - mixed) / usual), 2 / (rows - 1), fewer, np.zeros_like(rows), rows
         )
@@ -87,6 +87,29 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return np.asarray((matrices @ np.where(np.isnan(vectors), 0, vectors)[:, :, None])[:, :, 0])
 
 
+def _clear(reference: Intervals, neighbours: Neighbours) -> Flags:
+    """(intervals, candidates, channels): where a neighbour has values that aren't drowned in noise.
+
+    Rows share their noise with a fault or a switch that is near, and one such interval would blur them all.
+    """
+    variance, noise, doubt = (
+        neighbours.gather(each) for each in (reference.variance, reference.noise, reference.doubt)
+    )
+    is_known = ~np.isnan(noise)
+    in_order = np.sort(np.maximum(variance, 0) + noise, axis=1)
+    median = np.take_along_axis(in_order, is_known.sum(axis=1, keepdims=True) // 2, axis=1)
+    return np.asarray(is_known & ~((noise > _DROWNING * median) & (variance < _NOISE_ALLOWANCE * doubt)))
+
+
+def _average(values: Floats) -> Floats:
+    """Along the second axis, over what is not NaN."""
+    is_known = ~np.isnan(values)
+    count = is_known.sum(axis=1)
+    return np.asarray(
+        values.sum(axis=1, dtype=np.float64, where=is_known) / np.where(count > 0, count, np.nan)
+    )
+
+
 class Comparison:
     """`related` marks the channels that are regressed on each other. `between` is as in `Spread`."""
 
@@ -95,15 +118,21 @@ class Comparison:
     ) -> None:
         self.seen = seen
         self.neighbours = neighbours
-        self.mean, count = neighbours.average(reference.mean)
-        self.cross, _ = neighbours.average(reference.cross)
-        variance, _ = neighbours.average(reference.variance)
-        noise, _ = neighbours.average(reference.noise)
+        is_clear = _clear(reference, neighbours)
+        means, variances, noises = (
+            np.where(is_clear, each[neighbours.places], np.nan)
+            for each in (reference.mean, reference.variance, reference.noise)
+        )
+        i, j = pairs_of(len(related))
+        self.mean, variance, noise = _average(means), _average(variances), _average(noises)
+        self.cross = _average(
+            np.where(is_clear[:, :, i] & is_clear[:, :, j], reference.cross[neighbours.places], np.nan)
+        )
         self._rows, _ = neighbours.average(np.where(np.isnan(reference.mean), np.nan, reference.counts))
         # Fewer rows scatter more. More rows need not scatter less, as they may be autocorrelated.
         self._fewer = np.maximum(self._rows / np.maximum(seen.counts, 1), 1)
-        offsets = np.nan_to_num(neighbours.gather(reference.mean) - self.mean[:, None])
-        offsets /= np.sqrt(np.maximum(count, 1))[:, None]
+        offsets = np.where(is_clear, means - self.mean[:, None], 0)
+        offsets /= np.sqrt(np.maximum(is_clear.sum(axis=1), 1))[:, None]
         self._of_means = offsets.mT @ offsets
         self.channels = Spread(
             shift=seen.mean - self.mean,

@@ -23,6 +23,9 @@ _CHANCES: dict[Kind, float] = {
 }
 # The pairs' errors are of one scale, so their median counts as this many further intervals of each.
 _LENT_FREEDOM = 20
+# The nearest interval was healthy, so its own error counts as no more than this many standard deviations.
+# That lets a state pass which the reference has just once.
+_NEAREST_REACH = 3
 
 
 def independent_values(row_variance: Floats, error_variance: Floats, intervals: int) -> Floats:
@@ -49,6 +52,7 @@ def scores(comparison: Comparison, kind: Kind, errors: Errors, held_out: Floats)
         usual = np.sort(np.fmax(variance, 0))[:, tests // 2, None]
         freedom = freedom + _LENT_FREEDOM
         variance = variance + np.maximum(usual - variance, 0) * _LENT_FREEDOM / freedom
+    variance = np.fmax(variance, held_out[comparison.neighbours.places[:, 0]] / _NEAREST_REACH**2)
     variance = np.maximum(variance, errors.least) * errors.times + errors.plus
     reach = student(_CHANCES[kind] / tests, np.maximum(freedom, FEWEST_FREEDOM))
     # A channel that follows the others more closely than usual is no fault.

@@ -15,6 +15,8 @@ from dibit_aggregator.answers.covariance.series import Series
 from dibit_protocol.time_text import show_time
 from dibit_protocol.values import Floats
 
+_MEANS_AND_VARIANCES: list[tuple[Kind, Kind]] = [("mean", "variance"), ("offset", "scatter")]
+
 
 def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[Change]:
     """Each interval of a centred series."""
@@ -38,12 +40,17 @@ class _Judged:
         self._compared = Comparison(
             seen, reference, baseline.atlas.neighbours(seen), baseline.related, between
         )
+        errors = self._compared.errors()
         scores = {
-            kind: scatter.scores(self._compared, kind, errors, baseline.errors[kind])
+            kind: scatter.scores(self._compared, kind, each, baseline.errors[kind])
             * sensitivity
             / baseline.limit
-            for kind, errors in self._compared.errors().items()
+            for kind, each in errors.items()
         }
+        for of_mean, of_variance in _MEANS_AND_VARIANCES:
+            # A channel that has grown louder has a mean that wanders more, which is no second cause.
+            log_gain = np.where(scores[of_variance] > 1, np.maximum(errors[of_variance].value, 0), 0)
+            scores[of_mean] *= np.exp(-log_gain / 2)
         self._is_judged = np.asarray(~np.isnan(scores["mean"]).all(axis=1))
         self._scores = self._of_causes(scores)
 

@@ -1,0 +1,1 @@
+"""How many faults `changes` catches, and how often it alarms for nothing."""

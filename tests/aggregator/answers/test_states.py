@@ -1,0 +1,118 @@
+"""References with several states, and baselines that are extended or thinned."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from benchmarks.alerts import logs
+from benchmarks.alerts.measures import outcomes_of, pooled
+from dibit_aggregator.answers.changes import bounds
+from dibit_aggregator.answers.changes.detector.baseline import Baseline
+from dibit_aggregator.answers.changes.detector.scoring import judge
+from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import parse_time
+from support.machines import BITS, T0, judged, series_of, steady
+from support.tools import names
+
+
+def alarms(baseline, series):
+    return np.mean([each.alarm for each in judge(baseline, series)])
+
+
+@pytest.mark.parametrize("loads", logs.LOADS)
+@pytest.mark.parametrize("bits", BITS)
+def test_a_fall_between_a_machines_loads_is_caught(bits, loads):
+    outcomes = []
+    for seed, fall in enumerate((0.4, 0.1)):
+        log = logs.machine(loads, fall, seed)
+        scores = np.array([each.score for each in judged(log.rows, 240, bits=bits, length=60)])
+        outcomes.append(outcomes_of(log, log.healthy_until + 60 * np.arange(len(scores) + 1), scores))
+        assert outcomes[-1].faulty.mean() >= 0.9
+    assert pooled(outcomes).healthy.mean() <= 0.02
+
+
+@pytest.mark.parametrize("bits", BITS)
+def test_states_that_are_seen_once_are_told_apart_and_named(bits):
+    load = np.repeat([0, 1, 0, 1, 0.6], 600)
+    rows = load[:, None] * [32, 12] + 0.2 * steady(3000, 2)
+    changes = judged(rows, 20, bits=bits, length=60)
+    assert [each.alarm for each in changes] == [False] * 20 + [True] * 10
+    for change in changes[20:]:
+        assert [each.kind for each in change.findings] == ["mean", "mean"]
+        assert sorted(each.before for each in change.findings) == pytest.approx([12, 32], rel=0.03)
+        state = change.causes[0].partition(" (compared with the state at ")[2].removesuffix(")")
+        assert 600 <= parse_time(state) - T0 < 1200
+
+
+@pytest.mark.parametrize("accepted", [1, 2, 5, 20])
+def test_an_extended_baseline_takes_a_new_state_and_still_sees_faults(accepted):
+    rows = steady(4800, 3)
+    rows[1800:3600, 0] += 6
+    rows[4200:, 0] -= 2
+    series = series_of(rows)
+    baseline = Baseline.from_blob(Baseline.fit([series[:60]]).to_blob())
+    assert alarms(baseline, series[80:120]) == 1
+    extended = baseline.extended(series[60 : 60 + accepted], baseline.places)
+    assert alarms(extended, series[80:140]) <= 0.02 and alarms(extended, series[140:]) == 1
+    assert len(extended.extended(series[59:61], baseline.places).periods) == 60 + accepted
+
+
+def test_extending_equals_fitting_all_periods_at_once():
+    series = series_of(1e6 + steady(2400, 3, memory=0.5))
+    extended = Baseline.fit([series[30:50]]).extended(series[:15], np.arange(3))
+    at_once = Baseline.fit([series[:15], series[30:50]])
+    scores = ([each.score for each in judge(baseline, series[50:])] for baseline in (extended, at_once))
+    np.testing.assert_allclose(*scores, rtol=1e-4)
+
+
+def test_a_channel_that_came_later_is_judged_once_enough_of_it_is_accepted():
+    rows = steady(2400, 3)
+    rows[2100:, 2] += 5
+    series = series_of(rows)
+    baseline = Baseline.fit([series_of(rows[:600, :2])])
+    assert baseline.width == 2 and alarms(baseline, series[70:]) == 0
+    baseline = baseline.extended(series[20:25], np.arange(3))
+    assert (
+        'too few values of "c2"' in baseline.warnings(names(3), 1)[0] and alarms(baseline, series[70:]) == 0
+    )
+    baseline = baseline.extended(series[25:45], np.arange(3))
+    assert baseline.width == 3 and baseline.warnings(names(3), 1) == []
+    assert alarms(baseline, series[45:70]) == 0 and alarms(baseline, series[70:]) == 1
+
+
+def test_a_lower_rate_can_be_accepted_and_an_empty_stretch_cannot():
+    baseline = Baseline.fit([series_of(steady(1200, 2), length=60)])
+    slow = series_of(steady(1200, 2, 1), length=20)[20:]
+    assert {each.state for each in judge(baseline, slow)} == {"unknown"}
+    extended = baseline.extended(slow[:10], baseline.places)
+    assert {each.state for each in judge(extended, slow[10:])} == {"healthy"}
+    with pytest.raises(InputError, match="None of its intervals has the 30 rows"):
+        baseline.extended(dataclasses.replace(slow, n=0 * slow.n), baseline.places)
+
+
+def test_a_long_reference_is_thinned_but_keeps_its_short_periods_and_its_cycles(monkeypatch):
+    monkeypatch.setattr(bounds, "_MOST_KEPT", 70)
+    rows = steady(10 * 650, 2)
+    rows[np.arange(6500) // 10 % 5 == 3, 0] += 20
+    rows[6000:6200, 1] += 20
+    series = series_of(rows, bits=8, length=10)
+    baseline = Baseline.fit([series[:600], series[600:610]])
+    assert np.bincount(baseline.periods).tolist() == [60, 10]
+    assert alarms(baseline, series[610:]) <= 0.05
+
+
+def test_the_false_alarm_rate_is_of_held_out_intervals_and_warns_where_it_is_high():
+    series = series_of(steady(9000, 4))
+    baseline = Baseline.fit([series[:150]])
+    assert baseline.false_alarm_rate(1) <= 0.01 and baseline.warnings(names(4), 1) == []
+    keen = np.mean([each.alarm for each in judge(baseline, series[150:], 2)])
+    assert keen > 0.1 and baseline.false_alarm_rate(2) == pytest.approx(keen, abs=0.12)
+    assert "of the reference's own intervals alarm" in baseline.warnings(names(4), 2)[0]
+
+    # In its last quarter, the reference does what the rest of it never did.
+    rows = steady(3600, 12)
+    for channel in range(12):
+        rows[2700 + 60 * channel :][:30, channel] += 4
+    [warning] = Baseline.fit([series_of(rows, bits=4)]).warnings(names(12), 1)
+    assert warning.startswith("10% of the reference's own intervals alarm")
