@@ -21,11 +21,12 @@ _CHANCES: dict[Kind, float] = {
     "scatter": 0.0005,
     "correlation": 0.004,
 }
-# The pairs' errors are of one scale, so their median counts as this many further intervals of each.
-_LENT_FREEDOM = 20
+_MOST_CHANCE = 0.002
+# The pairs' errors are of one scale, so their median counts as further intervals: some for each other pair.
+_LENT_BY_PAIR, _MOST_LENT = 3, 20
 # The nearest interval was healthy, so its own error counts as no more than this many standard deviations.
 # That lets a state pass which the reference has just once.
-_NEAREST_REACH = 3
+_NEAREST_REACH = 2
 
 
 def independent_values(row_variance: Floats, error_variance: Floats, intervals: int) -> Floats:
@@ -50,11 +51,13 @@ def scores(comparison: Comparison, kind: Kind, errors: Errors, held_out: Floats)
         freedom = np.fmin(freedom, independent_values(errors.least * errors.rows, variance, intervals))
     elif kind == "correlation":
         usual = np.sort(np.fmax(variance, 0))[:, tests // 2, None]
-        freedom = freedom + _LENT_FREEDOM
-        variance = variance + np.maximum(usual - variance, 0) * _LENT_FREEDOM / freedom
+        lent = min(_LENT_BY_PAIR * (tests - 1), _MOST_LENT)
+        freedom = freedom + lent
+        variance = variance + np.maximum(usual - variance, 0) * lent / np.maximum(freedom, 1)
     variance = np.fmax(variance, held_out[comparison.neighbours.places[:, 0]] / _NEAREST_REACH**2)
     variance = np.maximum(variance, errors.least) * errors.times + errors.plus
-    reach = student(_CHANCES[kind] / tests, np.maximum(freedom, FEWEST_FREEDOM))
+    # A lone pair has no others to check its scatter by, and must not take the whole of its family's chance.
+    reach = student(min(_CHANCES[kind] / tests, _MOST_CHANCE), np.maximum(freedom, FEWEST_FREEDOM))
     # A channel that follows the others more closely than usual is no fault.
     size = np.maximum(errors.value, 0) if kind == "scatter" else np.abs(errors.value)
     return np.asarray(size / np.sqrt(variance) / reach)
