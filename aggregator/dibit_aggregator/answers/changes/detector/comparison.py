@@ -143,6 +143,9 @@ class Comparison:
             doubt=seen.doubt,
             between=between,
         )
+        white_scatter = (self.channels.expected + noise) / self._rows
+        self.whiteness = 2 * white_scatter / np.maximum(diagonal(self._of_means), white_scatter)
+        """(intervals, channels): 1 or more where rows are as good as independent, and near 0 where slow."""
         total = _matrices(self.channels.expected + noise, self.cross) + self._of_means
         self.deviation = np.sqrt(np.where(np.isnan(self.mean), 1, diagonal(total)))
         """(intervals, channels): of all the neighbours' rows together."""
@@ -180,10 +183,8 @@ class Comparison:
         # Both sides get the same noise: the larger of their two.
         noise = np.maximum(channels.noise, channels.usual_noise)
         expected = channels.expected + noise
-        white_scatter = (channels.expected + channels.usual_noise) / self._rows
-        whiteness = 2 * white_scatter / np.maximum(diagonal(self._of_means), white_scatter)
         sharp, plain = statistics.of_pairs(
-            channels.variance + noise, self.seen.cross, expected, self.cross, whiteness
+            channels.variance + noise, self.seen.cross, expected, self.cross, self.whiteness
         )
         # The sharp statistic also moves with the variances, so the correlation itself must have moved too.
         value = np.minimum(np.abs(sharp), 2 * np.abs(plain))

@@ -6,7 +6,7 @@ from dibit_aggregator.answers.changes.detector.comparison import Comparison, Err
 from dibit_aggregator.answers.changes.detector.intervals import Intervals
 from dibit_aggregator.answers.changes.limits import STUCK_ROWS, student
 from dibit_aggregator.answers.changes.results import Kind
-from dibit_aggregator.answers.changes.statistics import average, noise_error
+from dibit_aggregator.answers.changes.statistics import average, noise_error, pairs_of
 from dibit_protocol.values import Flags, Floats
 
 FEWEST_FREEDOM = 4
@@ -24,6 +24,8 @@ _CHANCES: dict[Kind, float] = {
 _MOST_CHANCE = 0.002
 # The pairs' errors are of one scale, so their median counts as further intervals: some for each other pair.
 _LENT_BY_PAIR, _MOST_LENT = 3, 20
+# Where rows are independent, theory gives a pair's scatter as surely as this many intervals would.
+_WHITE_FREEDOM = 60
 # The nearest interval was healthy, so its own error counts as no more than this many standard deviations.
 # That lets a state pass which the reference has just once.
 _NEAREST_REACH = 2
@@ -54,6 +56,9 @@ def scores(comparison: Comparison, kind: Kind, errors: Errors, held_out: Floats)
         lent = min(_LENT_BY_PAIR * (tests - 1), _MOST_LENT)
         freedom = freedom + lent
         variance = variance + np.maximum(usual - variance, 0) * lent / np.maximum(freedom, 1)
+        i, j = pairs_of(comparison.whiteness.shape[1])
+        white = np.fmin(comparison.whiteness[:, i] * comparison.whiteness[:, j], 1)
+        freedom = np.maximum(freedom, _WHITE_FREEDOM * white**2)
     variance = np.fmax(variance, held_out[comparison.neighbours.places[:, 0]] / _NEAREST_REACH**2)
     variance = np.maximum(variance, errors.least) * errors.times + errors.plus
     # A lone pair has no others to check its scatter by, and must not take the whole of its family's chance.

@@ -41,10 +41,9 @@ class _Judged:
             seen, reference, baseline.atlas.neighbours(seen), baseline.related, between
         )
         errors = self._compared.errors()
+        limit = baseline.limit / sensitivity
         scores = {
-            kind: scatter.scores(self._compared, kind, each, baseline.errors[kind])
-            * sensitivity
-            / baseline.limit
+            kind: scatter.scores(self._compared, kind, each, baseline.errors[kind]) / limit
             for kind, each in errors.items()
         }
         for of_mean, of_variance in _MEANS_AND_VARIANCES:
