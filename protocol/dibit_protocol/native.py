@@ -10,8 +10,10 @@ def _load() -> tuple[ModuleType | None, str]:
         return None, "plain Python, as DIBIT_PURE is set"
     try:
         return import_module("dibit_protocol._native"), "libdibit in C"
-    except ImportError:
-        return None, "plain Python; install again with a C compiler for full speed"
+    except ModuleNotFoundError:
+        return None, "plain Python, as the C code was not compiled; `pip install -v --no-cache-dir` tells why"
+    except ImportError as error:
+        return None, f"plain Python, as the C code does not load: {error}"
 
 
 _module, DESCRIPTION = _load()

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import time
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def test_without_a_compiler_the_build_succeeds_and_says_so(source, tmp_path):
     options = {"capture_output": True, "text": True, "start_new_session": True}
     bare = os.environ | {"CC": "no-such-compiler", "REQUIRE_C": ""}
     done = subprocess.run(build, env=bare, check=True, **options)
-    assert "C code was not compiled" in done.stdout + done.stderr
+    assert "not compiled. The C compiler `no-such-compiler` was not found" in done.stdout + done.stderr
     [wheel] = source.glob("dist/*-py3-none-any.whl")
     assert "plain Python" in call(install(wheel, tmp_path / "env") / "dibit", "--version")
     assert subprocess.run(build, env=bare | {"REQUIRE_C": "1"}, **options).returncode
@@ -57,7 +58,8 @@ def test_the_demo_runs_outside_the_checkout(source, tmp_path, way):
     if way == "wheel":
         # This builds the wheel from the sdist.
         call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist", source)
-        [what] = (tmp_path / "dist").glob(f"*-cp3{sys.version_info.minor}-*_{platform.machine()}.whl")
+        [what] = (tmp_path / "dist").glob(f"*-cp311-abi3-*_{platform.machine()}.whl")
+        assert "dibit_protocol/_native.abi3.so" in zipfile.ZipFile(what).namelist()
     else:
         for step in (
             ["init"],
@@ -85,6 +87,17 @@ def test_the_compose_file_and_the_dockerfile_are_valid():
     ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
     assert all(int(each["stop_grace_period"][:-1]) >= 30 for each in SERVICES.values() if "build" in each)
+
+
+def test_docker_compose_reads_the_file_with_every_profile(tmp_path):
+    # A copy, so that no .env of the checkout is read.
+    shutil.copy(ROOT / "docker-compose.yml", tmp_path)
+    profiles = {f"--profile={name}" for each in SERVICES.values() for name in each.get("profiles", [])}
+    environment = {"PATH": os.defpath, "DIBIT_TOKEN": "secret"}
+    said = call(program("docker-compose"), *profiles, "config", cwd=tmp_path, env=environment)
+    services = yaml.safe_load(said)["services"]
+    assert services.keys() == SERVICES.keys()
+    assert {each["environment"]["DIBIT_TOKEN"] for each in services.values() if "build" in each} == {"secret"}
 
 
 class Compose(ExitStack):

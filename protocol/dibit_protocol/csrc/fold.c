@@ -1,7 +1,4 @@
 /* The fold's loops for Python. Every shape is checked here, and the work runs without the GIL. */
-#ifndef Py_LIMITED_API
-#define Py_LIMITED_API 0x030B0000
-#endif
 #include <Python.h>
 #include <string.h>
 

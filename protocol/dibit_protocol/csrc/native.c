@@ -1,7 +1,4 @@
 /* libdibit for Python. Every size is checked here, and the work runs without the GIL. */
-#ifndef Py_LIMITED_API
-#define Py_LIMITED_API 0x030B0000
-#endif
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 

@@ -1,7 +1,4 @@
 /* libdibit's packets for Python. Every size is checked here. */
-#ifndef Py_LIMITED_API
-#define Py_LIMITED_API 0x030B0000
-#endif
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
