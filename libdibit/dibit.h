@@ -10,8 +10,8 @@
  *     static dibit_sensor sensor;
  *
  *     dibit_start(&sensor, &device, channels, boot);
- *     int size = dibit_pack16(&sensor, &rows[0][0], 55, packet, 51);  // again for every 55 rows
- *     if (size > 0) transmit(packet, size);
+ *     int size = dibit_pack16(&sensor, &rows[0][0], DIBIT_ROWS_FOR(51), packet, 51);  // again and again
+ *     if (size > 0) transmit(packet, size); else report(size);
  *
  * The link may lose, repeat and reorder packets. It must keep their lengths, so don't pad them.
  *
@@ -52,6 +52,26 @@ extern "C" {
     (DIBIT_HEADER_BYTES + 3 * (channels) + (1UL * (rows) * (channels) + 3) / 4)
 #define DIBIT_BUDGET_BYTES(rows, channels)                                                                   \
     (DIBIT_HEADER_BYTES + 3 + 6 * (channels) + 1UL * (rows) * (channels) / 32)
+
+/* With device.h included, these describe that device. They are constants, which #if takes too. */
+#define DIBIT_HAS_SHARED_CLOCK DIBIT_FIELD_(DIBIT_FOURTH_, DIBIT_DEVICE)
+#define DIBIT_IS_ONLINE (DIBIT_FIELD_(DIBIT_FIFTH_, DIBIT_DEVICE) != 0)
+#define DIBIT_LEAST_BYTES(rows)                                                                              \
+    (DIBIT_IS_ONLINE ? DIBIT_ONLINE_BYTES(rows, DIBIT_CHANNELS) : DIBIT_BUDGET_BYTES(rows, DIBIT_CHANNELS))
+/* The rows to give a packet of this size, which must be DIBIT_LEAST_BYTES(1) or more. An online packet gets
+ * all that fit. A budget packet gets those that have 2.5 bits a value, header included, if they fit. */
+#define DIBIT_ROWS_FOR(bytes)                                                                                \
+    DIBIT_MIN_(DIBIT_MAX_ROWS, DIBIT_IS_ONLINE ? DIBIT_ONLINE_ROWS_(bytes) : DIBIT_BUDGET_ROWS_(bytes))
+
+/* Macros that end in an underscore are private. */
+#define DIBIT_FIELD_(pick, fields) pick(fields)
+#define DIBIT_FOURTH_(key, layout, channels, shared_clock, warmup, gain) shared_clock
+#define DIBIT_FIFTH_(key, layout, channels, shared_clock, warmup, gain) warmup
+#define DIBIT_MIN_(a, b) ((a) < (b) ? (a) : (b))
+#define DIBIT_ONLINE_ROWS_(bytes) (4 * ((bytes) - DIBIT_LEAST_BYTES(0)) / DIBIT_CHANNELS)
+#define DIBIT_BUDGET_ROWS_(bytes)                                                                            \
+    DIBIT_MIN_(16UL * (bytes) / 5 / DIBIT_CHANNELS + 1,                                                      \
+               (32 * ((bytes) - DIBIT_LEAST_BYTES(0)) + 31) / DIBIT_CHANNELS)
 
 /* The device as registered. Take it from device.h: the aggregator refuses packets if anything differs. */
 typedef struct {

@@ -6,6 +6,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 /* A counter that survives a loss of power, and is 0 on a new board. */
 uint32_t board_load_boots(void);
 bool board_store_boots(uint32_t boots);
@@ -16,8 +20,15 @@ bool board_read_row(int16_t *row, size_t channels);
 
 void board_transmit(const uint8_t *packet, size_t size);
 
+/* Tells a person why rows are not being sent: on a console, in a log or by a light. */
+void board_report(const char *problem);
+
 /* Needed only with BURST_PACKETS. Stops sampling, sleeps, and returns the sample periods that have passed
  * since the last row that was read. RAM must keep its contents. */
 uint32_t board_sleep(void);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -32,6 +32,7 @@ bool board_read_row(int16_t *row, size_t channels) {
 }
 
 static void put(char letter) {
+    UCSR0B = 1 << TXEN0;
     loop_until_bit_is_set(UCSR0A, UDRE0);
     UDR0 = (uint8_t)letter;
 }
@@ -42,9 +43,15 @@ uint32_t board_sleep(void) {
 }
 
 void board_transmit(const uint8_t *packet, size_t size) {
-    UCSR0B = 1 << TXEN0;
     for (size_t at = 0; at < 2 * size; at++) {
         put("0123456789abcdef"[packet[at / 2] >> (at % 2 ? 0 : 4) & 15]);
+    }
+    put('\n');
+}
+
+void board_report(const char *problem) {
+    for (; *problem; problem++) {
+        put(*problem);
     }
     put('\n');
 }

@@ -29,7 +29,11 @@ bool board_store_boots(uint32_t boots) {
 bool board_read_row(int16_t *row, size_t channels) {
     static FILE *file;
     file = file ? file : fopen("rows.bin", "rb");
-    return file && fread(row, sizeof *row, channels, file) == channels;
+    if (!file) {
+        board_report("rows.bin can't be opened.");
+        return false;
+    }
+    return fread(row, sizeof *row, channels, file) == channels;
 }
 
 /* The rows are a recording, so it only claims to have slept: for a quarter of an hour at 100 rows/s. */
@@ -42,4 +46,8 @@ void board_transmit(const uint8_t *packet, size_t size) {
         (void)printf("%02x", packet[at]);
     }
     (void)putchar('\n');
+}
+
+void board_report(const char *problem) {
+    (void)fprintf(stderr, "%s\n", problem);
 }

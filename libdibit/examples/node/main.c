@@ -1,18 +1,34 @@
-/* A whole firmware: it gathers rows, and sends them in packets that fit LoRaWAN's slowest rate.
+/* A whole firmware: it gathers rows, and sends them in packets.
  *
- * `dibit devices add` prints device.h. A board supplies the functions of board.h. For a battery node,
- * define BURST_PACKETS: it then sleeps after that many packets.
+ * `dibit devices add` prints device.h. A board supplies the functions of board.h. Define PACKET_BYTES as the
+ * most that your link carries. For a battery node, define BURST_PACKETS: it then sleeps after that many
+ * packets. For Arduino, see ../SerialNode.
  */
 #include "board.h"
 #include "device.h"
 #include "dibit.h"
 
+/* What LoRaWAN's slowest rate carries in Europe. */
 #ifndef PACKET_BYTES
 #define PACKET_BYTES 51
 #endif
-/* 2.5 bits for each value, header included. For the online kind, see DIBIT_ONLINE_BYTES. */
+#ifdef BURST_PACKETS
+#define ROOM (PACKET_BYTES - DIBIT_PAUSE_BYTES)
+#else
+#define ROOM PACKET_BYTES
+#endif
 #ifndef ROWS
-#define ROWS (PACKET_BYTES * 16 / 5 / DIBIT_CHANNELS + 1)
+#define ROWS DIBIT_ROWS_FOR(ROOM)
+#endif
+
+#if DIBIT_HAS_SHARED_CLOCK
+#error "This device is part of an array. Give dibit_seek the shared clock's count in start_boot."
+#elif PACKET_BYTES > DIBIT_MAX_BYTES
+#error "PACKET_BYTES may be at most 4096."
+#elif ROOM <= DIBIT_HEADER_BYTES || ROOM < DIBIT_LEAST_BYTES(1)
+#error "Not one row of this device fits in PACKET_BYTES. docs/firmware.md gives the least size to define."
+#elif ROWS < 1 || ROWS > DIBIT_MAX_ROWS || ROOM < DIBIT_LEAST_BYTES(ROWS)
+#error "That many ROWS don't fit in a packet. Leave ROWS undefined, or raise PACKET_BYTES."
 #endif
 
 static const dibit_device device = DIBIT_DEVICE;
@@ -24,7 +40,12 @@ static uint8_t packet[PACKET_BYTES];
 /* The count is stored before any packet leaves, so that no boot number is ever used twice. */
 static bool start_boot(void) {
     const uint32_t boot = board_load_boots();
-    if (boot > UINT16_MAX || !board_store_boots(boot + 1)) {
+    if (boot > UINT16_MAX) {
+        board_report("No boot number is left. Register the device anew, and clear the count.");
+        return false;
+    }
+    if (!board_store_boots(boot + 1)) {
+        board_report("The count of boots can't be stored.");
         return false;
     }
     dibit_start(&sensor, &device, channels, (uint16_t)boot);
@@ -34,16 +55,23 @@ static bool start_boot(void) {
     return true;
 }
 
+/* Returns whether the node can go on. */
 static bool send_rows(size_t count) {
     int size = dibit_pack16(&sensor, rows, count, packet, sizeof packet);
     /* Pauses use up row numbers too, so a fast node comes to their end within days. */
-    if (size == DIBIT_OUT_OF_ROWS && start_boot()) {
+    if (size == DIBIT_OUT_OF_ROWS) {
+        if (!start_boot()) {
+            return false;
+        }
         size = dibit_pack16(&sensor, rows, count, packet, sizeof packet);
     }
     if (size > 0) {
         board_transmit(packet, (size_t)size);
+    } else {
+        board_report("A packet's rows did not fit, and count as lost.");
+        (void)dibit_seek(&sensor, dibit_tell(&sensor) + count);
     }
-    return size > 0;
+    return true;
 }
 
 static void sleep_if_due(void) {

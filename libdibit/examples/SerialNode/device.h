@@ -1,0 +1,1 @@
+#error "Replace this file with what `dibit devices add` or `dibit devices header` prints."

@@ -1,0 +1,3 @@
+name: dibit
+build:
+  cmake: zephyr
