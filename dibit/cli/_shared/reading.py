@@ -43,6 +43,7 @@ NameColumn = Annotated[
     str | None, o.panel("Reading", "The column that names a long table's series, or none.")
 ]
 Every = Annotated[str | None, o.panel("Reading", "Average the values on a grid of this step, such as 10s.")]
+Brackets = Annotated[str | None, o.panel("Reading", "What a number such as (3.1) is: negative or positive.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show how each column is understood.")]
 
 # The flags, by their fields in ReadOptions. Python callers may give these by position, so the order is fixed.
@@ -64,6 +65,7 @@ _KEYWORD = {
     "name_column": NameColumn,
     "every": Every,
     "time_format": TimeFormat,
+    "brackets": Brackets,
 }
 
 

@@ -20,7 +20,7 @@ from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling import names
 from dibit_sensor.recordings.spelling.numbers import Notation
 from dibit_sensor.recordings.table import Table, quoted
-from dibit_sensor.recordings.values import Batch, missing_flags
+from dibit_sensor.recordings.values import Batch, brackets_advice, missing_flags
 
 # The most suspected markers that a note lists.
 MAX_MARKERS = 8
@@ -92,13 +92,12 @@ def note_unread(source: Source, left: Mapping[Column, str]) -> None:
     if unread := [column for column in texts if column.decorated or 4 * column.numbers >= column.texts]:
         tokens = list(dict.fromkeys(text for column in unread for text in column.examples))
         marked = not any(column.decorated for column in unread) and missing_flags(tokens)
+        way = (
+            f"If they mark missing values, pass {marked}." if marked else "To take them, write only numbers."
+        )
         source.note(
             f"{_columns(unread)} left out, as cells such as {listing(tokens[:3])} are no plain numbers. "
-            + (
-                f"If they mark missing values, pass {marked}."
-                if marked
-                else "To take them, write only numbers."
-            )
+            f"{brackets_advice(tokens) or way}"
         )
 
 

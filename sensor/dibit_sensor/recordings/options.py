@@ -38,6 +38,7 @@ class ReadOptions:
     sensor_column: str | None = None
     every: str | None = None
     time_format: str | None = None
+    brackets: str | None = None
 
     @property
     def header_end(self) -> int:
@@ -79,6 +80,8 @@ def checked(options: ReadOptions) -> ReadOptions:
         raise RecordingError(
             f"--time-unit must be ns, us, ms, s, min, h, d or {SERIAL}, not {quoted(str(unit))}."
         )
+    if options.brackets not in (None, "negative", "positive"):
+        raise RecordingError(f"--brackets must be negative or positive, not {quoted(str(options.brackets))}.")
     interval(options.every)
     if options.time_format is not None:
         TimeFormat(options.time_format)

@@ -42,7 +42,7 @@ class Plan:
         self._source = source
         self._table = table
         self._options = options
-        self.notation = Notation(options.decimal, options.thousands, options.missing)
+        self.notation = Notation(options.decimal, options.thousands, options.missing, options.brackets)
         self.timing = Timing(source, table, options, self.notation)
         self._values = Values(source, table, self.notation, self.timing)
         # A file's blocks are the same in every pass, and those of text are costly.
@@ -64,8 +64,8 @@ class Plan:
         if not options.columns:
             notes.note_unread(source, self._left)
         if not options.columns and not self.named:
-            notes.note_clocks(source, self.survey, self.taken, bool(self.timing.columns))
-        if not (options.columns or self.named):
+            has_times = bool(self.timing.columns or self.timing.complaint)
+            notes.note_clocks(source, self.survey, self.taken, has_times)
             notes.note_ramps(source, self._left, self.taken, self.timing.columns)
         self._check_markers()
 

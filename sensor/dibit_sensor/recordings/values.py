@@ -1,6 +1,5 @@
 """A table's blocks of cells as checked numbers and times."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from operator import eq
 from typing import NamedTuple
@@ -14,12 +13,17 @@ from dibit_sensor.recordings.columns.channels import selection
 from dibit_sensor.recordings.columns.survey import EXAMPLES, Column
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.spelling.names import clean
-from dibit_sensor.recordings.spelling.numbers import OTHER, TWO_WAYS, Notation, any_number, tidy, to_number
+from dibit_sensor.recordings.spelling.numbers import (
+    BRACKETED,
+    OTHER,
+    TWO_WAYS,
+    Notation,
+    any_number,
+    tidy,
+    to_number,
+)
 from dibit_sensor.recordings.table import Block, Table, labels, quoted, shown
 from dibit_sensor.recordings.time.seconds import Timing
-
-# Accountants write negative numbers so, and others estimates. Neither is a missing value.
-BRACKETED = re.compile(r"\((\d[\d.,]*)\)")
 
 
 class Batch(NamedTuple):
@@ -98,7 +102,7 @@ class Values:
         line = batch.block.lines[row]
         value = float(batch.rows[row, place])
         cell = shown(batch.block.columns[column.index], row)
-        text = tidy(cell)
+        text = self._notation.plain(cell)
 
         def error(why: str) -> RecordingError:
             return self._source.error(
@@ -144,10 +148,9 @@ class Values:
                 spoiled.append(each)
         first, *others = tokens.values()
         where = listing([each.name for each in spoiled])
-        brackets = next(filter(None, map(BRACKETED.fullmatch, tokens.values())), None)
-        flags = "" if brackets else missing_flags([first, *others])
-        if brackets:
-            said = f"If {brackets[0]} is negative, write -{brackets[1]}, and so on throughout {where}."
+        flags = missing_flags([first, *others])
+        if brackets := brackets_advice([first, *others]):
+            said = brackets
         elif flags:
             said = f"If it marks a missing value, pass {flags}."
             if others:
@@ -166,6 +169,16 @@ def missing_flags(tokens: Sequence[str]) -> str:
     if len(tokens) >= EXAMPLES or max(map(len, tokens)) > MAX_ARGUMENT:
         return ""
     return " ".join(f"--missing {argument(token)}" for token in tokens)
+
+
+def brackets_advice(tokens: Sequence[str]) -> str:
+    """How to read the numbers in brackets among these cells, or nothing if there are none."""
+    bracketed = [token for token in tokens if BRACKETED.fullmatch(token)]
+    if not bracketed:
+        return ""
+    others = [token for token in tokens if token not in bracketed]
+    rest = f" {missing_flags(others)}".rstrip() if others else ""
+    return f"For the sign of {bracketed[0]}, pass --brackets negative{rest}, or --brackets positive{rest}."
 
 
 def _some(batch: Batch, kept: list[int]) -> Batch:

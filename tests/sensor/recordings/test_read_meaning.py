@@ -69,8 +69,59 @@ def test_a_counter_with_no_name_is_noted(tmp_path):
 
 def test_numbers_in_brackets_are_not_advised_away_as_missing(tmp_path):
     path = table(tmp_path, "a,b\n", ["ERR", *A[1:38], "(3.1)", "(2)"], B)
-    message = refused(path)[1]
-    assert "write -3.1" in message and advised(message) == [{"columns": ["b"]}]
+    negative, positive, without = (read(path, **each) for each in advised(refused(path)[1]))
+    assert_array_equal(negative.rows[:, 0], [nan, *A[1:38], -3.1, -2])
+    assert_array_equal(positive.rows[:, 0], [nan, *A[1:38], 3.1, 2])
+    assert without.channels == ["b"]
+
+
+def test_a_column_that_is_mostly_in_brackets_is_noted_with_the_flag_that_reads_it(tmp_path):
+    values = A - 1
+    path = table(tmp_path, "a,b\n", [f"({-value:.2f})" if value < 0 else value for value in values], B)
+    assert_allclose(read(path, **advised(read(path).notes)[0]).rows, np.column_stack([values, B]))
+
+
+@pytest.mark.parametrize("head", ["Date,Time,x\n11/27/2013,{}", "Time,x\n11/27/2013 {}"])
+def test_a_clock_that_drops_its_zeros_is_read(tmp_path, head):
+    names, row = head.split("\n")
+    clocks = ["16:8:36", "16:9:4", "16:21:4", "17:0:0"]
+    result = read(table(tmp_path, f"{names}\n", [row.format(clock) for clock in clocks], A[:4]))
+    assert (result.times - 1_385_568_000).tolist() == [516, 544, 1264, 3600]
+
+
+def test_dates_are_not_used_alone_in_silence_beside_a_clock_that_cannot_be_read(tmp_path):
+    path = table(tmp_path, "Date,Time,x\n", ["2024-05-14"] * 40, [f"08h{k:02}" for k in K], A)
+    assert_array_equal(read(path, **advised(read(path).notes)[0]).times, T0 + 60 * K)
+
+
+@pytest.mark.parametrize("other", [0 * K, 250 * K])
+def test_no_other_column_stands_in_silently_for_dates_of_unknown_order(tmp_path, other):
+    path = table(tmp_path, "DATE/TIME,MS,x\n", [f"01/02/2024 09:{k:02}:00" for k in K], other, A)
+    result = read(path)
+    assert "--date-order" in result.notes
+    assert other.any() or result.times is None
+
+
+def test_the_time_of_each_days_high_is_not_the_rows_time(tmp_path):
+    days = K[1:8]
+    path = table(tmp_path, "DAY,HIGH,TIME\n", days, A[:7], [f"{13 + day % 3}:30" for day in days])
+    result = read(path)
+    assert result.times is None
+    assert_array_equal(read(path, **advised(result.notes)[0]).times, 86400 * days)
+
+
+def test_days_that_have_yet_to_come_are_no_table_below_a_row(tmp_path):
+    lines = ["DAY HIGH LOW DIR", *(f"{day} 2{day}.5 1{day}.5 NE" for day in range(1, 8)), *range(8, 32)]
+    assert "looks like a row" in refused(table(tmp_path, "", lines))[1]
+
+
+@pytest.mark.parametrize("form", ["%d %m %Y %H:%M", "%Y%j-%H%M%S.%f", "%a %b %d %T %Y", "%S %M %H %d/%m/%y"])
+def test_a_time_format_gives_each_row_its_own_time_and_knows_an_impossible_hour(tmp_path, form):
+    seconds = T0 + 60 * 997 * K
+    texts = list(pd.to_datetime(seconds, unit="s").strftime(form))
+    assert_array_equal(read(table(tmp_path, "time,x\n", texts, A), time_format=form).times, seconds)
+    texts[-1] = pd.Timestamp(T0, unit="s").strftime(form.replace("%T", "%H:%M:%S").replace("%H", "24"))
+    assert "does not fit" in refused(table(tmp_path, "time,x\n", texts, A), time_format=form)[1]
 
 
 RAMPS = {

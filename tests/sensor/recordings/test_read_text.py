@@ -141,7 +141,7 @@ def test_a_recurring_sentinel_is_noted_unless_declared_or_ordinary(tmp_path):
         ("x,2.5\n1,2.5\n3,4\n", [], ['line 1: "x" in column ch1']),
         ("a,b\n1,2\n#DIV/0!,4\n", [[1, 2]], ["line 3", "--missing '#DIV/0!'"]),
         ("a,b\n1,2\n1_0,4\n", [[1, 2]], ["line 3"]),
-        ("a,b\n1,2\n(3),4\n", [[1, 2]], ["write -3"]),
+        ("a,b\n1,2\n(3),4\n", [[1, 2]], ["--brackets negative"]),
         ("a,b\n1,2\n3,-inf\n", [[1, 2]], ["line 3", "column b is infinite"]),
         ("a,b\n1,2\n3,1e200\n", [[1, 2]], ["line 3", "column b is beyond"]),
         ("a,b\n1,2\n3\n5,6\n", [[1, 2]], ["line 3", "1 cell"]),

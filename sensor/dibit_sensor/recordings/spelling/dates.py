@@ -18,16 +18,18 @@ _DATE = (
     rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
 )
 _ZONE = r" ?(?P<zone>Z|UTC|GMT)? ?(?:(?P<sign>[-+])(?P<hours>[01]\d)(?::?(?P<minutes>[0-5]\d))?)?"
+# Boards print 16:8:36 for 16:08:36.
+_MINUTE = r"[0-5]\d|(?<=:)\d(?=:\d)"
 _SECOND = r"(?:[0-5]?\d|60)(?:[.,]\d+|:\d{3})?"
 _HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
 STAMP = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
-    rf"(?:(?:[T_:-]|,? +)(?P<h>[01]?\d|2[0-4])(?:[-:.]|(?<=\d\d))(?P<m>[0-5]\d)"
+    rf"(?:(?:[T_:-]|,? +)(?P<h>[01]?\d|2[0-4])(?:[-:.]|(?<=\d\d))(?P<m>{_MINUTE})"
     rf"(?:[-:.]?(?P<s>{_SECOND}))?{_HALF}{_ZONE})?",
     re.I,
 )
 CLOCK = re.compile(
-    rf"(?P<h>\d{{1,4}})(?::|\.(?=\d\d\.))(?P<m>[0-5]\d)(?:[:.](?P<s>{_SECOND}))?{_HALF}{_ZONE}", re.I
+    rf"(?P<h>\d{{1,4}})(?::|\.(?=\d\d\.))(?P<m>{_MINUTE})(?:[:.](?P<s>{_SECOND}))?{_HALF}{_ZONE}", re.I
 )
 MINUTES = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
 # Day and month in either order, then the year.
@@ -135,9 +137,11 @@ def _parse_pattern(
         most_hours = 12
     elif match.re is STAMP:
         most_hours = 24
-    else:
+    elif match.re is CLOCK:
         # A stopwatch counts on beyond a day.
         most_hours = 9999
+    else:
+        most_hours = 23
     valid = (hour <= most_hours) & (minute < 60)
     clock = (hour % 12 if match["half"] else hour) * 3600 + minute * 60 + second
     rests = codes.view(f"S{codes.shape[1]}").ravel()

@@ -39,6 +39,8 @@ _ONE_WAY = {
 _SIGN_APART = re.compile(r"([-+]) +(\.?\d[\d.,]*(?:[eE][-+]?\d+)?)|(\d(?:[\d.,' ]*\d)?)-", re.A)
 # A number with a mark or a unit, such as (3.1), <0.5 or 12 V.
 DECORATED = re.compile(r"\W{0,3}(?:\d+(?:,\d+)*(?:\.\d+)?|\d+(?:\.\d{3})*,\d+)(?:[eE][-+]?\d+)?\D{0,6}")
+# Accountants write negative numbers so, and others estimates. Neither is a missing value.
+BRACKETED = re.compile(r"\(\s*(\.?\d[\d.,]*)\s*\)")
 # So many decimal commas with no point among them settle the mark, and the rest can be parsed quickly.
 DECISIVE = 1000
 OTHER = {".": ",", ",": "."}
@@ -93,7 +95,10 @@ class Notation:
     While `decimal` is None, cells are read under whichever mark fits, and vote.
     """
 
-    def __init__(self, decimal: str | None, thousands: str | None, missing: Sequence[str]) -> None:
+    def __init__(
+        self, decimal: str | None, thousands: str | None, missing: Sequence[str], brackets: str | None = None
+    ) -> None:
+        self._brackets = brackets
         self.decimal = decimal
         self.thousands = thousands
         self.words = MISSING | {tidy(marker).lower() for marker in missing}
@@ -174,8 +179,16 @@ class Notation:
         if self._settled:
             self.settle()
 
-    def _parse_cell(self, cell: str) -> float | None:
+    def plain(self, cell: str) -> str:
+        """A tidy cell, with a sign in place of its brackets if --brackets says which."""
         text = tidy(cell)
+        match = BRACKETED.fullmatch(text) if self._brackets and text.lower() not in self.words else None
+        if not match:
+            return text
+        return f"-{match[1]}" if self._brackets == "negative" else match[1]
+
+    def _parse_cell(self, cell: str) -> float | None:
+        text = self.plain(cell)
         value = any_number(text)
         if value is None:
             grouped = to_number(text, self.decimal or ".", self.thousands) if self.thousands else None

@@ -43,6 +43,7 @@ class TimeFormat:
         self.has_date = self.has_year or not set("mbBdj").isdisjoint(codes)
         self._counts_days = "j" in codes
         self._widths = [_width(word) for word in self.words]
+        self.pattern = _pattern(form)
         self._form = " ".join(self.words if self.has_year else [*self.words, "%Y"])
 
     def parse(self, text: str) -> Moment | None:
@@ -64,6 +65,18 @@ class TimeFormat:
 
 def _words(text: str) -> list[str]:
     return text.replace(",", " ").replace(";", " ").split()
+
+
+def _pattern(form: str) -> re.Pattern[str]:
+    """Times with all their zeros, in the groups of `dates.parse_alike`. Others are left to strptime."""
+    codes = {f"%{code}": rf"\d{{{digits}}}" for code, digits in DIGITS.items() if code != "I"}
+    codes |= dict.fromkeys(["%a", "%A", "%b", "%B"], "[A-Za-z]+") | {"%z": r"(?:Z|[-+]\d\d:?\d\d)"}
+    codes |= {"%H": r"(?P<h>\d\d)", "%M": r"(?P<m>\d\d)", "%S": r"(?P<s>\d\d)"}
+    codes["%S.%f"] = r"(?P<s>\d\d\.\d{1,6})"
+    pieces = re.findall(r"%S\.%f|%.|.", " ".join(_words(form)))
+    text = "".join("[ ,;]+" if piece == " " else codes.get(piece, re.escape(piece)) for piece in pieces)
+    absent = [group for group in ("h", "m", "s", "half") if f"(?P<{group}>" not in text]
+    return re.compile(text + "".join(f"(?P<{group}>(?!))?" for group in absent), re.A)
 
 
 def _width(word: str) -> int:

@@ -69,6 +69,12 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     )
     if not (source.full or end) and not _is_settled(rows[first:], layout, header, source.quiet):
         return None
+    if header and options.header is None and not source.piped and _is_row_of_numbers(header):
+        raise source.error(
+            f"{quoted(header.text)} looks like a row, but the lines below it have one cell. Delete those, "
+            f"or pass --header {header.line} if it is a name.",
+            header.line,
+        )
     if header:
         take_header(source, header, rows, first, layout)
     else:
@@ -95,6 +101,13 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
             said += f" If they run over several lines, pass --header {run[0]}-{run[-1]}."
         layout.notes.append(said)
     return layout
+
+
+def _is_row_of_numbers(header: Row) -> bool:
+    """Whether a lone name is mostly numbers, as is the last full row above many lines that have one."""
+    words = header.text.split()
+    numbers = sum(any_number(word) is not None for word in words)
+    return header.width == 1 and numbers > max(2, len(words) / 2)
 
 
 def _other_table(rows: Sequence[Row]) -> Row | None:

@@ -43,6 +43,10 @@ class Choice:
     def columns(self) -> list[Column]:
         return [*self.date, *(column for column, _ in self.added), *([self.anchor] if self.anchor else [])]
 
+    @property
+    def is_constant(self) -> bool:
+        return all(map(_is_constant, self.columns))
+
 
 def is_clock(column: Column) -> bool:
     if not column.dated or not any(map(dates.is_clock, column.examples)):
@@ -218,7 +222,7 @@ def choices(columns: Sequence[Column], zoned: bool) -> list[Choice]:
         *_from_sampling(columns),
     ]
     # A column that has the same time in every row tells when the export or the recording began.
-    found.sort(key=lambda each: all(map(_is_constant, each.columns)))
+    found.sort(key=lambda each: each.is_constant)
     local = found[0] if found and found[0] in full and not _has_offset(found[0]) else None
     # Under any name, a number that rises along with a written date and is near it is Unix time.
     nameless = [c for c in columns if c.numeric and is_unix(c) and c.rises and not c.falls]

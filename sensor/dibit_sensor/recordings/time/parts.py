@@ -49,12 +49,15 @@ class Parts:
 
     def formatted(self, form: TimeFormat, *columns: Cells) -> tuple[Floats, Floats]:
         rows = list(zip(*map(labels, columns), strict=True))
+        seconds, offsets = dates.parse_alike(list(map(" ".join, rows)), form.pattern, form.parse)
+        others = np.flatnonzero(np.isnan(seconds)).tolist()
         known = {}
-        for cells in dict.fromkeys(rows):
+        for cells in {rows[row] for row in others}:
             texts = list(map(tidy, cells))
             is_empty = all(text.lower() in self._notation.words for text in texts)
             known[cells] = NAN if is_empty else form.parse(" ".join(texts)) or BAD
-        seconds, offsets = np.array([known[cells] for cells in rows], dtype=float).T
+        if others:
+            seconds[others], offsets[others] = np.array([known[rows[row]] for row in others], dtype=float).T
         return seconds, offsets
 
     def compact(self, cells: Cells) -> tuple[Floats, Floats]:

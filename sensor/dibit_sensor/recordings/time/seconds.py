@@ -12,7 +12,7 @@ from dibit_protocol.errors import RecordingError
 from dibit_protocol.time_text import TIME_UNITS
 from dibit_protocol.values import MAX_TIME, MIN_TIME, Flags, Floats
 from dibit_sensor.recordings.advice import argument, either
-from dibit_sensor.recordings.columns.channels import is_compact, is_unix, select, selection
+from dibit_sensor.recordings.columns.channels import calendar_parts, is_compact, is_unix, select, selection
 from dibit_sensor.recordings.columns.survey import Column
 from dibit_sensor.recordings.options import SERIAL, ReadOptions, zone
 from dibit_sensor.recordings.source import Source
@@ -76,24 +76,40 @@ class Timing:
         else:
             raise self._source.error(f"--time-column can't be used: {_unknown_way(chosen)}")
         complaints = []
+        unread = [c for c in columns if c.texts > c.numbers and names.names_time(c.written)]
         for choice in choices:
+            # A column that never changes is no stand-in for one that can't be read.
+            if complaints and choice.is_constant:
+                break
             try:
+                if not (chosen or form):
+                    _check_not_daily(choice, columns)
                 self._use(choice)
-                return
             except Unusable as error:
                 complaints.append(str(error))
+                continue
+            if not (chosen or form):
+                self._note_passed_over(choice, complaints, unread)
+            return
         if chosen or form:
             raise self._source.error(
                 f"--time-{'column' if chosen else 'format'} can't be used: {complaints[0]}"
             )
-        complaints += [
-            _unknown_way([column])
-            for column in columns
-            if column.texts > column.numbers and names.names_time(column.written)
-        ]
+        complaints += [_unknown_way([column]) for column in unread]
         if complaints:
             self.complaint = complaints[0]
             self._source.note(f"Times are not used: {self.complaint}")
+
+    def _note_passed_over(self, choice: Choice, complaints: list[str], unread: list[Column]) -> None:
+        """Says so where the times are only what was left: a relative clock, or days with no time of day."""
+        first = choice.columns[0]
+        clocks = [column for column in unread if not column.dated]
+        if clocks and choice.columns == [first] and candidates.is_date(first):
+            complaints = [_unknown_way([first, clocks[0]])]
+        elif first.dated or is_unix(first):
+            return
+        if complaints:
+            self._source.note(f"Times are from {quoted(str(self.name))} alone: {complaints[0]}")
 
     def _formatted_choice(self, form: str, columns: Sequence[Column], chosen: list[Column]) -> Choice:
         found = candidates.formatted_choices(form, columns, chosen)
@@ -295,6 +311,16 @@ class Timing:
                 found[row + 2] = late[row]
         times[local] = found[2:]
         self._step = found[-1] - found[-2]
+
+
+def _check_not_daily(choice: Choice, columns: Sequence[Column]) -> None:
+    """Where each row is another day, a time of day tells when something happened, such as the day's high."""
+    day = None if choice.date else calendar_parts(columns).get("day")
+    if day and day.rises == day.steps > 1:
+        raise Unusable(
+            f"each row is another day, and {quoted(choice.columns[0].name)} has no date. Pass --time-column "
+            f"{selection([day])} --time-unit d, with the first row's date as --start."
+        )
 
 
 def _is_plainly_unix(column: Column, scale: float) -> bool:
