@@ -11,7 +11,18 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 from starlette.responses import PlainTextResponse
 
-from dibit_aggregator.api import changes, devices, estimates, frames, page, spectra, streams, tokens, watches
+from dibit_aggregator.api import (
+    changes,
+    devices,
+    estimates,
+    frames,
+    overview,
+    page,
+    spectra,
+    streams,
+    tokens,
+    watches,
+)
 from dibit_aggregator.api.gate import Gate, problem
 from dibit_aggregator.api.metrics import Metrics
 from dibit_aggregator.api.shared.access import Doorkeeper, require
@@ -57,6 +68,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.include_router(spectra.router)
     app.include_router(changes.router)
     app.include_router(watches.router)
+    app.include_router(overview.router)
     app.include_router(page.router)
 
     @app.exception_handler(RequestValidationError)

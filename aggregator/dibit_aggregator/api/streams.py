@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import Literal
 
 from fastapi import Request, Response
 from pydantic import BaseModel, ConfigDict, Field
@@ -13,6 +14,7 @@ from dibit_aggregator.api.shared.routing import TIME, Deleted, PathName, enter, 
 from dibit_aggregator.store import catalog, declaring, renaming, retiring, traffic
 from dibit_aggregator.store.erasing import log
 from dibit_aggregator.store.erasing.plan import Erased
+from dibit_aggregator.store.tokens import Access
 from dibit_aggregator.watching import reports
 from dibit_protocol.header import Name
 from dibit_protocol.time_text import parse_zone
@@ -34,6 +36,8 @@ class Streams:
     streams: list[ListedStream]
     now: float
     """The aggregator's clock, which `last_contact` is by."""
+    access: Access | Literal["admin"]
+    """What the caller's token may do."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ class Erasures:
     """Oldest first."""
 
 
-def _listed(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStream:
+def listed_stream(stream: traffic.StreamInfo, standing: Standing | None) -> ListedStream:
     if standing is None:
         return ListedStream(**vars(stream), state=None, score=None, causes=[])
     return ListedStream(**vars(stream), **vars(standing))
@@ -98,9 +102,9 @@ def list_streams(request: Request) -> Response:
     only = request.scope["grant"].stream
     with enter(request, "read", only).db.read() as connection:
         described = traffic.describe_streams(connection, only and [only])
-        standings = reports.standings(connection, only)
-    streams = [_listed(each, standings.get(each.stream)) for each in described]
-    return reply(request, Streams(streams, time.time()))
+        standings = reports.standings(reports.describe(connection, only))
+    streams = [listed_stream(each, standings.get(each.stream)) for each in described]
+    return reply(request, Streams(streams, time.time(), request.scope["grant"].access))
 
 
 @router.get("/streams/{stream}", response_model=documented(traffic.StreamInfo))
@@ -135,8 +139,8 @@ def rename_channel(request: Request, stream: PathName, wanted: Renaming) -> Resp
 def list_sensors(request: Request, stream: PathName) -> Response:
     with enter(request, "read", stream).db.read() as connection:
         sensors = traffic.describe_sensors(connection, catalog.require(connection, stream))
-        standings = reports.sensor_standings(connection, stream)
-    listed = [_listed_sensor(each, standings.get(each.sensor)) for each in sensors]
+        standings = reports.sensor_standings(connection, stream, reports.describe(connection, stream))
+    listed = [_listed_sensor(each, standings.get((stream, each.sensor))) for each in sensors]
     return reply(request, Sensors(listed, time.time()))
 
 

@@ -151,14 +151,19 @@ def _caught_up(service: Service, stream: str) -> Stream:
         return found
 
 
+def receiver_warnings(request: Request, service: Service, connection: Connection) -> list[str]:
+    warnings = [text for each in service.watcher.describe_receivers(connection) for text in each.warnings]
+    if warnings and request.scope["grant"].stream is not None:
+        # A receiver's reason may quote another stream's alert.
+        return ["A receiver doesn't take notifications. A token for all streams is told why."]
+    return warnings
+
+
 def _describe(
     request: Request, service: Service, connection: Connection, stream: str | None
 ) -> list[WatchInfo]:
     """Each watch warns of the receivers that fail."""
-    warnings = [text for each in service.watcher.describe_receivers(connection) for text in each.warnings]
-    if warnings and request.scope["grant"].stream is not None:
-        # A receiver's reason may quote another stream's alert.
-        warnings = ["A receiver doesn't take notifications. A token for all streams is told why."]
+    warnings = receiver_warnings(request, service, connection)
     described = reports.describe(connection, stream, service.watcher.behind)
     return [replace(each, warnings=[*each.warnings, *warnings]) for each in described]
 

@@ -125,12 +125,23 @@ def intervals(connection: Connection, streams: list[int] | None) -> dict[int, di
     return found
 
 
-def describe_streams(connection: Connection, names: list[str] | None = None) -> list[StreamInfo]:
+def _with_sensors(connection: Connection, names: list[str] | None) -> list[tuple[Stream, list[sql.Row[Any]]]]:
     found = find(connection, names).values()
     by_stream: dict[int, list[sql.Row[Any]]] = {}
     for sensor in _sensors_of(connection, None if names is None else [stream.id for stream in found]):
         by_stream.setdefault(sensor.stream_id, []).append(sensor)
-    return [_stream_info(stream, by_stream.get(stream.id, [])) for stream in found]
+    return [(stream, by_stream.get(stream.id, [])) for stream in found]
+
+
+def describe_streams(connection: Connection, names: list[str] | None = None) -> list[StreamInfo]:
+    return [_stream_info(stream, rows) for stream, rows in _with_sensors(connection, names)]
+
+
+def describe_with_sensors(
+    connection: Connection, names: list[str] | None
+) -> list[tuple[StreamInfo, list[SensorInfo]]]:
+    found = _with_sensors(connection, names)
+    return [(_stream_info(stream, rows), _sensor_infos(stream, rows)) for stream, rows in found]
 
 
 def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
@@ -172,9 +183,13 @@ def _stream_info(stream: Stream, sensors: list[sql.Row[Any]]) -> StreamInfo:
 
 def describe_sensors(connection: Connection, stream: Stream) -> list[SensorInfo]:
     """Every sensor that has sent or is retired, and every one that an array expects."""
+    return _sensor_infos(stream, _sensors_of(connection, [stream.id]))
+
+
+def _sensor_infos(stream: Stream, rows: Sequence[sql.Row[Any]]) -> list[SensorInfo]:
     owned = stream.layout.sensors if stream.layout else {}
     found = {name: SensorInfo(name, channels=channels) for name, channels in owned.items()}
-    for row in _sensors_of(connection, [stream.id]):
+    for row in rows:
         found[row.name] = SensorInfo(
             sensor=row.name,
             runs=row.run_count,

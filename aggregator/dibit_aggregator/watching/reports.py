@@ -1,7 +1,7 @@
 """What watches have found, as users read it."""
 
 import time
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import replace
 
 from dibit_aggregator.answers import alike
@@ -55,23 +55,26 @@ def list_alerts(connection: Connection, stream: str | None, window: Window, firi
     ]
 
 
-def standings(connection: Connection, stream: str | None = None) -> dict[str, Standing]:
+def standings(described: Iterable[WatchInfo]) -> dict[str, Standing]:
     """For each stream that has watches, the standing of the gravest."""
     by_stream: dict[str, list[WatchInfo]] = {}
-    for watch in describe(connection, stream):
+    for watch in described:
         by_stream.setdefault(watch.stream, []).append(watch)
     return {name: states.gravest(own) for name, own in by_stream.items()}
 
 
-def sensor_standings(connection: Connection, stream: str) -> dict[str | None, Standing]:
-    """The gravest of each sensor that is judged on its own, or has an alert that fires."""
-    own: dict[str | None, list[Standing]] = {}
-    for watch in describe(connection, stream):
+def sensor_standings(
+    connection: Connection, stream: str | None, described: Iterable[WatchInfo]
+) -> dict[tuple[str, str | None], Standing]:
+    """By stream and sensor, the gravest of each that is judged on its own, or has an alert that fires."""
+    own: dict[tuple[str, str | None], list[Standing]] = {}
+    for watch in described:
         for subject in watch.subjects:
-            own.setdefault(subject.sensor, []).append(subject)
+            own.setdefault((watch.stream, subject.sensor), []).append(subject)
     for alert in alerts.listed(connection, stream, Window(), firing=True):
-        own.setdefault(alert.sensor, []).append(Standing(state=alert.kind, score=None, causes=alert.causes))
-    return {sensor: states.gravest(standings) for sensor, standings in own.items()}
+        standing = Standing(state=alert.kind, score=None, causes=alert.causes)
+        own.setdefault((alert.stream, alert.sensor), []).append(standing)
+    return {key: states.gravest(standings) for key, standings in own.items()}
 
 
 def history(
