@@ -35,6 +35,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -243,6 +244,7 @@ def size_in_bytes(channels: int, gaps: bool = False) -> int:
 # and then the other fields in order. In database versions 1 and 2 every field is whole.
 _CHECKSUM = struct.Struct("<Q")
 _HEAD = struct.Struct("<QI??H")
+_layout_of = itemgetter(slice(_CHECKSUM.size, _HEAD.size))
 _COMOMENT = Moments._fields.index("comoment")
 # For more channels, the indices of a triangle would take more memory than they are worth.
 _WIDEST_TRIANGLE = 256
@@ -291,26 +293,32 @@ def to_blobs(moments: Moments) -> list[bytes]:
 
 def from_blobs(blobs: Sequence[bytes], width: int | None = None) -> Moments:
     """With `width` channels, of which those that a stream gained later are missing in its earlier blobs."""
+    if len(set(map(len, blobs))) == len(set(map(_layout_of, blobs))) == 1:
+        found = _from_alike(blobs)
+        return found.placed(range(found.channels), width or found.channels)
     alike: dict[tuple[int, bytes], list[int]] = {}
     for index, blob in enumerate(blobs):
-        layout = len(blob), blob[_CHECKSUM.size : _HEAD.size]
-        alike.setdefault(layout, []).append(index)
+        alike.setdefault((len(blob), _layout_of(blob)), []).append(index)
     stacks = [_from_alike([blobs[index] for index in indices]) for indices in alike.values()]
     found = stack([each.placed(range(each.channels), width or each.channels) for each in stacks])
-    if len(stacks) == 1:
-        return found
     stacked_order = np.concatenate(list(alike.values()))
     return found.take(np.argsort(stacked_order))
 
 
+def _checked(blobs: Sequence[bytes]) -> Floats:
+    """Blobs of one length, as the lines of a matrix."""
+    if len(blobs[0]) >= _HEAD.size and len(blobs[0]) % 8 == 0:
+        flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
+        if flat.view("<u8")[:, 0].tolist() == list(map(zlib.crc32, flat[:, 1:])):
+            return flat
+    raise StorageError(
+        "The stream's moments are damaged in the database. Restore a backup, or delete the stream."
+    )
+
+
 def _from_alike(blobs: Sequence[bytes]) -> Moments:
-    for blob in blobs:
-        if blob[: _CHECKSUM.size] != _CHECKSUM.pack(zlib.crc32(memoryview(blob)[_CHECKSUM.size :])):
-            raise StorageError(
-                "The stream's moments are damaged in the database. Restore a backup, or delete the stream."
-            )
+    flat = _checked(blobs)
     _, channels, gaps, is_triangle, left_out = _HEAD.unpack_from(blobs[0])
-    flat = np.frombuffer(b"".join(blobs), dtype="<f8").reshape(len(blobs), -1)
     rest = flat[:, _HEAD.size // 8 :]
     fields = []
     for number, (height, width) in enumerate(_shapes(channels, gaps)):

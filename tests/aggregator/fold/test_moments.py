@@ -164,6 +164,13 @@ def test_damaged_moments_are_noticed():
         moments.from_blobs([bytes(blob)])
 
 
+@pytest.mark.parametrize("length", [0, 8, 101, 104])
+def test_a_blob_that_is_cut_short_is_noticed_among_whole_ones(length):
+    [blob] = moments.to_blobs(of_rows(noisy(10, False)))
+    with pytest.raises(StorageError, match="damaged"):
+        moments.from_blobs([blob, blob[:length], blob])
+
+
 @pytest.mark.parametrize("room", [4, 16, 300, 5000])
 @pytest.mark.parametrize(("step", "length"), [(5e3, 2), (700, 0), (700, 4000)])
 def test_coarsening_meets_its_bound_for_any_times(room, step, length):
