@@ -22,6 +22,7 @@ from dibit_aggregator.store import alerts, catalog, scores, traffic, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database, Lock
+from dibit_aggregator.store.erasing import log
 from dibit_aggregator.store.history.buckets import WHOLE
 from dibit_aggregator.store.watches import SubjectUpdate
 from dibit_aggregator.watching.decisions.intervals import first_edge, revising
@@ -221,7 +222,8 @@ def create(db: Database, stream: Stream, name: str, wanted: WatchSettings) -> No
             if present and present.settings == settings:
                 return
             settings, learned = _learn(connection, stream, settings, present)
-        if save(db, stream, name, present, settings, learned):
+            erasures = log.count(connection, stream.id)
+        if save(db, stream, name, present, erasures, settings, learned):
             return
 
 
@@ -242,7 +244,8 @@ def edit(
             if present.settings == settings:
                 return
             settings, learned = _learn(connection, stream, settings, present)
-        if save(db, stream, name, present, settings, learned):
+            erasures = log.count(connection, stream.id)
+        if save(db, stream, name, present, erasures, settings, learned):
             return
 
 
@@ -251,16 +254,22 @@ def save(
     stream: Stream,
     name: str,
     read: Watch | None,
+    erasures: int,
     settings: WatchSettings,
     learned: Mapping[str, Learned],
 ) -> bool:
-    """`learned` has all its subjects. False if somebody else has changed the watch since it was `read`."""
+    """`learned` has all its subjects. It comes from a snapshot with the watch `read` and so many `erasures`.
+
+    False if either has changed since, and then it must be learned again.
+    """
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [stream.name])
         if catalog.require(connection, stream.name).id != stream.id:
             raise RefusedError(f'The stream "{stream.name}" was deleted meanwhile.', 404)
         present = _named(connection, stream, name)
         if (present and (present.id, present.settings)) != (read and (read.id, read.settings)):
+            return False
+        if log.count(connection, stream.id) != erasures:
             return False
         if present:
             _revise(connection, present, settings, learned)

@@ -13,6 +13,7 @@ from dibit_aggregator.store import alerts, catalog, scores, watches
 from dibit_aggregator.store.catalog import Stream
 from dibit_aggregator.store.db import Connection
 from dibit_aggregator.store.db.database import Database
+from dibit_aggregator.store.erasing import log
 from dibit_aggregator.store.history import buckets
 from dibit_aggregator.store.history.buckets import WHOLE
 from dibit_aggregator.store.watches import SubjectUpdate
@@ -39,7 +40,8 @@ def accept(db: Database, stream: Stream, name: str, window: Window, sensor: str 
                 return
             learned = {each.sensor: Learned(each.progress, None) for each in subjects}
             learned |= _extend(connection, stream, watch.settings, chosen, period)
-        if managing.save(db, stream, name, watch, settings, learned):
+            erasures = log.count(connection, stream.id)
+        if managing.save(db, stream, name, watch, erasures, settings, learned):
             return
 
 

@@ -1,11 +1,20 @@
 """What an erasure does to scores, alerts and references, through a real aggregator."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import dibit
+from dibit_aggregator.answers.changes.watches import WatchSettings
+from dibit_aggregator.answers.window import Window
+from dibit_aggregator.reads import references
+from dibit_aggregator.service import Service
+from dibit_aggregator.watching import managing, reports
 from support.machines import REFERENCE, T0, faulty, replay, steady
+from support.store import Store
 from support.tools import send
+from support.wire import requests_for
 
 
 def periods(client, stream):
@@ -73,6 +82,29 @@ def test_a_watch_says_that_its_reference_held_erased_rows(url, client, stream):
     client.unwatch(stream)
     client.watch(stream, REFERENCE, "30s", **settings)
     assert warned() == []
+
+
+def test_a_reference_is_learned_again_if_rows_are_erased_meanwhile(tmp_path, monkeypatch):
+    path, fit = tmp_path / "dibit.db", references.fit
+    settings = WatchSettings(reference=(T0, T0 + 600), every=30, silence=0)
+    with closing(Store(path)) as store:
+        rows = faulty(720, (120, 180))
+        store.send("pump", requests_for(rows, 500, "s", times=T0 + np.arange(720.0)))
+        replica = Service(store.settings.model_copy(update={"db": str(path)}))
+
+        def fit_and_erase(*given, **options):
+            learned = fit(*given, **options)
+            replica.erase("pump", Window(T0 + 120, T0 + 180), None, dry_run=False)
+            return learned
+
+        monkeypatch.setattr(references, "fit", fit_and_erase)
+        with closing(replica.db):
+            for name in ("during", "after"):
+                managing.create(store.db, store.stream("pump"), name, settings)
+            replica.watcher.catch_up("pump")
+        with store.db.read() as connection:
+            one, other = reports.describe(connection)
+    assert one.score is not None and one.score == other.score
 
 
 @pytest.mark.parametrize("has_real_rows_since", [False, True])

@@ -25,6 +25,10 @@ def add(connection: Connection, stream: int, erasure: Erasure) -> None:
     connection.execute(erasures.insert(), values | {"stream_id": stream})
 
 
+def count(connection: Connection, stream: int) -> int:
+    return connection.execute(sql.select(sql.func.count()).where(erasures.c.stream_id == stream)).scalar_one()
+
+
 def of_stream(connection: Connection, stream: int) -> list[Erasure]:
     """Oldest first."""
     query = sql.select(*erasures.c["erased_at", "since", "until", "sensor", "row_count"])
