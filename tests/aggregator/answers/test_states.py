@@ -10,6 +10,7 @@ from benchmarks.alerts.measures import outcomes_of, pooled
 from dibit_aggregator.answers.changes import bounds
 from dibit_aggregator.answers.changes.detector.baseline import Baseline
 from dibit_aggregator.answers.changes.detector.scoring import judge
+from dibit_aggregator.answers.changes.rewording import Rewording
 from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import parse_time
 from support.machines import BITS, T0, judged, series_of, steady
@@ -41,8 +42,44 @@ def test_states_that_are_seen_once_are_told_apart_and_named(bits):
     for change in changes[20:]:
         assert [each.kind for each in change.findings] == ["mean", "mean"]
         assert sorted(each.before for each in change.findings) == pytest.approx([12, 32], rel=0.03)
-        state = change.causes[0].partition(" (compared with the state at ")[2].removesuffix(")")
-        assert 600 <= parse_time(state) - T0 < 1200
+        state, _, when = change.causes[0].removesuffix(")").partition(", as at ")
+        assert state.endswith(" (compared with the state in which c0 is near 32")
+        assert 600 <= parse_time(when) - T0 < 1200
+    [renamed] = Rewording(names(2), {"c0": "Flow"}).causes(change.causes[:1])
+    assert renamed == change.causes[0].replace("c0", "Flow")
+
+
+def test_a_state_that_differs_only_in_loudness_is_named_by_that():
+    rows = steady(3000, 2)
+    rows[:600, 1] *= 20
+    rows[2700:, 0] += 5
+    for change in judged(rows, 80, bits=4)[-10:]:
+        assert (
+            change.causes[0].startswith("c0: mean rose") and "in which c1 varies by 1, " in change.causes[0]
+        )
+
+
+@pytest.mark.parametrize(("channels", "accepted"), [(3, 1), (3, 2), (3, 3), (3, 5), (24, 12)])
+def test_an_accepted_state_blinds_the_watch_neither_there_nor_elsewhere(channels, accepted):
+    rows = steady(30 * 75, channels)
+    # The state begins inside an interval.
+    rows[900 + 12 * (accepted > 1) : 1950, 0] += 12
+    rows[1650:1800, 0] += 24
+    rows[1800:1950, 1] += 6
+    rows[2100:, 1] += 2
+    series = series_of(rows)
+    baseline = Baseline.fit([series[:30]]).extended(series[30 : 30 + accepted], np.arange(channels))
+    assert alarms(baseline, series[42:55]) == alarms(baseline, series[65:70]) == 0
+    assert alarms(baseline, series[55:65]) == alarms(baseline, series[70:]) == 1
+    assert baseline.limit < 1.1 and baseline.false_alarm_rate(1) == 0
+    warnings = baseline.warnings(names(channels), 1)
+    assert ["has little of the state" in each for each in warnings] == [True] * (accepted < 5)
+
+
+def test_periods_of_one_state_are_judged_as_one_reference():
+    series = series_of(steady(3600, 4, memory=0.99))
+    whole, parts = [series[:90]], [series[at : at + 30] for at in (0, 30, 60)]
+    assert judge(Baseline.fit(whole), series[90:]) == judge(Baseline.fit(parts), series[90:])
 
 
 @pytest.mark.parametrize("accepted", [1, 2, 5, 20])

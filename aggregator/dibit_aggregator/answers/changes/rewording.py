@@ -10,6 +10,7 @@ _CAUSES = (
     "{name}: (?:mean|variance) ",
     "{name} is (?:stuck|missing)",
 )
+_STATE = "compared with the state in which {name} (?:is near|varies by) "
 # A warning puts names in quotes, and says so where one is not a channel's.
 _QUOTED = '(?<![Ss]ensor )(?<![Dd]evice )(?<![Ss]tream )"{name}"'
 
@@ -21,6 +22,7 @@ class Rewording:
         self._names = names
         any_channel = "|".join(map(re.escape, sorted(channels, key=len, reverse=True)))
         self._cause = re.compile("|".join(f"^{each}" for each in _CAUSES).format(name=f"({any_channel})"))
+        self._state = re.compile(_STATE.format(name=f"({any_channel})"))
         self._quoted = re.compile(_QUOTED.format(name=f"({any_channel})"))
 
     def channels(self, channels: Sequence[str]) -> list[str]:
@@ -31,7 +33,7 @@ class Rewording:
         >>> Rewording(["1", "2"], {"2": "flow"}).causes(["2: mean rose from 1 to 2"])
         ['flow: mean rose from 1 to 2']
         """
-        return [self._cause.sub(self._renamed, cause) for cause in causes]
+        return [self._state.sub(self._renamed, self._cause.sub(self._renamed, cause)) for cause in causes]
 
     def warnings(self, warnings: Sequence[str]) -> list[str]:
         return [self._quoted.sub(self._renamed, warning) for warning in warnings]

@@ -22,9 +22,10 @@ from dibit_aggregator.answers.changes.detector.intervals import (
 from dibit_aggregator.answers.changes.detector.neighbours import Atlas
 from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS, FEWEST_ROWS, rows_needed
 from dibit_aggregator.answers.changes.results import Kind
-from dibit_aggregator.answers.changes.statistics import average
+from dibit_aggregator.answers.changes.statistics import TINY, average
 from dibit_aggregator.answers.covariance.series import Series
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_time
 from dibit_protocol.values import Flags, Floats, Indices, listing
 
 MARK = b"dibit baseline 2\n"
@@ -37,6 +38,9 @@ _QUANTILE = 0.98
 _WIDEST_LIMIT = 3
 # The false alarm rate is of each of this many stretches, under the limit that the others give.
 _STRETCHES = 4
+# A rare state's own correlations are known poorly. So its pairs are allowed twice the error, as the other
+# statistics are by Student's limits for so few neighbours.
+_RARE_PAIRS = 2**2
 _HIGH_RATE = 0.05
 # Entries of covariance and distances that are worked on at a time.
 _ENTRIES = 2**18
@@ -78,7 +82,7 @@ class Baseline(NamedTuple):
     periods: Indices
     """(intervals,): a number for the period that each is from."""
     held_out_scores: Floats
-    """(intervals,)"""
+    """Of the intervals that aren't rare."""
     units: Units
     intervals: Intervals
     """In those units."""
@@ -130,7 +134,7 @@ class Baseline(NamedTuple):
             )
         units = Units.of(raw)
         intervals = units.measure(raw).compact()
-        atlas = Atlas.of(intervals)
+        atlas = Atlas.of(intervals, periods[kept])
         related = is_judged & (np.mean(raw.counts == raw.rows[:, None], axis=0) > 0.5)
         related &= np.count_nonzero(related) > 1
         errors, scores = _hold_out(intervals, atlas, related, is_judged)
@@ -191,6 +195,13 @@ class Baseline(NamedTuple):
                 f"The mean of {listing(drifting)} drifts over the reference, so only a large change in it "
                 "will show, and further drift may alarm. A longer reference will help."
             )
+        # A period may begin with a switch, which is rare and is no state.
+        is_last = np.append(np.diff(self.periods) != 0, True)
+        if rare := self.intervals.start[self.atlas.is_rare & is_last].tolist():
+            found.append(
+                f"The reference has little of the state at {show_time(rare[-1])}, so only a large change "
+                f"will show in that state. Accept more of it: {FEWEST_INTERVALS} intervals at least."
+            )
         rate = self.false_alarm_rate(sensitivity)
         # In a short reference, one interval would be a high rate.
         if rate > max(_HIGH_RATE, 1.5 / len(errors)):
@@ -220,8 +231,24 @@ def _hold_out(
         kind: np.concatenate([errors[kind].usual_squares for _, errors in compared]).astype(np.float32)
         for kind in _FAMILIES
     }
+    if atlas.is_rare.any():
+        squares = {kind: _with_lent(kind, each, intervals, atlas.is_rare) for kind, each in squares.items()}
     scores = [
         np.hstack([scatter.scores(comparison, kind, errors[kind], squares[kind]) for kind in _FAMILIES])
         for comparison, errors in compared
     ]
-    return squares, np.fmax.reduce(np.concatenate(scores), axis=1, initial=0)
+    return squares, np.fmax.reduce(np.concatenate(scores), axis=1, initial=0)[~atlas.is_rare]
+
+
+def _with_lent(kind: Kind, squares: Floats, intervals: Intervals, is_rare: Flags) -> Floats:
+    """A rare interval is taken to err as the others do, and its means in proportion to its rows' variance.
+
+    Held out, it meets only other states. Their distance, taken for its scatter, would blind the watch there.
+    """
+    lent = average(squares[~is_rare])
+    if kind in ("mean", "offset"):
+        within = intervals.variance.clip(min=0) + intervals.noise
+        lent = lent * within / np.maximum(average(within[~is_rare]), TINY)
+    elif kind == "correlation":
+        lent = lent * _RARE_PAIRS
+    return np.where(is_rare[:, None] & ~np.isnan(squares), lent, squares).astype(squares.dtype)

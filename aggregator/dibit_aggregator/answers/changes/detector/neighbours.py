@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dibit_aggregator.answers.changes.detector.intervals import Intervals
+from dibit_aggregator.answers.changes.limits import FEWEST_INTERVALS
 from dibit_aggregator.answers.changes.statistics import average
 from dibit_protocol.values import Flags, Floats, Indices
 
@@ -37,6 +38,20 @@ def _squared_distances(some: Floats, others: Floats) -> Floats:
 def _positions(intervals: Intervals, unit: Floats) -> Floats:
     deviation = np.sqrt(np.maximum(intervals.variance - intervals.doubt, 0))
     return np.hstack([intervals.mean / unit, _DEVIATION_WEIGHT * deviation / unit])
+
+
+def _groups(means: Floats, periods: Indices) -> Indices:
+    """The number of each interval's period if that shows something new, and -1 for all the others.
+
+    It does if its intervals are far, in some channel, from each of the other periods'. The distance over many
+    channels would hide that, and a stretch that is accepted often differs in just one.
+    """
+    is_met = periods[:, None] != periods
+    for channel in means.T if is_met.any() else ():
+        is_met &= ~(np.abs(channel[:, None] - channel) > _REACH)
+    # One of several may be the switch that leads there.
+    is_new = np.bincount(periods, is_met.any(axis=1)) < np.minimum(np.bincount(periods), 2)
+    return np.where(is_new[periods], periods, -1)
 
 
 def _states(linked: Flags) -> Indices:
@@ -82,21 +97,37 @@ class Atlas(NamedTuple):
     """(intervals, 2 × channels)"""
     reach: Floats
     """(intervals,): the square of the distance within which others are of one state with it."""
+    groups: Indices
+    """(intervals,): those of different groups are never of one state."""
+    is_rare: Flags
+    """(intervals,): whether its period leaves it with too few others like it to show its state."""
 
     @classmethod
-    def of(cls, reference: Intervals) -> Self:
+    def of(cls, reference: Intervals, periods: Indices) -> Self:
+        """`periods` has a number for the period of each interval."""
         within = np.maximum(average(reference.variance), 0) + average(reference.noise)
         unit = np.sqrt(within + average(np.diff(reference.mean, axis=0) ** 2) / 2 + _TINY)
         positions = _positions(reference, unit)
-        third = np.partition(_squared_distances(positions, positions), 3, axis=1)[:, 3]
-        # A state reaches further where intervals are sparse, as they are while a machine starts.
-        spacing = np.maximum(third, max(np.median(third), _TINY))
-        return cls(unit, positions, _REACH**2 * spacing)
+        distances = _squared_distances(positions, positions)
+        third = np.partition(distances, 3, axis=1)[:, 3]
+        usual = max(np.median(third), _TINY)
+        groups = _groups(reference.mean / unit, periods)
+        is_like = (distances <= _REACH**2 * usual) & (groups[:, None] == groups)
+        is_short = np.bincount(periods)[periods] < FEWEST_INTERVALS
+        # A stretch that is accepted begins with its alert, and so with a switch.
+        may_be_switch = np.diff(periods, prepend=periods[0]) != 0
+        is_rare = (is_short | may_be_switch) & (is_like.sum(axis=1) <= 3)
+        # Rare intervals lean on the others, so there must be some of those.
+        is_rare &= np.count_nonzero(~is_rare) >= FEWEST_INTERVALS // 2
+        # A state reaches further where intervals are sparse, as they are while a machine starts. A rare one
+        # would so reach into the next state.
+        spacing = np.where(is_rare, usual, np.maximum(third, usual))
+        return cls(unit, positions, _REACH**2 * spacing, groups, is_rare)
 
-    @property
-    def has_states(self) -> bool:
-        """Whether some channel differs more between the intervals than it usually moves."""
-        return bool((average(np.square(self.positions - average(self.positions))) > 1).any())
+    def landmark(self) -> int | None:
+        """The coordinate that best tells the states apart, if any differs more than it usually moves."""
+        spread = average(np.square(self.positions - average(self.positions)))
+        return int(spread.argmax()) if spread.max() > 1 else None
 
     def _choose(self, distances: Floats) -> Neighbours:
         count = min(_NEIGHBOURS, len(self.positions))
@@ -104,6 +135,7 @@ class Atlas(NamedTuple):
         nearest = places[:, 0]
         from_nearest = _squared_distances(self.positions[nearest], self.positions)
         is_like = np.take_along_axis(from_nearest, places, axis=1) <= self.reach[nearest, None]
+        is_like &= self.groups[places] == self.groups[nearest, None]
         return Neighbours(places, is_like & np.isfinite(np.take_along_axis(distances, places, axis=1)))
 
     def neighbours(self, intervals: Intervals) -> Neighbours:
@@ -118,7 +150,7 @@ class Atlas(NamedTuple):
         The stretch is a share of the interval's state, so a state that the reference shows once is not lost.
         """
         distances = _squared_distances(self.positions, self.positions)
-        states = _states(distances <= self.reach.min())
+        states = _states((distances <= self.reach.min()) & (self.groups[:, None] == self.groups))
         is_same = states[:, None] == states
         turn = np.tril(is_same).sum(axis=1)
         is_near = np.abs(turn[:, None] - turn) <= _HELD_OUT * is_same.sum(axis=1)

@@ -27,6 +27,15 @@ def judge(baseline: Baseline, series: Series, sensitivity: float = 1.0) -> list[
     return changes
 
 
+def _rounded(value: float, spread: float) -> str:
+    """With the digits that tell states apart which are so far spread.
+
+    >>> _rounded(31.97, 16), _rounded(-0.0021, 16), _rounded(1000.2534, 0.25)
+    ('32', '0', '1000.25')
+    """
+    return f"{round(value, 1 - math.floor(math.log10(spread))):z.15g}"
+
+
 class _Judged:
     def __init__(self, baseline: Baseline, series: Series, sensitivity: float) -> None:
         self._baseline = baseline
@@ -80,12 +89,32 @@ class _Judged:
         changes = verdicts.changes_of(
             self._series, self._baseline.rows, self._is_judged, self._scores, self._finding
         )
-        if any(each.alarm for each in changes) and self._baseline.atlas.has_states:
-            nearest = self._baseline.intervals.start[self._compared.neighbours.places[:, 0]]
-            for change, start in zip(changes, nearest.tolist(), strict=True):
-                if change.alarm and change.findings[0].kind not in ("missing", "stuck"):
-                    change.causes[0] += f" (compared with the state at {show_time(start)})"
+        landmark = self._baseline.atlas.landmark() if any(each.alarm for each in changes) else None
+        if landmark is None:
+            return changes
+        for at, change in enumerate(changes):
+            # Once is enough, as all causes of an interval are against the same state.
+            for place, finding in enumerate(change.findings):
+                if finding.kind not in ("missing", "stuck"):
+                    change.causes[place] += f" (compared with the state {self._state(at, landmark)})"
+                    break
         return changes
+
+    def _state(self, at: int, landmark: int) -> str:
+        """That of an interval's neighbours, by what marks it and by when the reference had it."""
+        baseline = self._baseline
+        compared = self._compared
+        when = f"at {show_time(baseline.intervals.start[compared.neighbours.places[at, 0]])}"
+        is_deviation, place = divmod(landmark, len(baseline.places))
+        name = self._series.channels[baseline.places[place]]
+        scale = baseline.units.scale[place]
+        if np.isnan(compared.mean[at, place]):
+            return when
+        if is_deviation:
+            deviation = math.sqrt(compared.channels.expected[at, place]) * scale
+            return f"in which {name} varies by {_rounded(deviation, scale)}, as {when}"
+        mean = baseline.units.origin[place] + compared.mean[at, place] * scale
+        return f"in which {name} is near {_rounded(mean, scale)}, as {when}"
 
     def _finding(self, at: int, kind: Kind, place: int, score: float) -> Finding:
         channels, before, after = self._values(at, kind, place)
