@@ -81,6 +81,17 @@ def test_a_fault_in_every_other_interval_has_one_alert(url, client, stream):
     assert [(each["started"] - T0, each["ended"] - T0) for each in client.alerts(stream)] == [(600, 1410)]
 
 
+def test_faults_that_come_in_one_batch_while_an_alert_fires_have_their_own(url, client, stream):
+    rows = faulty(1500, (660, 780), (960, 1050), (1380, 1500))
+    replay(url, stream, rows, 0, 720)
+    client.watch(stream, REFERENCE, "30s", silence=0)
+    [first] = client.alerts(stream)
+    replay(url, stream, rows, 720)
+    alerts = client.alerts(stream)
+    periods = [(each["started"] - T0, each["ended"] and each["ended"] - T0) for each in alerts]
+    assert periods == [(660, 780), (960, 1050), (1380, None)] and alerts[0]["id"] == first["id"]
+
+
 def test_rows_at_a_third_of_their_rate_have_an_alert(url, client, stream):
     replay(url, stream, steady(600, 3))
     client.watch(stream, REFERENCE, "30s", silence=0)

@@ -318,6 +318,19 @@ def test_what_an_edit_leaves_of_the_alerts(marks, stored, settings, raised, ende
     assert found == (raised, {}, ended)
 
 
+@pytest.mark.parametrize(
+    ("marks", "news", "raised", "ended"),
+    [
+        pytest.param("XX..XX", "  ..XX", [(40, None)], {"#0": 20}, id="a new fault"),
+        pytest.param("XX..XX..", "   .XX..", [(40, 60)], {"#0": 20}, id="one that is over"),
+        pytest.param("XX.XXX", "  .XXX", [], {}, id="no recovery"),
+        pytest.param("XX..XX", "  ..  ", [], {}, id="late rows between the parts of an alert"),
+    ],
+)
+def test_a_fault_after_a_recovery_in_the_same_batch(marks, news, raised, ended):
+    assert reconciled(marks, [alert(0)], news) == (raised, {}, ended)
+
+
 def test_an_alert_that_began_before_the_known_scores_resolves():
     known = scored("X..", 100)
     found = episodes.reconcile(watch().settings, None, episodes.Evidence(known, 100, known), [alert(20)])

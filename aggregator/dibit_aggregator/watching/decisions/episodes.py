@@ -178,11 +178,16 @@ def reconcile(
     # One that is over and lies beyond all scores came from a clock that ran ahead, and stands for no episode.
     alerts = [each for each in alerts if each is firing or (scores and each.started < scores[-1].stop)]
     found = episodes(scores, settings.every, settings.consecutive, firing_at, settings.accepted_for(sensor))
+    new_starts = {each.start for each in news}
+    known_until = max((each.stop for each in scores if each.start not in new_starts), default=-math.inf)
     # The newest first, as only it can go on, and it has the first claim to the alert that fires.
     for episode in reversed(found):
         inside = _between(scores, episode.started, episode.ended)
         fresh = [each for each in _between(news, episode.started, episode.ended) if each.state != "healthy"]
         same = [each for each in alerts if episode.overlaps(each)]
+        if firing and fresh and firing.started < known_until <= episode.started:
+            # The alert never stood for this one. It came in one batch with the recovery before it.
+            same = [each for each in same if each is not firing]
         if same and fresh and fresh[0].start < same[0].started:
             amendments.started[same[0].id] = episode.started
 
