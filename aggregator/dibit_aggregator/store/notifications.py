@@ -161,7 +161,7 @@ def mutes(connection: Connection, now: float) -> dict[tuple[str, str], float]:
 
 
 def mute(db: Database, stream_name: str, name: str | None, until: float | None) -> None:
-    """Mute the watch of this name, or all that the stream has. With no `until`, end the mute."""
+    """Mute the watch of this name, or all, present and future. With no `until`, end the mute."""
     with db.write() as connection:
         db.lock(connection, Lock.STREAM, [stream_name])
         db.lock(connection, Lock.CATALOG)
@@ -169,6 +169,9 @@ def mute(db: Database, stream_name: str, name: str | None, until: float | None) 
         chosen = [_WATCH.stream_id == stream.id]
         if name is not None:
             chosen.append(_WATCH.id == watches.require(connection, stream, name).id)
+        else:
+            connection.execute(schema.mutes.delete().where(schema.mutes.c.stream_id == stream.id))
+            connection.execute(schema.mutes.insert().values(stream_id=stream.id, muted_until=until))
         if not connection.execute(schema.watches.update().where(*chosen).values(muted_until=until)).rowcount:
             raise RefusedError(f'The stream "{stream_name}" has no watch, so it sends no notifications.', 404)
         _withdraw_muted(connection)

@@ -12,7 +12,7 @@ from dibit_aggregator.answers.changes.detector.baseline import Baseline
 from dibit_aggregator.answers.changes.watches import Sender, Subject, SubjectProgress, Watch, WatchSettings
 from dibit_aggregator.store import catalog
 from dibit_aggregator.store.catalog import Stream
-from dibit_aggregator.store.db.schema import alerts, scores, sensors, streams, subjects, watches
+from dibit_aggregator.store.db.schema import alerts, mutes, scores, sensors, streams, subjects, watches
 from dibit_protocol.errors import RefusedError
 from dibit_protocol.values import listing
 
@@ -98,6 +98,9 @@ def add(connection: Connection, stream: Stream, name: str, settings: WatchSettin
         "created": now,
         "revision": 0,
         "terms": _SETTINGS.dump_json(settings).decode(),
+        "muted_until": connection.scalar(
+            sql.select(mutes.c.muted_until).where(mutes.c.stream_id == stream.id)
+        ),
     }
     return Watch(catalog.insert(connection, watches, values), stream.id, stream.name, name, now, 0, settings)
 

@@ -44,6 +44,22 @@ def test_a_mute_shows_in_watches_alerts_metrics_and_the_terminal(url, client, st
     assert client.accept(stream, T0 + 840, T0 + 900, name="a")["muted_until"] == until
 
 
+def test_a_streams_mute_holds_for_a_watch_that_starts_during_it(either_url, stream):
+    client = dibit.Client(either_url)
+
+    def muted_until_of_new_watch():
+        client.unwatch(stream)
+        return client.watch(stream, REFERENCE, "30s", silence=0)["muted_until"]
+
+    replay(either_url, stream, faulty(720, (660, 720)))
+    client.watch(stream, REFERENCE, "30s", silence=0)
+    [muted] = client.mute(stream, "2h")
+    assert muted_until_of_new_watch() == muted["muted_until"] > 0
+    client.unmute(stream)
+    client.mute(stream, "2h", name="default")
+    assert muted_until_of_new_watch() is None
+
+
 @pytest.mark.slow
 def test_a_mute_outlives_its_aggregator_and_holds_for_the_others(serve, db):
     rows = faulty(1200, (660, 780), (840, 900), (1080, 1200))

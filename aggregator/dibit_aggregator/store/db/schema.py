@@ -193,6 +193,11 @@ watches = _table(
     muted_until=Double,
 )
 
+# The mute of a whole stream, which a watch takes on when it starts.
+mutes = _table(
+    "mutes", Index("mutes_by_stream", "stream_id", unique=True), stream_id=BigInteger, muted_until=Double
+)
+
 # What a watch looks at: the whole stream, or one of its sensors.
 subjects = _table(
     "subjects",
