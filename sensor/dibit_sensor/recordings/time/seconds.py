@@ -75,7 +75,7 @@ class Timing:
             choices = [choice]
         else:
             raise self._source.error(f"--time-column can't be used: {_unknown_way(chosen)}")
-        complaints = []
+        complaints: list[str] = []
         unread = [c for c in columns if c.texts > c.numbers and names.names_time(c.written)]
         for choice in choices:
             # A column that never changes is no stand-in for one that can't be read.
@@ -279,10 +279,13 @@ class Timing:
         form = self._options.time_format
         fault = f"fit --time-format {argument(form)}" if form else "make a possible time like the others"
         check = "--time-format" if form else "--date-order, --time-unit or --time-format"
+        line = block.lines[row]
+        is_detail = self._table.place == "line" and not row and not any(map(str.isdigit, cell))
+        above = f" If the rows begin below this line, pass --header {line}." if is_detail else ""
         return self._source.error(
             f"{quoted(cell)} in column {self.name} does not {fault}. Correct it, check {check}, or pass "
-            "--time-column none.",
-            block.lines[row],
+            f"--time-column none.{above}",
+            line,
             self._table.place,
         )
 
