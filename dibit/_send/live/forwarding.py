@@ -38,13 +38,13 @@ class _GivenUp(Exception):
 
 
 class Forwarder:
-    """Finishes the runs of earlier starts, then sends those that it is told of. `check` raises its fault."""
+    """Finishes the `earlier` runs, then sends those that it is told of. `check` raises its fault."""
 
-    def __init__(self, to: Destination, journal: Journal) -> None:
+    def __init__(self, to: Destination, journal: Journal, earlier: list[Run]) -> None:
         # Waiting is done here, where a stop can end it.
         self._to = replace(to, settings=to.settings | {"spool": None, "close_timeout": 0})
         self._journal = journal
-        self._earlier = journal.runs()
+        self._earlier = earlier
         self._runs: list[Run] = []
         self._open: dict[int, _Sending] = {}
         self._is_declared = False
@@ -63,6 +63,17 @@ class Forwarder:
     def check(self) -> None:
         if self._failure:
             raise self._failure
+
+    def wait_for_earlier(self, patience: float) -> None:
+        """Until the earlier runs are done with, or the aggregator has counted none for `patience` seconds."""
+        self._finishing.set()
+        before = None
+        while self._thread.is_alive():
+            counted = {place: acknowledged_rows(each.sensor) for place, each in list(self._open.items())}
+            if counted == before:
+                return
+            before = counted
+            self._thread.join(patience)
 
     def finish(self, patience: float) -> int:
         """Send what is left, or give up after `patience` seconds. Returns the rows that stay undelivered."""
@@ -135,7 +146,8 @@ class Forwarder:
                 self._finish_earlier(run._replace(stream=self._to.stream))
             else:
                 log.warning(
-                    '%s has %s rows that "%s" refuses (HTTP %s). They are tried again at each start.',
+                    '%s has %s rows that "%s" refuses (HTTP %s). They are tried again at each start, until '
+                    "`dibit spool` sends them elsewhere or discards them.",
                     *(self._journal.path, f"{rows:,}", run.stream, error.status),
                 )
         else:
@@ -197,3 +209,15 @@ class Forwarder:
     @staticmethod
     def _kept_warmup(sending: _Sending) -> int:
         return min(sending.sensor.warmup, sending.trimmed)
+
+
+def deliver(to: Destination, journal: Journal, runs: list[Run]) -> None:
+    """Send these runs of a gateway that has stopped to `to.stream`, for as long as rows keep leaving."""
+    forwarder = Forwarder(to, journal, [run._replace(stream=to.stream) for run in runs])
+    try:
+        forwarder.wait_for_earlier(to.settings["close_timeout"])
+    finally:
+        forwarder.finish(0)
+    forwarder.check()
+    if left := sum(map(journal.count, runs)):
+        raise UndeliveredError(f"{left:,} rows were not delivered, and stay in {journal.path}.", left)

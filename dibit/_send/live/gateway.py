@@ -122,7 +122,7 @@ class Gateway:
         for place, message in self._journal.messages().items():
             self._labels.add(message.sensor)
             self._liner.add(place, message)
-        forwarder = Forwarder(self._to, self._journal)
+        forwarder = Forwarder(self._to, self._journal, self._journal.runs())
         try:
             with self._subscription:
                 self._listen(forwarder)
@@ -154,13 +154,12 @@ class Gateway:
                 forwarder.notify(list(self._runs.values()))
 
     def _is_full(self) -> bool:
-        """A spool holds as much as its disk does."""
-        if self._journal.path or self._signal or self._journal.size() < self._to.settings["outbox_bytes"]:
+        if self._signal or self._journal.size() < self._to.settings["outbox_bytes"]:
             return False
         # Messages that wait for their row would never leave, if nothing more were taken in.
-        if not any(self._journal.rows(run, 0, 1) for run in self._runs.values()):
+        if not self._journal.has_rows():
             return False
-        text = "Rows have filled --outbox-bytes, so messages wait, and may be dropped. Use a --spool."
+        text = "Rows have filled --outbox-bytes, so messages wait at the broker, and may be dropped."
         self._reporter.warn(text, "full", HOUR)
         return True
 

@@ -15,6 +15,8 @@ from dibit_protocol.errors import InputError
 from dibit_protocol.time_text import show_rough_duration
 from dibit_protocol.values import Floats, listing
 from dibit_sensor.recordings import ReadOptions
+from dibit_sensor.recordings.advice import argument
+from dibit_sensor.recordings.columns.sentinels import Sentinels
 from dibit_sensor.recordings.long.pivot import on_grid
 from dibit_sensor.recordings.options import interval
 
@@ -71,6 +73,7 @@ class Liner:
         self._started = time.time()
         self._next_try: float | None = None
         self._tried = 0
+        self._sentinels: Sentinels | None = None
 
     @property
     def held(self) -> int:
@@ -100,6 +103,7 @@ class Liner:
             return Lined({}, [])
         usable = {place: each for place, each in self._unread.items() if self._is_usable(each)}
         readings = dict(zip(usable, self._reader.read(list(usable.values()), self.channels), strict=True))
+        self._note_markers([reading.values for reading in readings.values() if reading])
         places = []
         for place, message in self._unread.items():
             if reading := readings.get(place):
@@ -117,6 +121,19 @@ class Liner:
             due[sensor] += [each.reading for each in waiting]
             places += [each.place for each in waiting]
         return Lined({sensor: self._rows(sensor, some) for sensor, some in due.items()}, places)
+
+    def _note_markers(self, rows: list[Floats]) -> None:
+        """Of the values as they came, since an average would hide a marker."""
+        if not rows:
+            return
+        self._sentinels = self._sentinels or Sentinels(len(self.channels))
+        for place, value in self._sentinels.add(np.array(rows)):
+            name = self.channels[place]
+            flag = argument(f"{name}={value:.15g}")
+            self._tell(
+                f"Note: {value:.15g} recurs in {listing([name])}, unlike the other values there. If it marks "
+                f"a missing value, pass --missing {flag}."
+            )
 
     def _is_over(self, start: float, waiting: Sequence[_Waiting], now: float) -> bool:
         if not self._step:

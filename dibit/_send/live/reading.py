@@ -140,9 +140,7 @@ class Reader:
         # Below a row of numbers, a word is taken for a bad cell and not for a column of text.
         zeros = messages[0]._replace(cells=dict.fromkeys(channels, "0"))
         with recording_of(_columns([zeros, *messages], channels), options) as recording:
-            rows = np.vstack([chunk.rows for chunk in recording.chunks()])
-            self._tell_notes(recording)
-        return rows[1:]
+            return np.vstack([chunk.rows for chunk in recording.chunks()])[1:]
 
     def _times(self, messages: Sequence[Message]) -> list[float]:
         """A row is worth having even without its own time."""

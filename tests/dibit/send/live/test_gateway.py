@@ -4,6 +4,7 @@ import json
 import random
 import signal
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from dibit._devices.broker import Broker
 from dibit._devices.subscription import Subscription
 from dibit._send.destination import Destination
 from dibit._send.live.gateway import Gateway
-from dibit._send.live.journal import Journal
+from dibit._send.live.journal import Journal, Rows
 from dibit._send.live.messages import Naming
 from dibit_sensor.recordings import ReadOptions
 from support.brokers import certificate
@@ -88,7 +89,7 @@ def test_a_message_whose_acknowledgement_was_lost_counts_once(
             send(port, same)
 
     settings = {"scheme": "adaptive", "horizon": 100, "warmup": None, "c": 0.7, "bits": None}
-    to = Destination(url, stream, "s", settings, tell=tell)
+    to = Destination(url, stream, "s", settings | {"outbox_bytes": 2**26}, tell=tell)
     options, journal = ReadOptions(columns=["x"]), Journal(tmp_path / "spool")
     first = Gateway(
         to, Broker(f"mqtt://127.0.0.1:{port}"), Naming(["plant"], options), None, options, journal
@@ -150,7 +151,7 @@ def test_a_stop_during_an_outage_fails_only_if_rows_are_lost(gateway, port, clie
         eventually(lambda process=process: "is skipped" in process.said())
         assert process.stop() == status
         assert f"7 undelivered rows {words}" in process.said()
-    assert "gateway" in run("spool", "show", tmp_path / "spool", status=1).stderr
+    assert run("spool", "show", tmp_path / "spool").stdout.split()[-1] == "7"
     gateway("--topic", "plant")
     eventually(lambda: rows_in(client, stream) == 7)
 
@@ -168,10 +169,11 @@ def test_a_retained_message_is_no_row_at_any_reconnection(gateway, port, client,
     assert (client.estimate(stream).n, client.estimate(stream).mean.tolist()) == (2, [2])
 
 
-def test_without_a_spool_a_full_outbox_leaves_messages_at_the_broker(gateway, port, serve, stream):
+@pytest.mark.parametrize("spool", [{"spool": ()}, pytest.param({}, marks=pytest.mark.slow)])
+def test_a_full_outbox_leaves_messages_at_the_broker(gateway, port, serve, stream, spool):
     http = free_port()
     flags = ["--topic", "plant", "--columns", "x,deep.y", "--outbox-bytes", 1]
-    process = gateway(*flags, url=f"http://127.0.0.1:{http}", spool=())
+    process = gateway(*flags, url=f"http://127.0.0.1:{http}", **spool)
     send(port, objects(gaussian(10, 2)))
     eventually(lambda: "filled --outbox-bytes" in process.said())
     send(port, objects(gaussian(50, 2)))
@@ -187,6 +189,38 @@ def test_rows_that_a_stream_refuses_go_to_the_one_that_replaces_it(gateway, port
     assert "other" in process.said() and "memory only" not in process.said()
     gateway("--topic", "plant", "--columns", "x", "--stream", f"{stream}-2", "--resolution", "1h")
     eventually(lambda: rows_in(client, f"{stream}-2") == 1)
+
+
+def hold(folder, stream, values):
+    scheme = {"scheme": "adaptive", "horizon": 100, "warmup": None, "c": 0.7, "bits": None}
+    with closing(Journal(folder)) as journal, journal.transaction():
+        held = journal.add_run(stream, "s", ["x", "y"], scheme)
+        journal.add_rows(held, Rows(0, values, time.time() - np.arange(len(values))[::-1]))
+
+
+def test_dibit_spool_sends_redirects_and_discards_a_gateways_rows(url, client, stream, tmp_path):
+    for name, count in [(stream, 5000), ("wrong", 7), ("unwanted", 3)]:
+        hold(tmp_path, name, gaussian(count, 2))
+    nowhere = f"http://127.0.0.1:{free_port()}"
+    assert "stay in" in run("spool", "send", tmp_path, "--url", nowhere, "--timeout", 0.1, status=1).stderr
+    assert "3 rows" in run("spool", "discard", tmp_path, "--stream", "unwanted", "--yes").stdout
+    run("spool", "send", tmp_path, "--url", url, "--from", "wrong", "--stream", stream)
+    assert "5,000 rows" in run("spool", "send", tmp_path, "--url", url).stdout
+    assert client.estimate(stream).n == 5007
+    assert run("spool", "show", tmp_path).stdout.split() == ["stream", "sensor", "rows"]
+
+
+def test_a_value_that_changed_on_the_disk_is_never_sent(url, client, stream, tmp_path):
+    hold(tmp_path, stream, np.array([[1.5, 2.5]]))
+    path = tmp_path / "gateway.db"
+    path.write_bytes(path.read_bytes().replace(np.float64(1.5).tobytes(), np.float64(3e9).tobytes()))
+    assert "Move it aside" in run("spool", "send", tmp_path, "--url", url, status=1).stderr
+    assert not rows_in(client, stream)
+
+
+def test_a_journal_is_for_one_process_at_a_time(tmp_path):
+    with closing(Journal(tmp_path)):
+        assert "in use" in run("spool", "show", tmp_path, status=1).stderr
 
 
 def test_it_has_the_bridges_tls_and_passwords(mosquitto, command, url, client, stream, tmp_path):

@@ -137,3 +137,12 @@ def test_a_key_may_name_the_sensor():
 def test_no_message_is_given_up_while_the_flags_fit_none():
     liner = liner_of(["a"], [(0, "a", {"power": 1})], columns=["pwoer"])
     assert (liner.take(math.inf), liner.held) == (({}, []), 1)
+
+
+def test_a_marker_is_noted_once_though_it_comes_alone_and_is_averaged(capsys):
+    liner = liner_of(["t"], [], columns=["t"], every="1m")
+    naming = Naming(["t"], ReadOptions())
+    for place, value in enumerate([20.5, 21, -127, 20, -127, 21.5, -127, -127]):
+        liner.add(place, naming.message("t", str(value).encode(), START + place))
+        liner.take(math.inf)
+    assert capsys.readouterr().out.count("pass --missing t=-127.") == 1
