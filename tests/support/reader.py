@@ -29,6 +29,10 @@ def write_files():
         ("north.csv", "time,n1,n2", np.column_stack([seconds, rows[:, :2]])),
     ]:
         np.savetxt(name, table, "%.4f", ",", header=header, comments="")
+    stamps = {"wind.csv": "14 05 2024 08:{0:02}", "bearing.csv": "9,39,{0},{0}250"}
+    for name, stamp in stamps.items():
+        lines = (f"{stamp.format(number)},{x:.4f},{y:.4f}\n" for number, (x, y) in enumerate(rows[:60, :2]))
+        Path(name).write_text("".join(lines))
     np.save("shaker.npy", rows)
     (100 * rows).astype("<i2").tofile("ecg.dat")
     with wave.open("frame.wav", "wb") as file:

@@ -80,7 +80,8 @@ def table_of(frames, channels):
     values, noise = np.full((ROWS, len(channels)), np.nan), np.zeros((ROWS, len(channels)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(native, "COMPILED", False)
-        for _, _, header, frame, _ in frames:
+        for stored in frames:
+            header, frame = stored.header, stored.frame
             at = slice(frame.row, frame.end), [channels.index(name) for name in header.channels]
             values[at], noise[at], _ = codec.decode([Part(frame, 0, frame.rows, header)]).to_rows()
     return values, noise
