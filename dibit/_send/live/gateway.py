@@ -74,6 +74,7 @@ class Gateway:
         self._channels_fact = ascii(("channels", to.stream, sorted(naming.given)))
         self._stream: dict[str, Any] = {}
         known = listed(options.columns) or self._earlier_channels()
+        self._aliases = _aliases(known, self._stream.get("former_names") or {})
         self._liner = Liner(naming, options, known, self._like_stream, self._reporter, to.tell)
         self._averages = bool(step)
         self._runs: dict[str | None, Run] = {}
@@ -196,6 +197,11 @@ class Gateway:
             return
         if received.has_waited and not self._naming.time_keys:
             self._warn_of_waiting()
+        if self._aliases:
+            cells = {self._aliases.get(key, key): cell for key, cell in message.cells.items()}
+            # A message that has both names means the one that the gateway knows.
+            own = {key: cell for key, cell in message.cells.items() if key not in self._aliases}
+            message = message._replace(cells=cells | own)
         self._labels.add(message.sensor)
         self._liner.add(self._journal.add_message(message), message)
 
@@ -250,6 +256,13 @@ class Gateway:
         if held:
             log.warning("%s messages that are in no row yet %s.", f"{held:,}", where)
         return rows + held
+
+
+def _aliases(channels: list[str], former: dict[str, str]) -> dict[str, str]:
+    """The other names of renamed channels, which devices may begin to use, each with its name here."""
+    here = {former.get(name, name): name for name in channels}
+    current = former | {name: name for name in former.values()}
+    return {name: here[now] for name, now in current.items() if now in here and name not in channels}
 
 
 def _arrival(received: Received) -> float:

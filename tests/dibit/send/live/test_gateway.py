@@ -191,6 +191,19 @@ def test_rows_that_a_stream_refuses_go_to_the_one_that_replaces_it(gateway, port
     eventually(lambda: rows_in(client, f"{stream}-2") == 1)
 
 
+@pytest.mark.slow
+def test_a_restarted_gateway_takes_both_names_of_a_renamed_channel(gateway, port, client, stream):
+    process = gateway("--topic", "plant")
+    send(port, [("plant", {"x": 1, "y": 2})])
+    eventually(lambda: rows_in(client, stream) == 1)
+    assert process.stop() == 0
+    client.rename_channel(stream, "x", "flow")
+    gateway("--topic", "plant")
+    send(port, [("plant", {"x": 2, "y": 2}), ("plant", {"flow": 6, "y": 2})])
+    eventually(lambda: rows_in(client, stream) == 3)
+    assert client.estimate(stream).mean.tolist() == [3, 2]
+
+
 def hold(folder, stream, values):
     scheme = {"scheme": "adaptive", "horizon": 100, "warmup": None, "c": 0.7, "bits": None}
     with closing(Journal(folder)) as journal, journal.transaction():
