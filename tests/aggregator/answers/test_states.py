@@ -76,6 +76,18 @@ def test_an_accepted_state_blinds_the_watch_neither_there_nor_elsewhere(channels
     assert ["has little of the state" in each for each in warnings] == [True] * (accepted < 5)
 
 
+@pytest.mark.parametrize("bits", BITS)
+def test_a_stuck_channel_can_be_accepted(bits):
+    rows = steady(2400, 3)
+    rows[630:, 2] = 0
+    rows[2100:, 0] += 4
+    first, later = series_of(rows[:1050], bits), series_of(rows[1200:], bits)
+    baseline = Baseline.fit([first[:20]])
+    assert {each.causes[0] for each in judge(baseline, later[:30])} == {"c2 is stuck"}
+    extended = baseline.extended(first[21:24], baseline.places)
+    assert alarms(extended, later[:30]) == 0 and alarms(extended, later[30:]) == 1
+
+
 def test_periods_of_one_state_are_judged_as_one_reference():
     series = series_of(steady(3600, 4, memory=0.99))
     whole, parts = [series[:90]], [series[at : at + 30] for at in (0, 30, 60)]

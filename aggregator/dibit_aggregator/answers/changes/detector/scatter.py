@@ -7,7 +7,7 @@ from dibit_aggregator.answers.changes.detector.intervals import Intervals
 from dibit_aggregator.answers.changes.limits import STUCK_ROWS, student
 from dibit_aggregator.answers.changes.results import Kind
 from dibit_aggregator.answers.changes.statistics import average, noise_error, pairs_of
-from dibit_protocol.values import Flags, Floats
+from dibit_protocol.values import Flags, Floats, Indices
 
 FEWEST_FREEDOM = 4
 """At this many degrees of freedom a limit lies over ten standard deviations out. With fewer it is blind."""
@@ -68,7 +68,7 @@ def scores(comparison: Comparison, kind: Kind, errors: Errors, held_out: Floats)
     return np.asarray(size / np.sqrt(variance) / reach)
 
 
-def stillness(comparison: Comparison, reference: Intervals) -> tuple[Flags, Floats]:
+def stillness(comparison: Comparison, reference: Intervals, periods: Indices) -> tuple[Flags, Floats]:
     """Where a channel shows no variance beyond a noise that would not hide its usual one, and a score.
 
     The score is 1 where it is ten times quieter than the reference ever was. The test of its variance would
@@ -82,6 +82,9 @@ def stillness(comparison: Comparison, reference: Intervals) -> tuple[Flags, Floa
         return is_still, np.zeros_like(usual)
     has_moved = np.where(np.isnan(reference.mean), np.nan, reference.variance > 2 * reference.doubt)
     seldom_rests = average(has_moved) >= 0.8
+    # Or it would go on alarming once it is accepted, as the noise of those intervals may be high.
+    nearest_periods = periods[comparison.neighbours.places[:, 0]]
+    moves_there = np.array([average(has_moved[periods == each]) > 0.5 for each in nearest_periods])
     quietest = np.fmin.reduce(reference.variance.clip(min=0) + reference.noise)
-    is_tested = is_still & seldom_rests & (seen.counts >= STUCK_ROWS)
+    is_tested = is_still & seldom_rests & moves_there & (seen.counts >= STUCK_ROWS)
     return is_still, np.log10(np.where(is_tested, quietest / hidden, 1))

@@ -66,7 +66,7 @@ class _Judged:
         """One fault gets one cause, and not one from each family."""
         reference = self._baseline.intervals
         variances = scores["variance"]
-        is_still, stuck = scatter.stillness(self._compared, reference)
+        is_still, stuck = scatter.stillness(self._compared, reference, self._baseline.periods)
         stuck = np.where(is_still, np.maximum(stuck, variances), 0)
         is_stuck = stuck > 1
         has_changed = is_stuck | (variances > 1)
