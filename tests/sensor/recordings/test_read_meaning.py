@@ -113,6 +113,7 @@ def test_the_time_of_each_days_high_is_not_the_rows_time(tmp_path):
 def test_days_that_have_yet_to_come_are_no_table_below_a_row(tmp_path):
     lines = ["DAY HIGH LOW DIR", *(f"{day} 2{day}.5 1{day}.5 NE" for day in range(1, 8)), *range(8, 32)]
     assert "looks like a row" in refused(table(tmp_path, "", lines))[1]
+    assert_array_equal(read(table(tmp_path, "Run 1 256 12\n", A)).rows.ravel(), A)
 
 
 @pytest.mark.parametrize("form", ["%d %m %Y %H:%M", "%Y%j-%H%M%S.%f", "%a %b %d %T %Y", "%S %M %H %d/%m/%y"])

@@ -69,7 +69,7 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     )
     if not (source.full or end) and not _is_settled(rows[first:], layout, header, source.quiet):
         return None
-    if header and options.header is None and not source.piped and _is_row_of_numbers(header):
+    if header and options.header is None and not source.piped and _ends_a_table(header, rows):
         raise source.error(
             f"{quoted(header.text)} looks like a row, but the lines below it have one cell. Delete those, "
             f"or pass --header {header.line} if it is a name.",
@@ -103,11 +103,12 @@ def find_layout(source: Source, lines: Sequence[tuple[int, str]], options: ReadO
     return layout
 
 
-def _is_row_of_numbers(header: Row) -> bool:
-    """Whether a lone name is mostly numbers, as is the last full row above many lines that have one."""
+def _ends_a_table(header: Row, rows: Sequence[Row]) -> bool:
+    """Whether a lone name is mostly numbers, and the line above has as many words: both are rows."""
     words = header.text.split()
     numbers = sum(any_number(word) is not None for word in words)
-    return header.width == 1 and numbers > max(2, len(words) / 2)
+    above = [len(row.text.split()) for row in rows if row.line == header.line - 1]
+    return header.width == 1 and above == [len(words)] and numbers > max(2, len(words) / 2)
 
 
 def _other_table(rows: Sequence[Row]) -> Row | None:
