@@ -73,7 +73,7 @@ def an_hour_on(page):
         content = route.fetch().json()
         route.fulfill(json=content | {"now": content["now"] + 3600})
 
-    page.route(re.compile("/(streams|sensors)$"), later)
+    page.route(re.compile("/(streams|sensors|overview)$"), later)
 
 
 def until(page, condition):

@@ -1,5 +1,7 @@
 // Requests to the aggregator. The token travels in a header and is kept for this tab only.
 
+import { withStorage } from "./storage.js";
+
 /** The aggregator answered, and said no. */
 export class Refused extends Error {
   constructor(status, detail) {
@@ -17,33 +19,34 @@ export const base = new URL("..", import.meta.url);
 // Aggregators behind one proxy share an origin, and mustn't be sent each other's tokens.
 const KEY = `dibit token ${base.pathname}`;
 
-function withStorage(use) {
-  try {
-    return use(sessionStorage);
-  } catch {
-    // Where storage is forbidden, a token lasts until the page is reloaded.
-    return null;
-  }
-}
-
-let token = withStorage((storage) => storage.getItem(KEY));
+let token = withStorage("sessionStorage", (storage) => storage.getItem(KEY));
 
 export const hasToken = () => Boolean(token);
 
 export function setToken(value) {
   token = value;
-  withStorage((storage) => (value ? storage.setItem(KEY, value) : storage.removeItem(KEY)));
+  withStorage("sessionStorage", (storage) => (value ? storage.setItem(KEY, value) : storage.removeItem(KEY)));
 }
 
-/** The JSON at a path under /v1. Gives up after `patience` seconds. */
-export async function get(path, { query = [], signal, patience = 15 } = {}) {
+/** Seconds for a request that may have to fold or learn, as long as dibit.Client waits. */
+export const PATIENCE = 150;
+
+export const get = (path, options) => send("GET", path, { patience: 15, ...options });
+
+/** The JSON that a path under /v1 answers with. Gives up after `patience` seconds. */
+export async function send(method, path, { query = [], body, signal, patience = PATIENCE }) {
   const url = new URL(`v1/${path}`, base);
   url.search = new URLSearchParams(query);
   const deadline = AbortSignal.timeout(1000 * patience);
   let response, content;
   try {
     response = await fetch(url, {
-      headers: token ? { Authorization: `Bearer ${token}` } : {},
+      method,
+      headers: {
+        ...(token && { Authorization: `Bearer ${token}` }),
+        ...(body && { "Content-Type": "application/json" }),
+      },
+      body: body && JSON.stringify(body),
       signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
     });
     content = await response.json();

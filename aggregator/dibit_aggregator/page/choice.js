@@ -5,6 +5,7 @@ const DEFAULTS = {
   tab: "overview",
   view: "correlation",
   sensor: "",
+  all: "",
   last: "",
   since: "",
   until: "",
@@ -49,11 +50,16 @@ addEventListener("hashchange", changed);
 
 export const onChoice = (listener) => listeners.push(listener);
 
+/** A stream opens at the sensor that has an alert, so a link says when all sensors were asked for. */
+export const onlySensor = (sensor) => ({ sensor, all: sensor ? "" : "1" });
+
 /** Sensors, channels, modes and dates belong to one stream; a window such as the last hour suits any. */
-export function linkToStream(stream) {
-  const own = ["sensor", "since", "until", "channel", "mode", "units", "a", "b", ...Object.keys(NO_REFERENCE)];
-  return link({ stream, ...Object.fromEntries(own.map((name) => [name, ""])) });
+export function linkToStream(stream, sensor = "") {
+  const own = ["all", "since", "until", "channel", "mode", "units", "a", "b", ...Object.keys(NO_REFERENCE)];
+  return link({ stream, sensor, ...Object.fromEntries(own.map((name) => [name, ""])) });
 }
+
+export const linkToSensor = (sensor) => link(onlySensor(sensor));
 
 function link(changes) {
   const entries = Object.entries({ ...choice, ...changes }).filter(([name, value]) => value !== DEFAULTS[name]);

@@ -4,12 +4,9 @@
 // - A request that a change of choice has made needless is aborted, and its answer is never shown.
 // - An answer stays until the next replaces it. `rows` tells whether it is still of the chosen rows.
 
-import { Refused, Unreachable, get, streamPath } from "./api.js";
+import { PATIENCE, Refused, Unreachable, get, streamPath } from "./api.js";
 import { rowQuery } from "./choice.js";
 import { Poller } from "./poller.js";
-
-// Seconds, as long as dibit.Client waits.
-const PATIENCE = 150;
 
 export const chosenRows = () => JSON.stringify(rowQuery());
 const keyOf = (question) => JSON.stringify([question.part, question.query]);

@@ -1,4 +1,6 @@
-// Numbers and times as people read them. Times are UTC, as in the aggregator's warnings.
+// Numbers and times as people read them.
+
+import { offsetAt, showsLocalTime, zoneAt } from "./zone.js";
 
 const tidy = (text) => text.replace("e+", "e").replaceAll("-", "−");
 const exponent = (value) => Math.floor(Math.log10(Math.abs(value)));
@@ -57,22 +59,46 @@ export function duration(seconds) {
 
 export const ago = (seconds) => (seconds < 2 ? "just now" : `${duration(Math.round(seconds))} ago`);
 
-/** Such as 2026-01-31T14:00:00, which is also what a datetime-local field holds. */
-export const isoTime = (seconds) => new Date(Math.floor(seconds) * 1000).toISOString().slice(0, -5);
+export const roundDuration = (seconds) => duration(seconds).replace(".0 ", " ");
 
-export const moment = (seconds) => `${isoTime(seconds).replace("T", " ")} UTC`;
+/** As the routes take it, such as 90s or 2h. */
+export function exactDuration(seconds) {
+  const units = [["d", 86400], ["h", 3600], ["m", 60]];
+  const [unit, length] = units.find(([, each]) => seconds && seconds % each === 0) ?? ["s", 1];
+  return `${seconds / length}${unit}`;
+}
+
+export const utcTime = (seconds) => `${new Date(Math.floor(seconds) * 1000).toISOString().slice(0, -5)}Z`;
+
+/** In the zone on show, such as 2026-01-31T14:00:00, which is also what a datetime-local field holds. */
+export const isoTime = (seconds) => utcTime(seconds + offsetAt(seconds)).slice(0, -1);
+
+export const moment = (seconds) => `${isoTime(seconds).replace("T", " ")} ${zoneAt(seconds)}`;
 
 export function period([earliest, latest]) {
+  const zone = zoneAt(latest);
+  if (zoneAt(earliest) !== zone) return `${moment(earliest)} to ${moment(latest)}`;
   const [[firstDay, first], [lastDay, last]] = [earliest, latest].map((time) => isoTime(time).split("T"));
-  if (firstDay !== lastDay) return `${firstDay} ${first} to ${lastDay} ${last} UTC`;
-  return `${firstDay} ${first}${first === last ? "" : ` to ${last}`} UTC`;
+  if (firstDay !== lastDay) return `${firstDay} ${first} to ${lastDay} ${last} ${zone}`;
+  return `${firstDay} ${first}${first === last ? "" : ` to ${last}`} ${zone}`;
+}
+
+/** The aggregator's sentences give times in UTC, and names in quotes, which stay as they are. */
+export function inZone(text) {
+  if (!showsLocalTime()) return text;
+  const parts = /"[^"]*"|(?<= )\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ/g;
+  return text.replace(parts, (part) => {
+    const seconds = Date.parse(part) / 1000;
+    return part.startsWith('"') || Number.isNaN(seconds) ? part : moment(seconds);
+  });
 }
 
 /** Quoted if it holds anything that a shell would act on. */
 export const shellWord = (text) => (/^[\w:/.%-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
 /** The strongest of an interval's causes. They end in numbers, so the count of the others is set apart. */
-export const firstCause = (causes) => causes[0] + (causes.length > 1 ? ` (and ${count(causes.length - 1)} more)` : "");
+export const firstCause = (causes) =>
+  inZone(causes[0]) + (causes.length > 1 ? ` (and ${count(causes.length - 1)} more)` : "");
 
 export function listing(names, most = 5) {
   const shown = names.slice(0, most).join(", ");

@@ -11,6 +11,7 @@ import { byId } from "./dom.js";
 import { download } from "./views/downloads.js";
 import { showEigenvalues } from "./charts/eigenvalues.js";
 import { Feed, chosenRows } from "./feed.js";
+import { showFront } from "./lists/front.js";
 import { showMatrix } from "./charts/heatmap.js";
 import { onPin, pinnedPeriod, showHistory } from "./views/history.js";
 import { showMode } from "./views/mode.js";
@@ -18,21 +19,31 @@ import { showBanners } from "./views/banners.js";
 import { showPair } from "./views/pair.js";
 import { showPicker } from "./views/picker.js";
 import { Poller } from "./poller.js";
-import { chosenWatch, ownReference, questions, tabOf } from "./questions.js";
-import { showSensors } from "./views/sensors.js";
+import { chosenWatch, healthyPeriods, ownReference, questions, tabOf } from "./questions.js";
+import { showSensors } from "./lists/sensors.js";
 import { showSpectrum } from "./views/spectrum.js";
 import { showState } from "./views/state.js";
-import { showStreams } from "./views/streams.js";
+import { showStreams } from "./lists/streams.js";
 import { showSummary } from "./views/summary.js";
 import { showTrack } from "./views/track.js";
+import { onWatchChanged } from "./watches/forms.js";
+import { showWatches } from "./watches/list.js";
+import { onZone, showLocalTime, showsLocalTime } from "./zone.js";
 
 // A long list of streams is costly to make. It is fetched once in so many milliseconds for each stream, and the
 // chosen stream alone in between.
 const LONG_LIST = 200;
 const REST_PER_STREAM = 10;
+// The front view is fetched once in so many milliseconds for each of its sensors, and at least every 10 s.
+const REST_PER_SENSOR = 5;
+const LONGEST_REST = 10_000;
 
-const overviewPoller = new Poller(pollOverview, 10_000);
-const feed = new Feed(asked, (problem) => (isDenial(problem) ? lock(problem) : showAnalysis()));
+const overviewPoller = new Poller(pollOverview, LONGEST_REST);
+const feed = new Feed(asked, (problem) => {
+  if (isDenial(problem)) return lock(problem);
+  openAtAlert();
+  showAnalysis();
+});
 
 let locked = false;
 /** Why the overview last failed. */
@@ -43,6 +54,10 @@ let fleet = null;
 let listedAt = 0;
 /** The stream that the feed is about. */
 let followed = null;
+/** Whether the page was opened at its front, and has yet to learn of any stream. */
+let isArriving = !choice.stream;
+/** Whether the stream has just been opened, and its watches have yet to say which sensor to show. */
+let isOpening = false;
 
 const current = () => listing?.streams.find(({ stream }) => stream === choice.stream);
 const isDenial = (error) => error instanceof Refused && [401, 403].includes(error.status);
@@ -61,17 +76,21 @@ function whyBlank({ answer, problem }, empty) {
   return problem ? "No estimate" : "Loading…";
 }
 
+const isYoung = (milliseconds) => !outage && performance.now() < listedAt + milliseconds;
+
 async function freshListing(signal) {
   const { length } = listing?.streams ?? [];
   const chosen = current();
-  if (chosen && !outage && length > LONG_LIST && performance.now() < listedAt + length * REST_PER_STREAM) {
+  if (chosen && length > LONG_LIST && isYoung(length * REST_PER_STREAM)) {
     const held = listing;
     const news = await get(streamPath(chosen.stream), { signal }).catch(unlessDeleted);
     if (news?.created === chosen.created) {
       return { ...held, streams: held.streams.map((each) => (each === chosen ? { ...each, ...news } : each)) };
     }
   }
-  const whole = await get("streams", { signal });
+  const isAtFront = !choice.stream && listing?.sensors;
+  if (isAtFront && isYoung(Math.min(listing.sensors.length * REST_PER_SENSOR, LONGEST_REST))) return listing;
+  const whole = await get(choice.stream ? "streams" : "overview", { signal });
   listedAt = performance.now();
   return whole;
 }
@@ -82,7 +101,7 @@ async function pollOverview(signal) {
     listing = await freshListing(signal);
     const recovered = outage;
     outage = null;
-    if (!choice.stream && listing.streams.length) choose({ stream: listing.streams[0].stream }, { replace: true });
+    if (isArriving && listing.streams.length) arrive();
     if (!follow() && (recovered || state !== current()?.state)) {
       feed.hurry();
       showAnalysis();
@@ -98,6 +117,24 @@ async function pollOverview(signal) {
   showOverview();
 }
 
+/** With a single stream and no watch, the front view would have nothing to say. */
+function arrive() {
+  const [first, ...others] = listing.streams;
+  isArriving = false;
+  if (!choice.stream && !others.length && !first.state) choose({ stream: first.stream }, { replace: true });
+}
+
+/** An alert on one sensor opens that sensor's charts, unless the link has chosen its rows. */
+function openAtAlert() {
+  const stream = current();
+  const { answer } = feed.latest("watches");
+  if (!isOpening || !stream || (stream.state && !answer)) return;
+  isOpening = false;
+  const { sensor, state } = chosenWatch(stream, answer)?.subject ?? {};
+  const hasChosen = choice.sensor || choice.all || choice.since || choice.until || ownReference();
+  if (sensor && state === "changed" && stream.sensors > 1 && !hasChosen) choose({ sensor }, { replace: true });
+}
+
 function unlessDeleted(error) {
   if (error.status !== 404) throw error;
 }
@@ -109,6 +146,7 @@ function follow() {
   const identity = stream ? JSON.stringify([stream.stream, stream.created]) : null;
   if (identity === followed) return false;
   followed = identity;
+  isOpening = true;
   fleet = null;
   feed.turnTo(stream?.stream ?? null);
   showAnalysis();
@@ -116,6 +154,8 @@ function follow() {
 }
 
 function forgetAll() {
+  isArriving = !choice.stream;
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   listing = null;
   outage = null;
   follow();
@@ -135,15 +175,20 @@ function judgement(stream) {
   const watched = chosenWatch(stream, feed.latest("watches").answer);
   const { answer: scores, problem } = exact("scores");
   const alerts = exact("alerts").answer?.alerts ?? [];
+  const erasures = exact("erasures").answer?.erasures ?? [];
+  const concerns = (shown) => ({ sensor }) => !shown || !sensor || sensor === shown;
   return {
     own: Boolean(own),
     reference: own ?? watched?.watch.reference,
+    ...(watched && !own ? healthyPeriods(watched) : { periods: own ? [own] : [], accepted: [] }),
     watched,
+    now: listing.now,
     scores,
     problem,
     // A reference is bound to resemble itself.
     intervals: (scores?.intervals ?? []).filter(({ start, stop }) => !own || stop <= own[0] || start >= own[1]),
-    alerts: alerts.filter(({ sensor }) => !choice.sensor || !sensor || sensor === choice.sensor),
+    alerts: alerts.filter(concerns(watched?.subject.sensor ?? choice.sensor)),
+    erasures: erasures.filter(concerns(choice.sensor)),
   };
 }
 
@@ -153,27 +198,31 @@ function showOverview() {
   const parts = ["estimate", tab === "spectrum" ? "peaks" : "history"].map(recent);
   const problem = parts.find((part) => part.problem)?.problem;
   showConnection({ locked, outage, heard: listing?.now });
-  document.title = stream ? `${stream.stream} · dibit` : "dibit";
+  if (choice.stream || !listing) document.title = stream ? `${stream.stream} · dibit` : "dibit";
   document.body.classList.toggle("stale", Boolean(outage) || problem instanceof Unreachable);
   byId("empty").hidden = listing?.streams.length !== 0;
-  byId("app").hidden = !listing?.streams.length;
+  byId("app").hidden = !listing?.streams.length || !choice.stream;
   byId("gone").hidden = Boolean(stream);
   byId("stream").hidden = !stream;
   showStreams(listing);
-  showSensors(fleet);
+  showFront(!choice.stream && listing?.sensors ? listing : null);
+  showSensors(stream, fleet, exact("peers"));
   if (!stream) return;
   const estimate = feed.latest("estimate").answer;
   const judged = judgement(stream);
-  const answers = [...parts.map(({ answer }) => answer), judged.scores];
+  const answers = [...parts.map(({ answer }) => answer), judged.own && judged.scores];
+  const watches = exact("watches").answer?.watches ?? [];
   const warnings = answers.flatMap((answer) => answer?.warnings ?? []);
   byId("tabs").hidden = !stream.segment;
   byId("stream").dataset.tab = tab;
   for (const button of byId("tabs").children) button.setAttribute("aria-pressed", button.value === tab);
   showSummary(stream, fleet?.sensors, estimate);
-  showState(stream, judged, tab);
+  showState(stream, judged, tab, fleet?.sensors ?? []);
+  showWatches(stream, watches, judged, listing.access);
   showPicker(stream, fleet?.sensors, estimate?.span);
   // During an outage, its banner says all there is to say.
-  showBanners({ stream, tab, fleet, estimate, warnings, problem: outage ? null : problem });
+  const { erasures } = judged;
+  showBanners({ stream, tab, fleet, estimate, warnings, watches, erasures, problem: outage ? null : problem });
 }
 
 function showSpectra() {
@@ -195,7 +244,7 @@ function showAnalysis() {
   const busy = held.rows !== chosenRows();
   let history = held;
   if (estimate) history = busy ? feed.latest("history") : recent("history");
-  const judged = stream ? judgement(stream) : { intervals: [], alerts: [] };
+  const judged = stream ? judgement(stream) : { intervals: [], alerts: [], erasures: [] };
   byId("stream").setAttribute("aria-busy", busy);
   for (const button of byId("view").children) button.setAttribute("aria-pressed", button.value === choice.view);
   byId("csv").disabled = byId("npy").disabled = busy || !estimate;
@@ -206,11 +255,23 @@ function showAnalysis() {
   showSpectra();
 }
 
+let chosenStream = choice.stream;
 onChoice(() => {
+  const hasMoved = choice.stream !== chosenStream;
+  chosenStream = choice.stream;
   if (!follow()) feed.hurry();
-  else if (!locked) overviewPoller.restart();
+  if (hasMoved && choice.stream) scrollTo(0, 0);
+  if (hasMoved && !locked) overviewPoller.restart();
   showAnalysis();
 });
+onWatchChanged(() => {
+  listedAt = -Infinity;
+  if (!locked) overviewPoller.restart();
+  feed.hurry();
+});
+onZone(showAnalysis);
+byId("zone").value = showsLocalTime() ? "local" : "utc";
+byId("zone").addEventListener("change", ({ target }) => showLocalTime(target.value === "local"));
 onPin(() => {
   if (!asked().compared) return;
   feed.hurry();

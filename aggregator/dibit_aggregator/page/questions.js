@@ -2,10 +2,14 @@
 
 import { choice, rowQuery } from "./choice.js";
 import { chosenRows } from "./feed.js";
+import { worstFirst } from "./lists/standing.js";
 
 const MOST_PEAKS = 12;
 // Every point of a history takes a decomposition, so wider streams get half as many points.
 const MOST_CHANNELS_IN_DETAIL = 64;
+const FEWEST_PEERS = 5;
+// Comparing peers reads every sensor, so it isn't done for each frame that arrives.
+const PEERS_REST_MS = 15_000;
 const EXTRAS = [["include", "correlation"], ["include", "components"], ["components", 0]];
 
 export const tabOf = (stream) => (stream?.segment ? choice.tab : "overview");
@@ -15,12 +19,18 @@ const between = ([since, until]) => [["since", since], ["until", until]];
 
 /** The watch that has most to say about the chosen rows, and its subject: the stream, or one sensor. */
 export function chosenWatch(stream, watches) {
-  const order = ["changed", "silent", "pending", "unknown", "healthy"];
   const pairs = (stream.state ? (watches?.watches ?? []) : [])
     .flatMap((watch) => watch.subjects.map((subject) => ({ watch, subject })))
     .filter(({ subject }) => !choice.sensor || !subject.sensor || subject.sensor === choice.sensor);
-  const rank = ({ subject }) => order.indexOf(subject.state);
-  return pairs.toSorted((a, b) => rank(a) - rank(b))[0] ?? null;
+  // A watch's state leaves out its retired sensors.
+  const counting = choice.sensor ? pairs : pairs.filter(({ watch, subject }) => subject.state === watch.state);
+  return counting.toSorted((a, b) => worstFirst(a.subject, b.subject))[0] ?? null;
+}
+
+/** The periods that a subject is held against: the reference's, and those accepted for it. */
+export function healthyPeriods({ watch, subject }) {
+  const accepted = watch.accepted.filter(({ sensor }) => !sensor || sensor === subject.sensor);
+  return { periods: watch.periods, accepted: accepted.map(({ since, until }) => [since, until]) };
 }
 
 /** [since, until] of the reference that was picked on the page, or null. */
@@ -81,7 +91,11 @@ function aboutChanges(stream, feed, ask, pinned) {
     title: sensor ? `${title}, from ${sensor}` : title,
   });
   const compared = matrix(...toCompare(reference, points, judged.answer?.intervals ?? [], pinned));
-  return { history, scores, reference: matrix("The reference", between(reference)), compared };
+  // The rows between a reference's periods need not be healthy.
+  const periods = own ? [own] : watched.watch.periods;
+  const [longest] = periods.toSorted((a, b) => b[1] - b[0] - (a[1] - a[0]));
+  const title = periods.length > 1 ? "The reference's longest period" : "The reference";
+  return { history, scores, reference: matrix(title, between(longest)), compared };
 }
 
 function aboutSpectra(feed, ask) {
@@ -97,23 +111,38 @@ function aboutSpectra(feed, ask) {
   };
 }
 
+let edition = { answer: undefined, text: undefined, number: 0 };
+
+/** A number that changes when the watches' answer does, which is long where a thousand sensors are judged. */
+function editionOf(answer) {
+  if (answer !== edition.answer) {
+    const text = JSON.stringify(answer);
+    edition = { answer, text, number: edition.number + (text === edition.text ? 0 : 1) };
+  }
+  return edition.number;
+}
+
 /** `pinned` is the period of the history's point that is pinned, if any. */
 export function questions(stream, feed, pinned) {
   const { rows, answer: estimate } = feed.latest("estimate");
   // With nothing new, only a moving window or an array's wait can change an answer.
   const moving = (choice.last && !choice.until) || estimate?.waiting_rows;
   const asker = (...more) => {
-    const basis = moving ? null : JSON.stringify([stream.bytes, stream.last_contact, ...more]);
+    const news = [stream.bytes, stream.last_contact, stream.erased_rows, stream.former_names];
+    const basis = moving ? null : JSON.stringify([...news, ...more]);
     return (part, query) => ({ part, query, basis });
   };
   const standardized = choice.view === "correlation";
   const first = {
     estimate: { ...asker()("estimate", [...rowQuery(), ...EXTRAS, ["standardize", standardized]]), standardized },
     watches: stream.state && { part: "watches", query: [], basis: null },
+    erasures: stream.erased_rows > 0 && { part: "erasures", query: [], basis: stream.erased_rows },
   };
   // A window that the estimate's route refuses, the others would refuse too.
   if (!estimate || rows !== chosenRows()) return first;
-  const ask = asker(estimate.n, feed.latest("watches").answer);
+  const ask = asker(estimate.n, editionOf(feed.latest("watches").answer));
   const rest = tabOf(stream) === "spectrum" ? aboutSpectra(feed, ask) : aboutChanges(stream, feed, ask, pinned);
-  return { ...first, ...rest, alerts: stream.state && ask("alerts", windowQuery()) };
+  const hasPeers = stream.kind === "pooled" && stream.sensors >= FEWEST_PEERS;
+  const peers = { part: "peers", query: windowQuery(), basis: Math.floor(performance.now() / PEERS_REST_MS) };
+  return { ...first, ...rest, alerts: stream.state && ask("alerts", windowQuery()), peers: hasPeers && peers };
 }

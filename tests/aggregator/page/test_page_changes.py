@@ -111,6 +111,8 @@ def test_a_fleet_of_wide_sensors_by_touch_and_keyboard(browser, url, client, str
     send_faulty(url, stream, channels, "ill")
     client.watch(stream, (0, 50), "5s", each_sensor=True, silence=0)
     with visit(browser, url, f"stream={stream}", **PHONE) as page:
+        expect(page.locator("#sensor")).to_have_value("ill")
+        page.select_option("#sensor", "")
         expect(page.locator("#causes li").first).to_have_text(re.compile("^ill: c19: mean rose"))
         expect(page.locator("#history-readout")).to_contain_text("the score of ill")
         expect(page.locator("#trio b").nth(1)).to_have_text("Since it changed, from ill")

@@ -95,7 +95,7 @@ def test_eigenvalues_history_and_traffic(browser, url, client, stream):
 
         assert_reads(page.inner_text("#bits"), estimate.bits_per_entry)
         assert_reads(page.inner_text("#saved").removesuffix(" kB"), (4 * 12_000 - sensor["bytes"]) / 1000)
-        _, rows, bits, wire, _, runs = page.locator("#sensors td").all_inner_texts()
+        _, rows, bits, wire, _, runs = page.locator("#sensors td:visible").all_inner_texts()
         assert (rows, bits, runs) == ("3,000", f"{sensor['bits_per_entry']:.2f}", "1")
         assert page.inner_text("#bits-detail") == f"{wire} on the wire" and float(wire) > float(bits)
 

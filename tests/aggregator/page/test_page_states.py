@@ -51,7 +51,10 @@ def test_a_long_list_is_fetched_seldom_while_the_chosen_stream_stays_live(browse
         others = [content["streams"][0] | {"stream": f"other-{number}"} for number in range(6000)]
         route.fulfill(json=content | {"streams": content["streams"] + others})
 
-    with visit(browser, url, prepare=lambda page: page.route(f"{url}/v1/streams", lengthened)) as page:
+    def prepare(page):
+        page.route(f"{url}/v1/streams", lengthened)
+
+    with visit(browser, url, "stream=chosen", prepare=prepare) as page:
         shows_rows(page, 100)
         send(url, "chosen", gaussian(100, 2))
         shows_rows(page, 200)

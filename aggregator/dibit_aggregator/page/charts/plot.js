@@ -2,6 +2,7 @@
 
 import { svg } from "../dom.js";
 import { isoTime, number, scientific } from "../format.js";
+import { offsetAt } from "../zone.js";
 
 const [TOP, RIGHT, BOTTOM] = [8, 8, 20];
 const [HOUR, DAY] = [3600, 86400];
@@ -38,9 +39,12 @@ export function timeAxis(earliest, latest) {
   const ticks = (width) => {
     const rough = (to - from) / (width / 75);
     const step = TIME_STEPS.find((each) => each >= rough) ?? DAY * roundStep(Math.max(rough / DAY, 1));
-    return multiples(step, from, to).map((time) => {
+    const offset = offsetAt(from);
+    return multiples(step, from + offset, to + offset).map((onClock) => {
+      // Long steps keep to the same hours of the day when the clocks change.
+      const time = onClock - (step > HOUR ? offsetAt(onClock - offset) : offset);
       const [day, clock] = isoTime(time).split("T");
-      const isDay = step >= DAY || (step >= HOUR && time % DAY === 0);
+      const isDay = step >= DAY || (step >= HOUR && onClock % DAY === 0);
       return [time, isDay ? day : clock.slice(0, step < 60 ? 8 : 5)];
     });
   };

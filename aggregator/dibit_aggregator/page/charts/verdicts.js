@@ -52,11 +52,12 @@ function scoreLane(axes, intervals, value) {
 }
 
 /** `value` is the text that stands under the scores' name. */
-export function drawVerdicts(node, axes, { reference, intervals, alerts }, value) {
+export function drawVerdicts(node, axes, { periods, accepted, intervals, alerts }, value) {
   const names = { changed: "Alert", silent: "Silent" };
   node.prepend(
     ...alerts.flatMap(({ kind, started, ended }) => stretch(axes, [started, ended ?? Infinity], kind, names[kind])),
-    ...stretch(axes, reference, "reference", "Reference"),
+    ...periods.flatMap((period) => stretch(axes, period, "reference", "Reference")),
+    ...accepted.flatMap((period) => stretch(axes, period, "accepted", "Accepted")),
   );
   node.append(...scoreLane(axes, intervals, value));
 }

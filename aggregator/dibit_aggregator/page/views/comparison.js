@@ -8,6 +8,7 @@ import { counted, fixed, number, period } from "../format.js";
 import { arrange, drawLabels } from "../charts/labels.js";
 import { Pointer, clamp } from "../charts/pointer.js";
 import { drawLegend, drawTiles, picture, placeCursor } from "../charts/tiles.js";
+import { showsLocalTime } from "../zone.js";
 
 // The difference's colours span at least this share of the matrices' range, so that chance stays pale.
 const LEAST_RANGE = 0.25;
@@ -109,7 +110,7 @@ export function showComparison(reference, ...parts) {
   byId("trio").hidden = readout.hidden = !estimates.length;
   if (!estimates.length) return pointer.clear();
 
-  const wanted = [...estimates, choice.view, isLog("map"), darkTheme.matches];
+  const wanted = [...estimates, choice.view, isLog("map"), darkTheme.matches, showsLocalTime()];
   if (wanted.every((each, index) => each === painted[index])) return;
   painted = wanted;
   const matrix = choice.view === "correlation" ? "correlation" : covarianceName(estimates[0]);

@@ -160,6 +160,7 @@ function draw() {
   const plot = choice.series === "channels" ? plotChannels : plotLines;
   const [meaning, key] = plot(frameOfPoints(), pointed, worst);
   if (judged.reference) drawVerdicts(node, axes, judged, scoreText(worst));
+  node.prepend(...judged.erasures.flatMap(({ since, until }) => stretch(axes, [since, until], "erased", "")));
   if (pointed) node.append(markAt({ ...axes, top: 0 }, middle(pointed)));
 
   const whose = judged.scores?.sensor && !choice.sensor ? `, and the score of ${judged.scores.sensor}` : "";

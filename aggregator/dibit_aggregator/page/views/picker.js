@@ -1,8 +1,9 @@
 // Choosing the rows: a window of time, and in a pooled stream one sensor.
 
-import { ALL_TIME, choice, choose, onChoice } from "../choice.js";
-import { byId, setOptions } from "../dom.js";
-import { isoTime } from "../format.js";
+import { ALL_TIME, choice, choose, onChoice, onlySensor } from "../choice.js";
+import { byId, setOptions, setText } from "../dom.js";
+import { isoTime, utcTime } from "../format.js";
+import { onZone, typedTime, zoneName } from "../zone.js";
 
 const [preset, other, range, since, until] = ["window", "other-window", "range", "since", "until"].map(byId);
 
@@ -13,7 +14,7 @@ let shownWindow;
 const wholeSeconds = ([earliest, latest]) => [isoTime(Math.floor(earliest)), isoTime(Math.ceil(latest))];
 
 function chooseRange(times) {
-  const [first, last] = times.map((time) => time && `${time}Z`);
+  const [first, last] = times.map((time) => time && utcTime(typedTime(time)));
   choose({ ...ALL_TIME, since: first, until: last });
 }
 
@@ -35,9 +36,10 @@ function fieldValue(text) {
 
 function showWindow() {
   // Only a new window touches the fields, which somebody may be typing in.
-  const window = JSON.stringify([choice.stream, choice.last, choice.since, choice.until]);
+  const window = JSON.stringify([choice.stream, choice.last, choice.since, choice.until, zoneName()]);
   if (window === shownWindow) return;
   shownWindow = window;
+  setText(byId("range-zone"), zoneName());
   range.hidden = !(choice.since || choice.until);
   other.hidden = !choice.last || [...preset.options].some((each) => each !== other && each.value === choice.last);
   other.value = choice.last;
@@ -63,6 +65,7 @@ range.addEventListener("submit", (event) => {
   event.preventDefault();
   chooseRange([since.value, until.value]);
 });
-byId("sensor").addEventListener("change", ({ target }) => choose({ sensor: target.value }));
+byId("sensor").addEventListener("change", ({ target }) => choose(onlySensor(target.value)));
 onChoice(showWindow);
+onZone(showWindow);
 showWindow();

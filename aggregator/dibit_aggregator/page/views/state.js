@@ -1,38 +1,56 @@
 // How the stream is doing, in a word and its causes: by its watches, or by a reference picked on the page.
 
 import { base } from "../api.js";
-import { NO_REFERENCE, choice, choose } from "../choice.js";
+import { NO_REFERENCE, choice, choose, linkToSensor } from "../choice.js";
 import { byId, html, reconcile, setText, showText } from "../dom.js";
-import { count, counted, duration, firstCause, moment, number, shellWord } from "../format.js";
+import { count, counted, firstCause, inZone, moment, roundDuration, shellWord } from "../format.js";
+import { STATE_NAMES, isWrong, shortScore, worstFirst } from "../lists/standing.js";
 
-export const STATE_NAMES = {
-  changed: "Changed",
-  silent: "Silent",
-  pending: "Changing",
-  unknown: "Unknown",
-  healthy: "Healthy",
-};
 const MOST_CAUSES = 3;
+const MOST_SENSORS = 8;
 const DAY = 86400;
 
-const scoreText = (score) => score !== null && `score ${number(score, score < 10 ? 2 : 3)}, where 1 is the limit`;
+const scoreText = (score) => score !== null && `score ${shortScore(score)}, where 1 is the limit`;
 
 /** The stream's state is its gravest watch's. A chosen sensor that is judged by itself has its own. */
-function byWatch(stream, { watched, alerts }) {
-  const { state, score, causes } = choice.sensor && watched?.subject.sensor ? watched.subject : stream;
-  const firing = alerts.find((alert) => alert.state === "firing" && alert.kind === state);
-  const judgedUntil = watched?.subject.stop;
+function byWatch(stream, { watched, alerts, now }, sensor) {
+  const { watch, subject } = watched ?? {};
+  if (sensor?.retired) {
+    const causes = ["Nothing is expected of it until it sends new rows."];
+    return { state: "retired", title: "Retired", facts: [`since ${moment(sensor.retired)}`], causes };
+  }
+  const { state, causes } = choice.sensor && subject?.sensor ? subject : (watch ?? stream);
+  const { score } = subject ?? stream;
+  const isOwn = (alert) => alert.watch === watch?.name && (!subject.sensor || alert.sensor === subject.sensor);
+  const firing = alerts.find((alert) => alert.state === "firing" && alert.kind === state && isOwn(alert));
   return {
     state,
     title: STATE_NAMES[state],
     facts: [
-      firing ? `since ${moment(firing.started)}` : judgedUntil && `as of ${moment(judgedUntil)}`,
+      choice.sensor && !subject?.sensor && "of the stream, not of this sensor alone",
+      firing ? `since ${moment(firing.started)}` : subject?.stop && `as of ${moment(subject.stop)}`,
       state === "pending" && "no alert yet",
-      scoreText(score),
-      watched && `judged every ${duration(watched.watch.every).replace(".0 ", " ")}`,
+      scoreText(score) || (state === "changed" && "no score"),
+      watch && `judged every ${roundDuration(watch.every)}`,
+      watch?.muted_until && `muted for ${roundDuration(Math.max(watch.muted_until - now, 1))}`,
     ],
-    causes: causes.length ? causes : ["The latest interval is like the reference."],
+    causes: causes.length || state !== "healthy" ? causes : ["The latest interval is like the reference."],
   };
+}
+
+/** Links to the sensors that something is wrong with, other than the one on show. */
+function showOthers(stream, sensors) {
+  const isOther = ({ sensor, state, retired }) => state && isWrong(state) && !retired && sensor !== choice.sensor;
+  const wrong = stream.kind === "pooled" && stream.sensors > 1 ? sensors.filter(isOther).sort(worstFirst) : [];
+  const create = ({ sensor }) => html("a", {}, html("i", { class: "dot" }), html("bdi", {}, sensor));
+  reconcile(byId("other-links"), wrong.slice(0, MOST_SENSORS), ({ sensor }) => sensor, create, (link, each) => {
+    link.href = linkToSensor(each.sensor);
+    link.dataset.state = each.state;
+    link.title = [STATE_NAMES[each.state], ...each.causes].join("\n");
+  });
+  byId("others").hidden = !wrong.length;
+  setText(byId("others-lead"), choice.sensor ? "Other sensors:" : "Sensors:");
+  showText(byId("others-rest"), wrong.length > MOST_SENSORS && `and ${count(wrong.length - MOST_SENSORS)} more`);
 }
 
 function byReference(stream, { reference, scores, intervals, problem }) {
@@ -72,19 +90,21 @@ function unwatched(tab) {
   return { state: "none", title: "Not watched", causes: [hint] };
 }
 
-export function showState(stream, judged, tab) {
+export function showState(stream, judged, tab, sensors) {
   const tried = judged.own && tab === "overview" && byReference(stream, judged);
   // A reference that is tried on the page never hides an alert.
-  const shown = stream.state ? byWatch(stream, judged) : tried || unwatched(tab);
+  const chosen = sensors.find(({ sensor }) => sensor === choice.sensor);
+  const shown = stream.state ? byWatch(stream, judged, chosen) : tried || unwatched(tab);
   const { state, title, facts = [], causes } = shown;
   byId("state").dataset.state = state;
   setText(byId("state-title"), title);
   setText(byId("state-facts"), facts.filter(Boolean).join(" · "));
   const rest = causes.length - MOST_CAUSES;
-  const items = [...causes.slice(0, MOST_CAUSES), ...(rest > 0 ? [`and ${count(rest)} more`] : [])];
+  const items = [...causes.slice(0, MOST_CAUSES).map(inZone), ...(rest > 0 ? [`and ${count(rest)} more`] : [])];
   reconcile(byId("causes"), [...new Set(items)], String, (text) => html("li", {}, text));
   const aside = tried && `By the stretch picked here: ${tried.title.toLowerCase()}. ${firstCause(tried.causes)}`;
   showText(byId("trial"), stream.state && aside);
+  showOthers(stream, sensors);
   byId("unrefer").hidden = !tried;
   byId("keep").hidden = !tried?.command;
   setText(byId("watch-command"), tried?.command ?? "");

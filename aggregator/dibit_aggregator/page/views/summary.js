@@ -2,7 +2,7 @@
 
 import { choice } from "../choice.js";
 import { byId, setText } from "../dom.js";
-import { bytes, count, counted, duration, fixed, number, percent, period } from "../format.js";
+import { bytes, count, counted, duration, fixed, listing, number, percent, period } from "../format.js";
 
 const FLOAT32_BYTES = 4;
 
@@ -23,7 +23,8 @@ function showTraffic({ entries, bytes: sent, bits_per_entry: bits, wire_bits_per
 }
 
 export function showSummary(stream, sensors, estimate) {
-  setText(byId("name"), stream.stream);
+  setText(byId("name"), choice.sensor ? `${stream.stream} / ${choice.sensor}` : stream.stream);
+  const renamed = Object.entries(stream.former_names).map(([former, present]) => `${present} (was ${former})`);
   const facts = [
     stream.kind === "array" ? "Array" : "Pooled",
     `${stream.scheme} scheme`,
@@ -31,6 +32,7 @@ export function showSummary(stream, sensors, estimate) {
     counted(stream.sensors, "sensor"),
     stream.sample_rate && `${number(stream.sample_rate, 6)} Hz`,
     estimate && !estimate.centred && "mean not subtracted",
+    listing(renamed, 3),
   ];
   setText(byId("kind"), facts.filter(Boolean).join(" · "));
   const whose = choice.sensor ? `from ${choice.sensor}` : "from all sensors";

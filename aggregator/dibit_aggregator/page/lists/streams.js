@@ -1,18 +1,20 @@
-// The list of streams, and what stands in for it while there are none.
+// The list of streams beside the chosen one, the worst first, and what stands in for it while there are none.
 
 import { base, hasToken } from "../api.js";
 import { choice, linkToStream } from "../choice.js";
 import { byId, html, reconcile, setText, showText } from "../dom.js";
 import { count, counted, shellWord } from "../format.js";
-import { presence } from "./sensors.js";
-import { STATE_NAMES } from "./state.js";
+import { SteadyOrder } from "./order.js";
+import { STATE_NAMES, byName, gravity, standingOf } from "./standing.js";
 
 const FILTER_FROM = 10;
 const MOST_LISTED = 200;
 
 const filter = byId("stream-filter");
+const order = new SteadyOrder(byId("streams"), ({ stream }) => stream);
 
 let listing = { streams: [] };
+let drawnFor = null;
 let revealed = null;
 
 const createItem = ({ stream }) =>
@@ -20,12 +22,11 @@ const createItem = ({ stream }) =>
 
 function updateItem(item, stream) {
   const anchor = item.firstChild;
-  const heard = presence(stream, listing.now);
-  const state = stream.state ?? heard;
+  const { state } = stream;
   anchor.href = linkToStream(stream.stream);
   anchor.setAttribute("aria-current", stream.stream === choice.stream);
   anchor.dataset.state = state;
-  const word = state === "live" ? counted(stream.sensors, "sensor") : (STATE_NAMES[state]?.toLowerCase() ?? state);
+  const word = state === "live" ? counted(stream.sensors, "sensor") : STATE_NAMES[state].toLowerCase();
   setText(anchor.lastChild, `${counted(stream.channels.length / (stream.complex ? 2 : 1), "channel")} · ${word}`);
 }
 
@@ -43,7 +44,12 @@ function revealChosen() {
 function draw() {
   filter.hidden = listing.streams.length < FILTER_FROM;
   const wanted = filter.hidden ? "" : filter.value.toLowerCase();
-  const found = listing.streams.filter(({ stream }) => stream.toLowerCase().includes(wanted));
+  // Not by score, which would move the healthy ones about at every interval.
+  const sorted = listing.streams
+    .filter(({ stream }) => stream.toLowerCase().includes(wanted))
+    .map((stream) => ({ ...stream, ...standingOf(stream, listing.now) }))
+    .sort((a, b) => gravity(a.state) - gravity(b.state) || byName(a.stream, b.stream));
+  const found = order.arrange(sorted);
   const listed = found.filter(({ stream }, index) => index < MOST_LISTED || stream === choice.stream);
   reconcile(byId("streams"), listed, ({ stream }) => stream, createItem, updateItem);
   revealChosen();
@@ -64,9 +70,14 @@ function drawAbsence() {
 }
 
 export function showStreams(next) {
+  const isNew = next !== listing || location.hash !== drawnFor;
   listing = next ?? { streams: [] };
-  draw();
+  drawnFor = location.hash;
+  if (isNew && choice.stream) draw();
   drawAbsence();
 }
 
-filter.addEventListener("input", draw);
+filter.addEventListener("input", () => {
+  order.release();
+  draw();
+});
