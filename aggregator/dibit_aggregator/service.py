@@ -117,9 +117,10 @@ class Service:
             yield connection, catalog.require(connection, name)
 
     @contextmanager
-    def judged(self, name: str) -> Iterator[tuple[Connection, catalog.Stream]]:
-        """As `folded`, and the stream's watches have judged what they can of it."""
-        self.watcher.catch_up(name)
+    def judged(self, name: str, catch_up: bool = True) -> Iterator[tuple[Connection, catalog.Stream]]:
+        """As `folded`, and the stream's watches have judged what they can of it, unless told not to."""
+        if catch_up:
+            self.watcher.catch_up(name)
         with self.db.read() as connection:
             yield connection, catalog.require(connection, name)
 

@@ -35,6 +35,9 @@ from dibit_protocol.time_text import parse_seconds, parse_width, parse_zone
 router = new_router()
 
 Firing = Annotated[bool, Query(description="Only those that fire.")]
+CatchUp = Annotated[
+    bool, Query(description="First judge the rows that have come. Without that, it is cheaper to poll.")
+]
 _Width = Annotated[int, BeforeValidator(parse_width, json_schema_input_type=str | float)]
 _Seconds = Annotated[float, Field(ge=0), BeforeValidator(parse_seconds, json_schema_input_type=str | float)]
 _MuteLength = Annotated[
@@ -213,20 +216,25 @@ def delete_watch(request: Request, stream: PathName, name: PathName) -> Response
 
 @router.get("/streams/{stream}/watches/{name}/scores", response_model=documented(Changes))
 def get_scores(
-    request: Request, stream: PathName, name: PathName, window: Chosen, sensor: OneSensor = None
+    request: Request,
+    stream: PathName,
+    name: PathName,
+    window: Chosen,
+    sensor: OneSensor = None,
+    catch_up: CatchUp = True,
 ) -> Response:
     """The intervals that the watch has judged."""
     service = enter(request, "read", stream)
-    with service.judged(stream) as (connection, found):
+    with service.judged(stream, catch_up) as (connection, found):
         return reply(
             request, reports.history(connection, found, name, window, sensor, service.watcher.behind)
         )
 
 
 @router.get("/streams/{stream}/watches", response_model=documented(Watches))
-def list_watches(request: Request, stream: PathName) -> Response:
+def list_watches(request: Request, stream: PathName, catch_up: CatchUp = True) -> Response:
     service = enter(request, "read", stream)
-    with service.judged(stream) as (connection, _):
+    with service.judged(stream, catch_up) as (connection, _):
         return reply(request, Watches(_describe(request, service, connection, stream)))
 
 
@@ -258,9 +266,11 @@ def list_receivers(request: Request) -> Response:
 
 
 @router.get("/streams/{stream}/alerts", response_model=documented(Alerts))
-def list_alerts(request: Request, stream: PathName, window: Chosen, firing: Firing = False) -> Response:
+def list_alerts(
+    request: Request, stream: PathName, window: Chosen, firing: Firing = False, catch_up: CatchUp = True
+) -> Response:
     """Those that reach into the window, oldest first."""
-    with enter(request, "read", stream).judged(stream) as (connection, _):
+    with enter(request, "read", stream).judged(stream, catch_up) as (connection, _):
         return reply(request, Alerts(reports.list_alerts(connection, stream, window, firing)))
 
 

@@ -10,6 +10,8 @@ const MOST_CHANNELS_IN_DETAIL = 64;
 const FEWEST_PEERS = 5;
 // Comparing peers reads every sensor, so it isn't done for each frame that arrives.
 const PEERS_REST_MS = 15_000;
+// The aggregator keeps its watches up to date by itself. Asking it to would visit every sensor at every poll.
+const AS_JUDGED = ["catch_up", false];
 const EXTRAS = [["include", "correlation"], ["include", "components"], ["components", 0]];
 
 export const tabOf = (stream) => (stream?.segment ? choice.tab : "overview");
@@ -81,6 +83,7 @@ function aboutChanges(stream, feed, ask, pinned) {
     : ask(`watches/${encodeURIComponent(watched.watch.name)}/scores`, [
         ...windowQuery(),
         ...sensorQuery(watched.subject.sensor),
+        AS_JUDGED,
       ]);
   const judged = feed.exact("scores", scores);
   if (!judged.question) return { history, scores };
@@ -135,7 +138,7 @@ export function questions(stream, feed, pinned) {
   const standardized = choice.view === "correlation";
   const first = {
     estimate: { ...asker()("estimate", [...rowQuery(), ...EXTRAS, ["standardize", standardized]]), standardized },
-    watches: stream.state && { part: "watches", query: [], basis: null },
+    watches: stream.state && { part: "watches", query: [AS_JUDGED], basis: null },
     erasures: stream.erased_rows > 0 && { part: "erasures", query: [], basis: stream.erased_rows },
   };
   // A window that the estimate's route refuses, the others would refuse too.
@@ -144,5 +147,6 @@ export function questions(stream, feed, pinned) {
   const rest = tabOf(stream) === "spectrum" ? aboutSpectra(feed, ask) : aboutChanges(stream, feed, ask, pinned);
   const hasPeers = stream.kind === "pooled" && stream.sensors >= FEWEST_PEERS;
   const peers = { part: "peers", query: windowQuery(), basis: Math.floor(performance.now() / PEERS_REST_MS) };
-  return { ...first, ...rest, alerts: stream.state && ask("alerts", windowQuery()), peers: hasPeers && peers };
+  const alerts = stream.state && ask("alerts", [...windowQuery(), AS_JUDGED]);
+  return { ...first, ...rest, alerts, peers: hasPeers && peers };
 }

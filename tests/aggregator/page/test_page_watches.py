@@ -132,3 +132,21 @@ def test_erased_renamed_retired_and_dismissed(browser, url, client, stream):
         page.click("text=Show 1 dismissed banner")
         expect(silent).to_be_visible()
         page.unroute_all(behavior="ignoreErrors")
+
+
+def test_an_alert_arrives_while_the_page_is_open_with_the_watchs_warning(browser, url, client, stream):
+    rows, times = gaussian(3000, 3), np.arange(3000) / 20
+    rows[2400:, -1] += 6
+    send(url, stream, rows[:2400], times=times[:2400], max_delay=900)
+    client.watch(stream, (0, 100), "5s", silence=0)
+    with visit(browser, url, f"stream={stream}") as page:
+        expect(page.locator("#state-title")).to_have_text("Healthy")
+        expect(page.locator("#banners")).to_contain_text("Alerts can be 15 min")
+        send(url, stream, rows[2400:], times=times[2400:], seed=2)
+        expect(page.locator("#state-facts")).to_contain_text("since 1970-01-01 00:02:00 UTC · score")
+        expect(page.locator("#history .stretch.changed")).to_have_count(1)
+
+        # Too few rows to score, which doesn't end the alert.
+        send(url, stream, rows[-4:], times=[151, 156, 161, 166], seed=3)
+        expect(page.locator("#state-facts")).to_contain_text("no score")
+        expect(page.locator("#state-title")).to_have_text("Changed")
