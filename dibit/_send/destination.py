@@ -2,25 +2,30 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.messages import RUN_ID_BYTES
 from dibit_protocol.time_text import parse_duration
-from dibit_protocol.values import printable
+from dibit_protocol.values import Flags, printable
 from dibit_sensor.delivery.connection import Connection, stream_path
 from dibit_sensor.delivery.retrying import persistently
-from dibit_sensor.recordings import ReadOptions, Recording
+from dibit_sensor.recordings import Chunk, ReadOptions, Recording
 from dibit_sensor.sensor import Sensor
 
 # Each sensor has a thread and a connection.
 MAX_SENSORS = 200
 # Jitter and gaps blur the rate that a file's first rows show. A spectrum warns of a smaller difference.
 _RATE_TOLERANCE = 0.1
+
+Label: TypeAlias = str | None
+"""What a row has in --sensor-column, or None without that flag."""
 
 
 @dataclass
@@ -51,12 +56,13 @@ class Destination:
         """The sensor of a label. With --sensor, the labels of two files can be told apart."""
         return printable(".".join(filter(None, (self.name, label))))[:100].strip() or "unlabelled"
 
-    def declare(self, recording: Recording) -> None:
+    def declare(self, recording: Recording, channels: list[str] | None = None) -> None:
         """Make the stream ahead of its sensors, if more is asked of it than they can say."""
         if self.resolution is None and self.segment is None:
             return
         from dibit.client import Client
 
+        channels = channels or recording.channels
         asked = {"resolution": self.resolution and parse_duration(self.resolution), "segment": self.segment}
         stream = self.ask() or {}
         if all(value in (None, stream.get(name)) for name, value in asked.items()):
@@ -65,14 +71,14 @@ class Destination:
             if stream.get("kind") == "array":
                 owners = self._owners(stream)
                 former = stream.get("former_names", {})
-                channels = {former.get(name, name) for name in recording.channels}
+                present = {former.get(name, name) for name in channels}
                 # A file whose channels no sensor owns is about to be refused, and must change nothing.
-                if any(channels <= set(owned) for owned in owners.values()):
+                if any(present <= set(owned) for owned in owners.values()):
                     client.create_array(self.stream, owners, resolution=self.resolution, segment=self.segment)
                 return
             client.create_stream(
                 self.stream,
-                recording.channels,
+                channels,
                 scheme=self.settings.get("scheme", "adaptive"),
                 sample_rate=stream.get("sample_rate") or (self._rate(recording) if self.segment else None),
                 resolution=self.resolution,
@@ -97,13 +103,28 @@ class Destination:
             ) from None
         return {each["sensor"]: each["channels"] for each in listed["sensors"]}
 
-    def has_rows_from(self, sensor: str) -> bool:
-        """False also where the token may not read it."""
+    def spool_for(self, label: Label) -> Path | None:
+        if not (spool := self.settings.get("spool")):
+            return None
+        return Path(spool) if label is None else Path(spool, identity(hashlib.sha256(), label).hex())
+
+    def empty_spools(self, labels: Iterable[Label]) -> None:
+        """Deliver what an earlier command left, so that the aggregator knows how far each run has come."""
+        names = ("token", "ca", "close_timeout", "request_timeout")
+        settings = {name: self.settings[name] for name in names if name in self.settings}
+        for spool in filter(None, map(self.spool_for, labels)):
+            # The sensor that sends rows meets the same refusal, and reports it.
+            with suppress(RefusedError):
+                if spool.exists():
+                    Sensor(self.url, self.stream, ["none"], spool=spool, **settings).close()
+
+    def rows_from(self, sensor: str) -> int:
+        """0 also where the token may not read it."""
         try:
             listed = self.ask("/sensors") or {"sensors": []}
         except RefusedError:
-            return False
-        return any(each["sensor"] == sensor and each["rows"] for each in listed["sensors"])
+            return 0
+        return sum(each["rows"] for each in listed["sensors"] if each["sensor"] == sensor)
 
     def check_rate(self, recording: Recording) -> None:
         """Refuse a recording whose rows the stream's spectra would take for those of another rate."""
@@ -131,13 +152,14 @@ class Destination:
         )
         return rate
 
-    def ask(self, rest: str = "") -> dict[str, Any] | None:
+    def ask(self, rest: str = "", **query: str) -> dict[str, Any] | None:
         """The answer at the stream's path plus `rest`, or None for a 404. Retries for `close_timeout`."""
         patience = self.settings.get("close_timeout", 30.0)
         token, ca, timeout = (self.settings.get(name) for name in ("token", "ca", "request_timeout"))
         with closing(Connection(self.url, token, ca=ca, timeout=timeout or 60)) as link:
+            path = stream_path(self.stream, rest)
             try:
-                return persistently(lambda: link.request("GET", stream_path(self.stream, rest)), patience)
+                return persistently(lambda: link.request("GET", path, params=query), patience)
             except RefusedError as error:
                 if error.status == 404:
                     return None
@@ -150,13 +172,24 @@ def identity(digest: "hashlib._Hash", *choices: object) -> bytes:
     return digest.digest()[:RUN_ID_BYTES]
 
 
+def run_of_label(run: bytes, label: Label) -> bytes:
+    return run if label is None else identity(hashlib.sha256(run), label)
+
+
 class Sensors(ExitStack):
     """A recording's sensors by label, each opened when it is first needed. With a `run`, they carry it on."""
 
     def __init__(
-        self, to: Destination, recording: Recording, name: str | None, run: bytes | None, **settings: Any
+        self,
+        to: Destination,
+        recording: Recording,
+        name: str | None,
+        run: bytes | None,
+        channels: list[str] | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
+        self._channels = channels or recording.channels
         self._to = to
         self._recording = recording
         self._name = name
@@ -182,22 +215,27 @@ class Sensors(ExitStack):
     def __getitem__(self, label: str | None) -> Sensor:
         return self._sensor(label)
 
+    def add(self, label: Label, first: int, chunk: Chunk, kept: Flags) -> None:
+        """Take the `kept` rows of a chunk that begins at the sensor's row `first`, each under its number."""
+        sensor = self._sensor(label)
+        edges = np.flatnonzero(np.diff(kept, prepend=False, append=False)).tolist()
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            number = self._settings.get("first_row", 0) + first + start
+            # With a sample rate, the rows' times give them their numbers.
+            if not self._settings.get("sample_rate") and number > sensor.next_row:
+                sensor.skip_to(number)
+            sensor.add_many(chunk.rows[start:stop], None if chunk.times is None else chunk.times[start:stop])
+
     def _sensor(self, label: str | None) -> Sensor:
         if label not in self._open:
             check_sensors(len(self._open) + 1)
             if not self._open:
-                self._to.declare(self._recording)
-            name = self._name
-            run = self._run
-            settings = self._settings
-            if label is not None:
-                name = self._to.name_for(label)
-                run = run and identity(hashlib.sha256(run), label)
-                if spool := settings.get("spool"):
-                    settings = settings | {"spool": Path(spool, identity(hashlib.sha256(), label).hex())}
-            sensor = Sensor(self._to.url, self._to.stream, self._recording.channels, name, **settings)
+                self._to.declare(self._recording, self._channels)
+            name = self._name if label is None else self._to.name_for(label)
+            settings: dict[str, Any] = self._settings | {"spool": self._to.spool_for(label)}
+            sensor = Sensor(self._to.url, self._to.stream, self._channels, name, **settings)
             self._open[label] = self.enter_context(sensor)
-            self.earlier[label] = sensor.resume(run) if run else 0
+            self.earlier[label] = sensor.resume(run_of_label(self._run, label)) if self._run else 0
         return self._open[label]
 
 

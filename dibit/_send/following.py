@@ -13,7 +13,7 @@ marks place a rewritten file just as well, as long as it still has their rows.
 import hashlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -22,8 +22,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from dibit._send import overlap, rotation
-from dibit._send.destination import Destination, Sensors, identity
+from dibit._send import overlap, rotation, runs
+from dibit._send.contents import extents_of
+from dibit._send.destination import Destination, Label, Sensors, identity
 from dibit._send.known import History, Known, Seen
 from dibit._send.overlap import Marks, marks_of
 from dibit._send.row_times import RELATIVE
@@ -166,6 +167,8 @@ class Follower:
                 known = self._add(tail, recording, first[1])
             elif not known.matches(tail.fingerprint()):
                 raise Truncated
+            if known.reading < runs.READING:
+                self._take_over(tail, recording, known)
             try:
                 self._send_parts(tail, recording, known, chain([first], parts))
                 known.finished = True
@@ -177,6 +180,23 @@ class Follower:
                 known.ends_midway = tail.unended is not None
                 known.latest_heading = recording.latest_heading
                 self._history.save()
+
+    def _take_over(self, tail: Tail, recording: Recording, known: Known) -> None:
+        """Give the file today's run, which begins where that of an earlier release has ended."""
+
+        def parts() -> Iterator[tuple[Label, Chunk]]:
+            # Sending meets the same fault, after the rows before it.
+            with suppress(RecordingError), self._open(tail.again(), known) as again:
+                yield from again.parts()
+
+        key = bytes.fromhex(known.run)
+        counts = {label: extent.rows for label, extent in extents_of(parts()).items()}
+        self._to.empty_spools(counts)
+        rows = runs.Rows(recording.name, counts, parts, bool(recording.time_column), recording.pivoted, True)
+        run, carried = runs.start(self._to, key, rows)
+        known.run = run.hex()
+        known.reading = runs.READING
+        known.carried = {label or "": count for label, count in carried.items()}
 
     def _send_parts(
         self, tail: Tail, recording: Recording, known: Known, parts: Iterable[tuple[str | None, Chunk]]
@@ -195,16 +215,13 @@ class Follower:
                     self._history.save(synced=False)
                 is_first = label not in sensors.earlier
                 sensor = sensors[label]
-                if is_first and (counted := sensors.counted(label)):
+                carried = known.carried.get(key, 0)
+                counted = sensors.counted(label) + carried
+                if is_first and counted:
                     self._to.tell(f"Carrying on after {counted:,} rows that are already there.")
                 elif is_first and self._has_no_past and len(self._history.files) == 1:
                     self._warn_of_earlier_rows(sensor.name)
-                # With a sample rate, the rows' times give them their numbers.
-                if is_first and start > 0 and not self._to.settings.get("sample_rate"):
-                    sensor.skip_to(sensor.next_row + start)
-                ours = slice(max(-start, 0), None)
-                if len(chunk.rows[ours]):
-                    sensor.add_many(chunk.rows[ours], None if chunk.times is None else chunk.times[ours])
+                sensors.add(label, start, chunk, np.arange(start, numbers[key]) >= carried)
                 self._progress("Following", None)
 
     def _note(self, tail: Tail, recording: Recording, known: Known) -> None:
@@ -217,7 +234,7 @@ class Follower:
         known.latest_heading = recording.latest_heading
 
     def _warn_of_earlier_rows(self, sensor: str) -> None:
-        if self._to.has_rows_from(sensor):
+        if self._to.rows_from(sensor):
             self._has_no_past = False
             log.warning(
                 '"%s" has rows from "%s" already, and %s is not known to be their file. Any of them that it '
@@ -244,11 +261,13 @@ class Follower:
             begins_midway=tail.begins_midway,
         )
         if last := self._history.last:
+            known.run = runs.todays(bytes.fromhex(known.run)).hex()
+            known.reading = runs.READING
             self._place(known, last, self._contents(tail), recording)
         else:
             # The file may have been sent as it is now, without --follow.
             whole = identity(recording.digest(), *self._to.choices(recording.channels, self._options))
-            if self._to.ask(f"/runs/{whole.hex()}"):
+            if runs.is_begun(self._to, whole, [None]):
                 known.run = whole.hex()
         self._history.add(known)
         return known
@@ -283,7 +302,7 @@ class Follower:
                     label = key if self._options.sensor_column else None
                     known.offsets[key] = min(last.seen[key].end - rows - sensors.counted(label), 0)
         else:
-            known.run, known.seen = last.run, last.seen
+            known.run, known.seen, known.carried = last.run, last.seen, last.carried
             known.offsets = {key: seen.end - repeats.get(key, 0) for key, seen in last.seen.items()}
         for key, marks in contents.marks.items():
             start = known.offsets.get(key, 0)

@@ -61,6 +61,10 @@ class Known:
     # The number in the run of each sensor's first row in this file. Rows below 0 belong to an earlier run.
     offsets: dict[str, int] = field(default_factory=dict)
     seen: dict[str, Seen] = field(default_factory=dict)
+    # With 1, `run` is still the file's key, which an earlier release may have used as its run's id.
+    reading: int = 1
+    # The rows of each sensor that are numbered below this are in that release's run.
+    carried: dict[str, int] = field(default_factory=dict)
 
     def matches(self, head: bytes) -> bool:
         return hashlib.sha256(head[: self.size]).hexdigest() == self.digest

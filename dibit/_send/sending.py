@@ -1,19 +1,26 @@
 """Sends a recording, so that running the same command again counts nothing twice."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dibit._send.destination import Destination, Sensors, check_sensors, identity
+import numpy as np
+
+from dibit._send import runs
+from dibit._send.contents import Extent, Fingerprint, arranged, extents_of, part_of
+from dibit._send.destination import Destination, Label, Sensors, check_sensors, identity
+from dibit._send.receipts import Receipt, Receipts
 from dibit._send.row_times import Timeline
 from dibit_protocol.errors import UndeliveredError, UnreachableError
-from dibit_protocol.values import printable
+from dibit_protocol.values import Flags, Indices, printable
 from dibit_sensor.recordings import Chunk, ReadOptions, Recording, open_recording
 
 Progress = Callable[[str, float | None], None]
 """Told the step under way, and the share of it that is done if that is known."""
+
+ERASED = "Rows that have been erased since are not sent again, unless you pass --refill."
 
 
 class Sent(NamedTuple):
@@ -56,49 +63,147 @@ def send(
             return send_once(to, recording, progress)
         # All is read once before anything is sent. A file mended after a bad cell is another file, and the
         # rows ahead of that cell would be counted twice.
-        counts: Counter[str | None] = Counter()
-        for label, chunk in _watched(recording, "Checking", progress):
-            counts[label] += len(chunk.rows)
+        extents = extents_of(_watched(recording, "Checking", progress))
         opened(recording)
-        check_sensors(len(counts))
-        run = identity(recording.digest(), *to.choices(recording.channels, options))
-        with _kept_in(source, counts.total()):
+        check_sensors(len(extents))
+        with kept_in(source, sum(extent.rows for extent in extents.values())):
             to.check_rate(recording)
-            name = default_name(source) if name is None else name
-            return _send_file(to, recording, name, run, counts, progress)
+            return _send_file(to, recording, options, source, extents, progress)
+
+
+def keys_of(to: Destination, recording: Recording, content: Fingerprint, options: ReadOptions) -> list[bytes]:
+    """A file's key, which is the same whether it is packed or not, and the one that the releases gave it."""
+    digests = [content.hash.copy()] if recording.gzipped else []
+    choices = to.choices(recording.channels, options)
+    return [identity(digest, *choices) for digest in [*digests, recording.digest()]]
 
 
 def _send_file(
     to: Destination,
     recording: Recording,
-    name: str,
-    run: bytes,
-    counts: Counter[str | None],
+    options: ReadOptions,
+    source: str,
+    extents: dict[Label, Extent],
     progress: Progress,
 ) -> Sent:
+    counts = {label: extent.rows for label, extent in extents.items()}
+    content = Fingerprint(recording.content())
+    receipts = Receipts(to, options)
+    keys = keys_of(to, recording, content, options)
+    # Among several files, one that has grown stays in the run that it began.
+    grown = [
+        bytes.fromhex(each.key)
+        for each in receipts.by_key.values()
+        if each.digest == content.digest and sorted(each.channels) == sorted(recording.channels)
+    ]
+    to.empty_spools(counts)
+    key = next((key for key in dict.fromkeys(keys + grown) if runs.is_begun(to, key, counts)), keys[0])
+    rows = runs.Rows(recording.name, counts, recording.parts, bool(recording.time_column), recording.pivoted)
+    run, carried = runs.start(to, key, rows)
+    name = default_name(source) if to.name is None else to.name
+    if None in counts and (begun := runs.states(to, run, counts)):
+        name = begun[None].sensor
+    receipt = Receipt(
+        key.hex(),
+        source,
+        name,
+        recording.channels,
+        content.size,
+        content.digest,
+        content.anchors[-1],
+        extents,
+    )
+    is_known = key.hex() in receipts.by_key
+    if not is_known:
+        receipts.save(receipt)
+    omitted = {label: Omitted(carried.get(label, 0)) for label in counts}
+    sent = deliver(to, recording, Delivery(key, run, name, recording.channels, counts, omitted), progress)
+    if not is_known:
+        receipts.save(replace(receipt, finished=True), synced=False)
+    if sent.earlier and (to.ask() or {}).get("erased_rows"):
+        to.tell(ERASED)
+    return sent
+
+
+@dataclass
+class Omitted:
+    """A sensor's rows in a file that are counted by way of another run: the `first`, and `others`."""
+
+    first: int = 0
+    others: Indices = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+
+    def add(self, numbers: Indices) -> None:
+        self.others = np.union1d(self.others, numbers)
+
+    def count(self, start: int, stop: int) -> int:
+        """How many of the rows with these numbers are omitted."""
+        middle = min(max(start, self.first), stop)
+        low, high = np.searchsorted(self.others, [middle, stop])
+        return middle - start + int(high - low)
+
+    def kept(self, start: int, stop: int) -> Flags:
+        kept = np.arange(start, stop) >= self.first
+        low, high = np.searchsorted(self.others, [start, stop])
+        kept[self.others[low:high] - start] = False
+        return kept
+
+
+class Delivery(NamedTuple):
+    """A file's rows on their way. `own` has the names of its channels in the stream, if they differ."""
+
+    key: bytes
+    run: bytes
+    sensor: str
+    channels: list[str]
+    counts: dict[Label, int]
+    omitted: dict[Label, Omitted]
+    own: list[str] | None = None
+
+
+def numbered(
+    parts: Iterable[tuple[Label, Chunk]], counts: Mapping[Label, int]
+) -> Iterator[tuple[Label, int, Chunk]]:
+    """Each chunk with the number of its first row, as far as `counts`: the file may have grown since."""
+    left = dict(counts)
+    for label, chunk in parts:
+        if room := min(left.get(label, 0), len(chunk.rows)):
+            yield label, counts[label] - left[label], part_of(chunk, slice(room))
+            left[label] -= room
+        if not any(left.values()):
+            return
+
+
+def deliver(to: Destination, recording: Recording, file: Delivery, progress: Progress) -> Sent:
+    """Rows that are omitted count among the `earlier` ones."""
+    counts = file.counts
+    total = sum(counts.values())
     timeline = Timeline(to, recording, max(counts.values()))
-    with Sensors(to, recording, name, run, **timeline.settings, max_delay=None) as sensors:
-        opened = {label: sensors[label] for label in counts}
-        earlier = sum(min(sensors.earlier[label], count) for label, count in counts.items())
+    settings = timeline.settings | {"max_delay": None}
+    with Sensors(to, recording, file.sensor, file.run, file.channels, **settings) as sensors:
+        earlier = sum(
+            min(sensors.counted(label) + file.omitted[label].count(0, count), count)
+            for label, count in counts.items()
+        )
         # The aggregator counts the rows of the grid, and their number says nothing of the file's.
         resample = to.settings.get("resample")
-        if earlier < counts.total() or resample:
-            timeline.begin(run, resumed=earlier > 0)
-            for label, chunk in _watched(recording, "Sending", progress):
-                opened[label].add_many(chunk.rows, timeline.times(label, chunk))
+        # Rows that are omitted now may have been sent in this very run.
+        if earlier < total or resample or any(len(each.others) for each in file.omitted.values()):
+            timeline.begin(file.key, resumed=earlier > 0)
+            for label, first, chunk in numbered(_watched(recording, "Sending", progress), counts):
+                rows = arranged(chunk.rows, file.own or recording.channels, file.channels)
+                kept = file.omitted[label].kept(first, first + len(rows))
+                sensors.add(label, first, Chunk(rows, timeline.times(label, chunk)), kept)
         progress("Delivering", None)
     timeline.end()
-    if earlier and (to.ask() or {}).get("erased_rows"):
-        to.tell("Rows that have been erased since are not sent again, unless you pass --refill.")
-    rows = counts.total() - sensors.mistimed_rows
+    total -= sensors.mistimed_rows
     if not sensors.bytes_sent:
-        earlier = rows
-    elif resample and earlier:
+        earlier = total
+    elif resample and any(sensors.earlier.values()):
         to.tell(
             f"Carried on after {sum(sensors.earlier.values()):,} rows of the grid that were already there."
         )
         earlier = 0
-    return Sent(rows, min(earlier, rows), len(recording.channels), sensors.bytes_sent)
+    return Sent(total, min(earlier, total), len(file.channels), sensors.bytes_sent)
 
 
 def send_once(to: Destination, recording: Recording, progress: Progress) -> Sent:
@@ -115,7 +220,7 @@ def send_once(to: Destination, recording: Recording, progress: Progress) -> Sent
 
 
 @contextmanager
-def _kept_in(source: str, rows: int) -> Iterator[None]:
+def kept_in(source: str, rows: int) -> Iterator[None]:
     """Rows that a file still holds are not lost, and the error should say so."""
     try:
         yield

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,18 @@ class State:
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
         name = hashlib.sha256(ascii(subject).encode()).hexdigest()[:32]
         self.path = (Path(spool) if spool else Path(home, "dibit")) / f"{name}.json"
-        self._update_path = self.path.with_suffix(".update")
         self._saved: bytes | None = None
+
+    @classmethod
+    def all_in(cls, folder: Path) -> Iterator["State"]:
+        for path in folder.glob("*.json"):
+            state = cls(folder)
+            state.path = path
+            yield state
+
+    @property
+    def _update_path(self) -> Path:
+        return self.path.with_suffix(".update")
 
     def load(self) -> Any:
         """What was saved or updated last, or None."""

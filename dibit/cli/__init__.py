@@ -3,6 +3,7 @@
 import gc
 import io
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -100,6 +101,13 @@ class _Warnings(logging.Handler):
         warn(record.getMessage())
 
 
+def _arguments() -> list[str] | None:
+    """On Windows, Typer would expand even a quoted pattern, which `send` needs whole to find new files."""
+    if sys.platform != "win32" or sys.argv[1:2] != ["send"]:
+        return None
+    return [os.path.expandvars(os.path.expanduser(word)) for word in sys.argv[1:]]  # noqa: PTH111
+
+
 def main() -> None:
     # Imports make many objects that stay, and looking them over again and again takes a quarter of start-up.
     gc.set_threshold(50_000)
@@ -111,7 +119,7 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: warn(str(message))
     logging.getLogger("dibit.sensor").addHandler(_Warnings())
     try:
-        app(prog_name="dibit")
+        app(_arguments(), prog_name="dibit")
     except (DibitError, OSError, MemoryError) as error:
         complain(str(error) or "There is not enough memory.")
         sys.exit(1)

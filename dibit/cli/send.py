@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dibit.cli._shared import broker as b
-from dibit.cli._shared import live
+from dibit.cli._shared import live, several
 from dibit.cli._shared import options as o
 from dibit.cli._shared.dry_run import show_reading
 from dibit.cli._shared.reading import DryRun, Teller, read_options, reads
@@ -93,24 +93,40 @@ def send(
     broker_ca: b.Authority = None,
     broker_cert: b.Certificate = None,
     broker_key: b.Key = None,
+    more: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[FILE]...", help="More files. A pattern such as 'log_*.csv' stands for many."
+        ),
+    ] = None,
 ) -> None:
-    """Stream a recording or a live source to an aggregator. Run again, it carries on where it stopped."""
+    """Stream recordings or a live source to an aggregator. Run again, it carries on where it stopped."""
     from dibit._send import refilling, sending
     from dibit._send.destination import Destination
     from dibit._send.live.pipes import is_live
     from dibit._send.live.stopping import until_terminated
+    from dibit._send.several.patterns import common_name
 
     live.check_flags(context)
+    names = [file, *(more or [])]
+    are_several = several.are_several(names, follow, baud)
+    options = read_options(context)
+    begins = _start(start, options.timezone)
+    if dry_run and are_several:
+        several.show_readings(names, options, Destination(url, stream or "", sensor, {}, begins))
+        return
     if dry_run:
-        options = read_options(context)
         with live.open_source(file, baud, options) as recording:
-            show_reading(recording, _rate(sample_rate), _start(start, options.timezone))
+            show_reading(recording, _rate(sample_rate), begins)
         return
     if refill and follow:
         raise InputError("--refill sends a file's rows once. Leave out --follow.")
     if stream is None and file == "-":
         raise InputError("Standard input has no name to give the stream. Pass --stream NAME.")
-    stream = sending.default_name(file) if stream is None else stream
+    if stream is None:
+        stream = common_name(names) if are_several else sending.default_name(file)
+    if stream is None:
+        raise InputError("The files have no name in common to give the stream. Pass --stream NAME.")
     settings: dict[str, Any] = {
         name: context.params[name]
         for name in (
@@ -138,13 +154,15 @@ def send(
     }
     if sys.stderr.isatty() and file != "-" and not (follow or spool):
         _look_for(url, token, ca, context)
-    options = read_options(context)
     teller = Teller()
-    begins = _start(start, options.timezone)
     to = Destination(url, stream, sensor, settings, begins, resolution, segment, say)
     if live.is_broker(file):
         with until_terminated():
             live.send_messages(context, to, options)
+        return
+    if are_several:
+        if sent := several.send(names, options, to, follow, refill):
+            _report(sent, stream, "These files were")
         return
     sent = None
     with progress_bar() as progress:
@@ -189,11 +207,11 @@ def send(
         say(f"The stream's estimate pools the sensors. For one, run dibit estimate {stream} --sensor NAME.")
 
 
-def _report(sent: "Sent", stream: str) -> None:
+def _report(sent: "Sent", stream: str, subject: str = "This file was") -> None:
     fresh = sent.rows - sent.earlier
     if not fresh:
         say(
-            f'This file was already sent to "{stream}": all {sent.rows:,} rows are there, '
+            f'{subject} already sent to "{stream}": all {sent.rows:,} rows are there, '
             "and none was counted twice."
         )
         say("To read it in another way, delete the stream first or send to a new one.")

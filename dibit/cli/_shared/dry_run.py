@@ -1,6 +1,7 @@
 """`--dry-run`: how a recording is understood, shown with no aggregator."""
 
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from dibit.cli._shared.terminal import out, progress_bar, say, table
@@ -8,18 +9,15 @@ from dibit_protocol.time_text import show_clock, show_rough_duration
 from dibit_protocol.values import listing
 
 if TYPE_CHECKING:
-    from dibit_sensor.recordings import Recording
+    from dibit_sensor.recordings import Chunk, Recording
 
 
 def show_reading(recording: "Recording", rate: float | str | None = None, start: float | None = None) -> None:
     """Check all of a file, or what a live source has at hand. `rate` and `start` are those of the flags."""
     say(f"{recording.name}: {recording.format}")
-    say()
-    columns = [(number, *column) for number, column in enumerate(recording.columns, 1)]
-    out.print(table(["", "column", "understood as"], columns, left=3))
-    say()
+    show_columns(recording.columns)
     try:
-        rows = _show_channels(recording)
+        rows = show_channels(recording.channels, _at_hand(recording))
         say()
         first = "The first " if recording.endless else ""
         say(f"{first}{rows.total():,} {'row' if rows.total() == 1 else 'rows'}")
@@ -33,25 +31,38 @@ def show_reading(recording: "Recording", rate: float | str | None = None, start:
     say("Nothing was sent.")
 
 
-def _show_channels(recording: "Recording") -> Counter[str | None]:
+def show_columns(columns: list[tuple[str, str]]) -> None:
+    say()
+    lines = [(number, *column) for number, column in enumerate(columns, 1)]
+    out.print(table(["", "column", "understood as"], lines, left=3))
+    say()
+
+
+def _at_hand(recording: "Recording") -> Iterator[tuple[str | None, "Chunk"]]:
+    rows = 0
+    with progress_bar() as progress:
+        for label, chunk in recording.parts():
+            yield label, chunk
+            rows += len(chunk.rows)
+            progress("Checking", recording.progress())
+            has_all_at_hand = recording.pivoted or rows + recording.skipped >= recording.surveyed
+            if recording.endless and has_all_at_hand:
+                break
+
+
+def show_channels(channels: list[str], parts: Iterable[tuple[str | None, "Chunk"]]) -> Counter[str | None]:
     """Print each channel's values in brief, and return how many rows each sensor has."""
     import numpy as np
 
-    width = len(recording.channels)
     rows: Counter[str | None] = Counter()
-    missing = np.zeros(width, dtype=np.int64)
-    low, high = np.full((2, width), np.nan)
-    with progress_bar() as progress:
-        for label, chunk in recording.parts():
-            rows[label] += len(chunk.rows)
-            missing += np.isnan(chunk.rows).sum(axis=0)
-            low = np.fmin(low, np.fmin.reduce(chunk.rows))
-            high = np.fmax(high, np.fmax.reduce(chunk.rows))
-            progress("Checking", recording.progress())
-            has_all_at_hand = recording.pivoted or rows.total() + recording.skipped >= recording.surveyed
-            if recording.endless and has_all_at_hand:
-                break
-    lines = zip(recording.channels, missing.tolist(), low.tolist(), high.tolist(), strict=True)
+    missing = np.zeros(len(channels), dtype=np.int64)
+    low, high = np.full((2, len(channels)), np.nan)
+    for label, chunk in parts:
+        rows[label] += len(chunk.rows)
+        missing += np.isnan(chunk.rows).sum(axis=0)
+        low = np.fmin(low, np.fmin.reduce(chunk.rows))
+        high = np.fmax(high, np.fmax.reduce(chunk.rows))
+    lines = zip(channels, missing.tolist(), low.tolist(), high.tolist(), strict=True)
     out.print(table(["channel", "missing", "least", "greatest"], lines))
     return rows
 

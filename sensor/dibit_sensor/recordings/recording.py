@@ -48,6 +48,8 @@ class Recording:
         self.pivoted = plan.pivot is not None
         self.channels, self.left = plan.channels, plan.left
         self.time_column = plan.timing.name
+        # Why times that it seems to have are not used.
+        self.time_complaint = plan.timing.complaint
         self.columns = plan.roles()
         self.rate = table.rate
         self.period = Period()
@@ -72,6 +74,22 @@ class Recording:
     def latest_heading(self) -> Heading | None:
         """That of the rows read last, if new names have come among the rows."""
         return self._table.latest_heading
+
+    @property
+    def guesses(self) -> dict[str, str]:
+        """What the cells have shown of how they are written, by the option that would have said it."""
+        notation = self._plan.notation
+        marks = {"decimal": notation.decimal, "thousands": notation.thousands}
+        shown = {name: mark for name, mark in marks.items() if mark and self._table.place == "line"}
+        return shown | self._plan.timing.guesses
+
+    @property
+    def gzipped(self) -> bool:
+        return self._source.gzipped
+
+    def content(self) -> Iterator[bytes]:
+        """The bytes that a file's rows are read from, unpacked. Not to be asked for amid a pass over them."""
+        return self._source.blocks(preview=True)
 
     def listen(self, listener: Callable[[], None]) -> None:
         """Have a function called after each new note."""

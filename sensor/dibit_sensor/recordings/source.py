@@ -16,6 +16,7 @@ from typing import IO, cast
 
 from dibit_protocol.errors import RecordingError
 from dibit_protocol.values import printable
+from dibit_sensor.recordings.sharing import shared
 
 # Large enough to hide the cost of a call, small enough that its cells as Python strings take some MB.
 BLOCK = 1 << 20
@@ -29,6 +30,10 @@ QUIET = 2.0
 # So many bad lines of a live source are each reported.
 TOLD = 3
 CODE_PAGE = "code page"
+
+
+class EmptyError(RecordingError):
+    """A recording has no rows, or none yet."""
 
 
 class Source:
@@ -77,12 +82,7 @@ class Source:
             return cast(BufferedReader, sys.stdin.buffer)
         if Path(path).is_dir():
             raise ValueError("it is a folder. Name a file in it")
-
-        def opener(name: str, flags: int) -> int:
-            # A serial port must not become the terminal that controls this process.
-            return os.open(name, flags | getattr(os, "O_NOCTTY", 0))
-
-        return self._files.enter_context(open(path, "rb", opener=opener))
+        return self._files.enter_context(open(path, "rb", opener=shared))
 
     def _scratch(self) -> IO[bytes]:
         return self._files.enter_context(tempfile.SpooledTemporaryFile(BLOCK))
@@ -117,7 +117,10 @@ class Source:
     def no_rows(self) -> RecordingError:
         if self.skipped:
             return self.error(f"no line is a good row. {self.notes[-1]}")
-        return self.error("there are no rows of data. Check that the recording was saved in full.")
+        return self.empty("there are no rows of data. Check that the recording was saved in full.")
+
+    def empty(self, text: str) -> EmptyError:
+        return EmptyError(f"{self.name}: {text}")
 
     def refuse(self, error: RecordingError, preview: bool, count: int = 1) -> None:
         """Raise the error of a bad line. In a live source, count `count` lines as skipped instead."""

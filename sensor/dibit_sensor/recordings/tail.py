@@ -1,12 +1,16 @@
 """A file that a logger is still writing, read until it is rotated."""
 
 import os
+import sys
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
+from io import RawIOBase
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from dibit_sensor.recordings import source
+from dibit_sensor.recordings.sharing import shared
 from dibit_sensor.recordings.source import Source
 
 # Seconds between looks at a file that has nothing new.
@@ -17,6 +21,8 @@ OVERLAP = 1024
 FINGERPRINT = 1 << 16
 # A file up to this size is taken in one read, so that it can be rewritten faster than it is parsed.
 HELD = 4 << 20
+# On Windows even a shared file keeps its name from being used again while it is open.
+STAYS_OPEN = sys.platform != "win32"
 
 
 class Truncated(Exception):
@@ -37,6 +43,8 @@ class Tail(Source):
         self._held = b""
         self._only_held = False
         self.status = os.fstat(self._stream.fileno())
+        if not STAYS_OPEN:
+            self._stream.close()
 
     def is_replaced(self) -> bool:
         # A logger writes on to the old file until it opens the new one, which it has once that has content.
@@ -52,7 +60,8 @@ class Tail(Source):
         was_quiet = self.quiet
         while not self.whole:
             self.whole = self.is_replaced()
-            self._size = os.fstat(self._stream.fileno()).st_size
+            with self._opened() as file:
+                self._size = os.fstat(file.fileno()).st_size
             self.quiet = not was_quiet and time.monotonic() - began > source.QUIET
             if self._size != self._gathered or self.quiet:
                 break
@@ -92,13 +101,38 @@ class Tail(Source):
     def file(self) -> IO[bytes]:
         raise self.error("--follow is for files that grow by lines, which this doesn't. Leave the flag out.")
 
-    def _read(self, position: int, size: int) -> bytes:
+    @contextmanager
+    def _opened(self) -> Iterator[RawIOBase]:
+        """The file itself, as a buffer would hide that it has changed."""
         try:
-            # A buffer would hide that the file has changed.
-            self._stream.raw.seek(position, os.SEEK_SET)
-            return self._stream.raw.read(size) or b""
+            if STAYS_OPEN:
+                yield cast(RawIOBase, self._stream.raw)
+            else:
+                with self._open_again() as file:
+                    yield file
         except OSError as error:
             raise self._unreadable(error) from None
+
+    def _open_again(self) -> RawIOBase:
+        """Raises Truncated once the name is another file's. The rest of this one is then to be looked for."""
+        while True:
+            try:
+                file = open(self.target, "rb", buffering=0, opener=shared)  # noqa: SIM115
+            except (FileNotFoundError, PermissionError):
+                # It is being rotated, or its logger has it to itself for a moment.
+                pass
+            else:
+                if os.path.samestat(os.fstat(file.fileno()), self.status):
+                    return file
+                file.close()
+            if self.finished or self.is_replaced():
+                raise Truncated
+            time.sleep(POLL)
+
+    def _read(self, position: int, size: int) -> bytes:
+        with self._opened() as file:
+            file.seek(position, os.SEEK_SET)
+            return file.read(size) or b""
 
     def _raw(self, preview: bool) -> Iterator[bytes]:
         position = 0

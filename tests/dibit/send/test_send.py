@@ -204,7 +204,7 @@ def test_a_wav_ends_when_it_is_first_sent(url, client, stream, tmp_path, monkeyp
     assert whole.n == 200_000 and whole.span == pytest.approx(
         (first.span[0], first.span[0] + 199.999), abs=2e-3, rel=0
     )
-    assert not list(tmp_path.glob("dibit/*"))
+    assert [kept.suffix for kept in tmp_path.glob("dibit/*")] == [".sent"]
 
 
 @pytest.mark.parametrize("starts", [(None, None), (1e9 + 0.005, 1e9 + 10.005)])

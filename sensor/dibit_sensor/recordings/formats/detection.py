@@ -11,7 +11,7 @@ from dibit_protocol.errors import RecordingError
 from dibit_sensor.recordings.formats import foreign, npy, parquet, wav, workbook
 from dibit_sensor.recordings.formats.arff import is_arff, open_arff
 from dibit_sensor.recordings.formats.records import Records, find_records, parse_json
-from dibit_sensor.recordings.options import ReadOptions, checked
+from dibit_sensor.recordings.options import MAX_HEADER, ReadOptions, checked
 from dibit_sensor.recordings.recording import Recording
 from dibit_sensor.recordings.source import Source
 from dibit_sensor.recordings.table import MAX_COLUMNS, Table, quoted
@@ -79,7 +79,7 @@ def _find_table(source: Source, options: ReadOptions) -> Table | None:
     if wav.is_wav(head):
         return wav.open_wav(source)
     if not head and source.full:
-        raise source.error("it is empty. Check that the recording was saved.")
+        raise source.empty("it is empty. Check that the recording was saved.")
     if head.startswith(parquet.MAGIC):
         return parquet.Parquet(source)
     if workbook.SIGNATURE.match(head):
@@ -99,10 +99,11 @@ def _find_table(source: Source, options: ReadOptions) -> Table | None:
     if binary:
         raise _binary(source)
     if not lines:
-        raise source.error("it has only blank lines. Check that the recording was saved.")
+        raise source.empty("it has only blank lines. Check that the recording was saved.")
     if options.header_end >= lines[-1][0]:
-        raise source.error(f"there are no rows below --header {options.header}. Give the line of the names.")
-    raise source.error(
+        raise source.empty(f"there are no rows below --header {options.header}. Give the line of the names.")
+    fault = source.empty if len(lines) <= MAX_HEADER else source.error
+    raise fault(
         f"there are no rows of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Check that the "
         "recording was saved in full, or pass --delimiter or --encoding."
     )

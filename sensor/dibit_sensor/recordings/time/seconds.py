@@ -41,6 +41,8 @@ class Timing:
         self.columns: list[Column] = []
         # Why times that the table seems to have are not used.
         self.complaint: str | None = None
+        # What the cells showed, by the option that would have said it.
+        self.guesses: dict[str, str] = {}
         self._source = source
         self._table = table
         self._options = options
@@ -212,6 +214,7 @@ class Timing:
             unit = None
         if given == SERIAL or (unit is None and candidates.is_serial(column)):
             if not given:
+                self.guesses["time_unit"] = SERIAL
                 self._source.note(
                     f"Column {name} was read as a spreadsheet's serial dates; --time-unit overrides that."
                 )
@@ -219,6 +222,8 @@ class Timing:
         scale = unit or candidates.guess_unit(column)
         if not MIN_TIME <= column.low * scale <= column.high * scale <= MAX_TIME:
             raise Unusable(f"column {name} goes beyond the year 9999. Give its unit with --time-unit.")
+        if unit is None and not is_unix(column):
+            self.guesses["time_unit"] = UNIT_NAMES[scale]
         if unit is None and (formats := fitting_formats([column.first_cell, column.last_cell])):
             self._source.note(
                 f"Column {name} was read as {UNIT_NAMES[scale]}. If it has dates as digits, pass "
@@ -243,6 +248,7 @@ class Timing:
         # 24/01/31 could also begin with the year, unless the first field moves more than the last.
         year_is_last = column.date_high[2] > 31 or ranges[0] > ranges[2] or column.date_order == "mdy"
         if column.date_order and year_is_last:
+            self.guesses["date_order"] = column.date_order
             return column.date_order
         orders = "dmy or mdy" if column.date_high[2] > 31 else "dmy, mdy or ymd"
         raise Unusable(f"{_example(column)} doesn't show which field is the day. Pass --date-order {orders}.")

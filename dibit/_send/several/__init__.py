@@ -1,0 +1,1 @@
+"""Several files as one recording: in order of time, read alike, and each row once."""
