@@ -67,9 +67,15 @@ def merged(notes: Iterable[tuple[str, str]]) -> list[str]:
     """
     kinds: dict[str, tuple[str, dict[str, None]]] = {}
     for name, note in notes:
-        details = r'"[^"]*"|\d+' if note.startswith("Skipped") else r"\b(lines?|rows?) \d+"
-        kinds.setdefault(re.sub(details, "", note), (note, {}))[1][name] = None
+        kinds.setdefault(_kind(note), (note, {}))[1][name] = None
     return [f"{some_of(list(names))}: {note}" for note, names in kinds.values()]
+
+
+def _kind(note: str) -> str:
+    """A note without what differs from file to file. Those on the same markers are alike in any column."""
+    if markers := re.search(r"pass (--missing .*), or for one column", note):
+        return markers[1]
+    return re.sub(r'"[^"]*"|\d+' if note.startswith("Skipped") else r"\b(lines?|rows?) \d+", "", note)
 
 
 def some_of(names: Sequence[str]) -> str:
