@@ -112,6 +112,9 @@ def send(
     are_several = several.are_several(names, follow, baud)
     options = read_options(context)
     begins = _start(start, options.timezone)
+    if dry_run and live.is_broker(file):
+        live.try_messages(context, options)
+        return
     if dry_run and are_several:
         several.show_readings(names, options, Destination(url, stream or "", sensor, {}, begins))
         return

@@ -7,9 +7,11 @@ import typer
 from dibit.cli._shared.options import panel
 from dibit.cli._shared.reading import Teller
 from dibit.cli._shared.terminal import say
+from dibit.cli._shared.topics import show_topics
 from dibit_protocol.errors import InputError
 
 if TYPE_CHECKING:
+    from dibit._devices.broker import Broker
     from dibit._send.destination import Destination
     from dibit._send.sending import Progress, Sent
     from dibit_sensor.recordings import ReadOptions, Recording
@@ -27,7 +29,7 @@ ClientId = Annotated[
 
 _OF_BROKERS = ["topic", "client_id", "broker_ca", "broker_cert", "broker_key"]
 _NOT_OF_BROKERS = [
-    *("follow", "baud", "dry_run", "refill", "start", "first_row", "sample_rate", "resample"),
+    *("follow", "baud", "refill", "start", "first_row", "sample_rate", "resample"),
     *("delimiter", "encoding", "header", "sheet", "name_column"),
 ]
 
@@ -53,18 +55,27 @@ def check_flags(context: typer.Context) -> None:
     refuse(["when_full"] if given["when_full"] == "drop" else [], "can't be used with a broker's messages")
     if not given["time_column"]:
         refuse(["time_format", "time_unit", "date_order", "timezone"], "needs the key of --time-column")
-    if given["stream"] is None:
+    if given["stream"] is None and not given["dry_run"]:
         raise InputError("A broker has no name to give the stream. Pass --stream NAME.")
 
 
-def send_messages(context: typer.Context, to: "Destination", options: "ReadOptions") -> None:
+def _broker(context: typer.Context) -> "Broker":
     from dibit._devices.broker import Broker
-    from dibit._send.live import gateway
 
     given = context.params
     files = (given[name] for name in ("broker_ca", "broker_cert", "broker_key"))
-    broker = Broker(given["file"], given["username"], given["password"], *files)
-    gateway.send(to, broker, given["topic"] or [], given["client_id"], options)
+    return Broker(given["file"], given["username"], given["password"], *files)
+
+
+def send_messages(context: typer.Context, to: "Destination", options: "ReadOptions") -> None:
+    from dibit._send.live import gateway
+
+    given = context.params
+    gateway.send(to, _broker(context), given["topic"] or [], given["client_id"], options)
+
+
+def try_messages(context: typer.Context, options: "ReadOptions") -> None:
+    show_topics(_broker(context), context.params["topic"] or [], options, context.params["timeout"])
 
 
 def open_source(name: str, baud: int | None, options: "ReadOptions") -> "Recording":

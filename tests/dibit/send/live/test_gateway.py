@@ -204,6 +204,21 @@ def test_a_restarted_gateway_takes_both_names_of_a_renamed_channel(gateway, port
     assert client.estimate(stream).mean.tolist() == [3, 2]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--topic", "tele/{sensor}"]])
+def test_a_dry_run_shows_topics_and_their_rows(command, port, tmp_path, flags):
+    send(port, [("tele/old", {"x": 999})], retain=True)
+    process = command("send", f"mqtt://127.0.0.1:{port}", "--dry-run", "--spool", tmp_path / "spool", *flags)
+    eventually(lambda: "Listening" in process.said())
+    # So many end it.
+    send(port, [("tele/state", "online"), *(("tele/pump", {"x": n % 50}) for n in range(1999))])
+    assert process.wait() == 0
+    said = " ".join(process.said().split())
+    assert all(words in said for words in ["tele/old", "tele/pump", 'skipped: "online"', "Nothing was sent"])
+    assert ('x 0 0 49 1,999 rows Sensors: "pump"' if flags else "Choose among these") in said
+    assert '"x"' in said and not (tmp_path / "spool").exists()
+
+
 def hold(folder, stream, values):
     scheme = {"scheme": "adaptive", "horizon": 100, "warmup": None, "c": 0.7, "bits": None}
     with closing(Journal(folder)) as journal, journal.transaction():
