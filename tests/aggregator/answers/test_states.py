@@ -73,7 +73,7 @@ def test_an_accepted_state_blinds_the_watch_neither_there_nor_elsewhere(channels
     assert alarms(baseline, series[55:65]) == alarms(baseline, series[70:]) == 1
     assert baseline.limit < 1.1 and baseline.false_alarm_rate(1) == 0
     warnings = baseline.warnings(names(channels), 1)
-    assert ["has little of the state" in each for each in warnings] == [True] * (accepted < 5)
+    assert ["has little of the state" in each for each in warnings] == [True] * (accepted < 10)
 
 
 @pytest.mark.parametrize("bits", BITS)
@@ -88,10 +88,22 @@ def test_a_stuck_channel_can_be_accepted(bits):
     assert alarms(extended, later[:30]) == 0 and alarms(extended, later[30:]) == 1
 
 
+def test_a_level_between_several_accepted_ones_still_alarms():
+    levels = np.repeat([0, 0, 0, 10, -10, 25, 0, 10, 17], 300)
+    rows = steady(2700, 3)
+    rows[9:, 0] += levels[:-9]
+    series = series_of(rows)
+    baseline = Baseline.fit([series[:30]])
+    for start, stop in [(30, 32), (40, 42), (50, 52), (32, 40)]:
+        baseline = baseline.extended(series[start:stop], baseline.places)
+    assert [alarms(baseline, series[at + 2 : at + 10]) for at in range(40, 90, 10)] == [0, 0, 0, 0, 1]
+
+
 def test_periods_of_one_state_are_judged_as_one_reference():
     series = series_of(steady(3600, 4, memory=0.99))
     whole, parts = [series[:90]], [series[at : at + 30] for at in (0, 30, 60)]
-    assert judge(Baseline.fit(whole), series[90:]) == judge(Baseline.fit(parts), series[90:])
+    scores = ([each.score for each in judge(Baseline.fit(own), series[90:])] for own in (whole, parts))
+    assert np.median(np.divide(*scores)) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("accepted", [1, 2, 5, 20])

@@ -40,6 +40,16 @@ def _positions(intervals: Intervals, unit: Floats) -> Floats:
     return np.hstack([intervals.mean / unit, _DEVIATION_WEIGHT * deviation / unit])
 
 
+def _unit(reference: Intervals, may_be_switch: Flags) -> Floats:
+    """Without the ways into later periods, if enough is left. They would draw all states together."""
+    is_steady = ~may_be_switch
+    if np.count_nonzero(is_steady[1:] & is_steady[:-1]) < FEWEST_INTERVALS // 2:
+        is_steady[:] = True
+    steps = np.diff(reference.mean, axis=0)[is_steady[1:] & is_steady[:-1]]
+    within = np.maximum(average(reference.variance[is_steady]), 0) + average(reference.noise[is_steady])
+    return np.asarray(np.sqrt(within + average(steps**2) / 2 + _TINY))
+
+
 def _groups(means: Floats, periods: Indices) -> Indices:
     """The number of each interval's period if that shows something new, and -1 for all the others.
 
@@ -105,8 +115,9 @@ class Atlas(NamedTuple):
     @classmethod
     def of(cls, reference: Intervals, periods: Indices) -> Self:
         """`periods` has a number for the period of each interval."""
-        within = np.maximum(average(reference.variance), 0) + average(reference.noise)
-        unit = np.sqrt(within + average(np.diff(reference.mean, axis=0) ** 2) / 2 + _TINY)
+        # A stretch that is accepted begins with its alert, and so with a switch.
+        may_be_switch = np.diff(periods, prepend=periods[0]) != 0
+        unit = _unit(reference, may_be_switch)
         positions = _positions(reference, unit)
         distances = _squared_distances(positions, positions)
         third = np.partition(distances, 3, axis=1)[:, 3]
@@ -114,8 +125,6 @@ class Atlas(NamedTuple):
         groups = _groups(reference.mean / unit, periods)
         is_like = (distances <= _REACH**2 * usual) & (groups[:, None] == groups)
         is_short = np.bincount(periods)[periods] < FEWEST_INTERVALS
-        # A stretch that is accepted begins with its alert, and so with a switch.
-        may_be_switch = np.diff(periods, prepend=periods[0]) != 0
         is_rare = (is_short | may_be_switch) & (is_like.sum(axis=1) <= 3)
         # Rare intervals lean on the others, so there must be some of those.
         is_rare &= np.count_nonzero(~is_rare) >= FEWEST_INTERVALS // 2
