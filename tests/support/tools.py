@@ -36,12 +36,14 @@ def recording(name):
 def run(*arguments, status=0, env=None, **options):
     """The `dibit` command. It is forked, unless it needs a pipe or another of `subprocess.run`'s options."""
     arguments, variables = list(map(str, arguments)), env or {}
+    # pytest-xdist's workers get a COLUMNS, which would wrap the tables.
+    environment = {name: value for name, value in os.environ.items() if name != "COLUMNS"} | variables
     if options.keys() <= {"cwd", "timeout"} and can_fork_with(variables):
-        done = _run_forked(arguments, os.environ | variables, **options)
+        done = _run_forked(arguments, environment, **options)
     else:
         usual = {"text": True, "timeout": 120, "stdin": None if "input" in options else subprocess.DEVNULL}
         command = [*DIBIT, *arguments]
-        done = subprocess.run(command, capture_output=True, env=os.environ | variables, **usual | options)
+        done = subprocess.run(command, capture_output=True, env=environment, **usual | options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in str(done.stderr)
     return done
