@@ -1,4 +1,4 @@
-"""`mute` and `unmute`, as users have them. test_delivery.py has what each receiver hears of a mute."""
+"""`mute` and `unmute`, as users have them. test_notifying_in_order.py has what receivers hear of a mute."""
 
 import time
 
