@@ -87,12 +87,15 @@ class Timeline:
             )
         return float(rate)
 
-    def begin(self, run: bytes | None, resumed: bool) -> None:
-        """Settle the start. A run that is carried on keeps the one that it began with."""
+    def begin(self, run: bytes | None, resumed: bool, later: int | None = None) -> None:
+        """Settle the start. A run that is carried on keeps the one that it began with.
+
+        One of several files has `later` rows of the others after it.
+        """
         if not self._rate:
             return
         if self._start is None:
-            self._start = round(time.time() - self._rows / self._rate, 3)
+            self._start = round(time.time() - (self._rows + (later or 0)) / self._rate, 3)
             if run:
                 self._state = State(self._to.settings.get("spool"), self._to.stream, run)
                 kept = self._state.load()
@@ -109,6 +112,9 @@ class Timeline:
             raise InputError(
                 "The rows' times would lie beyond the calendar. Check --sample-rate and --start."
             )
+        if later is not None and self._to.start is None:
+            self._to.tell(f"Times: {self._rate:,g} rows per second, file after file, up to the present")
+            return
         first, last = (show_clock(end, fraction=True) for end in (self._start, self._start + length))
         until = f" to {last} UTC ({show_rough_duration(length)})" if run else " UTC onward"
         self._to.tell(f"Times: {first}{until}, {self._rate:,g} rows per second")

@@ -158,6 +158,8 @@ class Delivery(NamedTuple):
     counts: dict[Label, int]
     omitted: dict[Label, Omitted]
     own: list[str] | None = None
+    later: int | None = None
+    """For one of several files, the rows of those that its sensor sends after it."""
 
 
 def numbered(
@@ -188,7 +190,7 @@ def deliver(to: Destination, recording: Recording, file: Delivery, progress: Pro
         resample = to.settings.get("resample")
         # Rows that are omitted now may have been sent in this very run.
         if earlier < total or resample or any(len(each.others) for each in file.omitted.values()):
-            timeline.begin(file.key, resumed=earlier > 0)
+            timeline.begin(file.key, resumed=earlier > 0, later=file.later)
             for label, first, chunk in numbered(_watched(recording, "Sending", progress), counts):
                 rows = arranged(chunk.rows, file.own or recording.channels, file.channels)
                 kept = file.omitted[label].kept(first, first + len(rows))

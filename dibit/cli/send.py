@@ -164,8 +164,8 @@ def send(
             live.send_messages(context, to, options)
         return
     if are_several:
-        if sent := several.send(names, options, to, follow, refill):
-            _report(sent, stream, "These files were")
+        if together := several.send(names, options, to, follow, refill):
+            _report_several(together, stream)
         return
     sent = None
     with progress_bar() as progress:
@@ -210,11 +210,11 @@ def send(
         say(f"The stream's estimate pools the sensors. For one, run dibit estimate {stream} --sensor NAME.")
 
 
-def _report(sent: "Sent", stream: str, subject: str = "This file was") -> None:
+def _report(sent: "Sent", stream: str) -> None:
     fresh = sent.rows - sent.earlier
     if not fresh:
         say(
-            f'{subject} already sent to "{stream}": all {sent.rows:,} rows are there, '
+            f'This file was already sent to "{stream}": all {sent.rows:,} rows are there, '
             "and none was counted twice."
         )
         say("To read it in another way, delete the stream first or send to a new one.")
@@ -225,6 +225,15 @@ def _report(sent: "Sent", stream: str, subject: str = "This file was") -> None:
         f'Sent {fresh:,} rows to "{stream}" in {sent.bytes:,} bytes: '
         f"{8 * sent.bytes / fresh / sent.channels:.3f} bits per value."
     )
+
+
+def _report_several(sent: "Sent", stream: str) -> None:
+    if sent.earlier == sent.rows:
+        say(f'These files were already sent to "{stream}", and no row was counted twice.')
+        return
+    if sent.earlier:
+        say(f"Left out {sent.earlier:,} rows that the stream or another of the files has.")
+    _report(sent._replace(rows=sent.rows - sent.earlier, earlier=0), stream)
 
 
 def _look_for(url: str, token: str | None, ca: Path | None, context: typer.Context) -> None:

@@ -47,11 +47,9 @@ def check_all(
 
 
 def refusal(faults: list[RecordingError], count: int) -> RecordingError:
-    """One error for the faults among `count` files."""
-    lines = [f"{len(faults):,} of {count:,} files can't be read, so nothing was sent."]
-    lines += map(str, faults[:_MOST_FAULTS])
-    if more := faults[_MOST_FAULTS:]:
-        lines.append(f"And {len(more):,} more.")
+    """One error for the faults among `count` files, with a line for each."""
+    lines = [str(fault) for fault in faults[:_MOST_FAULTS]]
+    lines.append(f"{len(faults):,} of {count:,} files can't be read, so nothing was sent.")
     if not isinstance(faults[0], AmbiguousError):
         return RecordingError("\n".join(lines))
     error = AmbiguousError("\n".join(lines))

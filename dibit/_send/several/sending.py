@@ -1,5 +1,6 @@
 """Sends several files. All are checked, and all that can be refused is, before the first row goes."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -55,13 +56,13 @@ def send(
     progress: Progress,
     refill: bool,
 ) -> Sent:
-    """`sensor` is the name for files that are given none. Rows that files share are counted once."""
+    """`sensor` is the name for files that are given none. Rows that another file has count as `earlier`."""
     stream = to.ask()
     plan, notes = prepare(matches, options, to, stream, sensor, progress, resumes=not refill)
     show(plan, notes)
     if refill:
         return _refill(plan)
-    rows = sum(distinct_rows(job) for job in plan.jobs)
+    rows = sum(job.file.whole.rows for job in plan.jobs)
     with kept_in("these files", sum(job.unsent for job in plan.jobs)):
         if (stream or {}).get("segment"):
             _check_rates(plan)
@@ -69,7 +70,7 @@ def send(
     fresh = sum(each.rows - each.earlier for each in sent)
     if fresh < rows and (stream or {}).get("erased_rows"):
         to.tell(ERASED)
-    return Sent(rows, max(rows - fresh, 0), len(plan.jobs[0].channels), sum(each.bytes for each in sent))
+    return Sent(rows, rows - fresh, len(plan.jobs[0].channels), sum(each.bytes for each in sent))
 
 
 def _check_rates(plan: Plan) -> None:
@@ -80,13 +81,11 @@ def _check_rates(plan: Plan) -> None:
                 job.file.to.check_rate(recording)
 
 
-def distinct_rows(job: Job) -> int:
-    """Those of a file that no other file has."""
-    return sum(rows - len(job.omitted[label].others) for label, rows in job.file.counts.items())
-
-
 def send_jobs(plan: Plan, jobs: Sequence[Job], progress: Progress) -> list[Sent]:
     sent = []
+    later = Counter[str]()
+    for job in jobs:
+        later[job.sensor] += job.file.whole.rows if job.unsent else 0
     for done, job in enumerate(jobs):
         file = job.file
         receipts = plan.receipts[file.to.name]
@@ -98,9 +97,10 @@ def send_jobs(plan: Plan, jobs: Sequence[Job], progress: Progress) -> list[Sent]
 
         if job.unsent:
             receipts.save(receipt)
+            later[job.sensor] -= file.whole.rows
             delivery = Delivery(job.key, job.run, job.sensor, job.channels, file.counts, job.omitted, job.own)
             with file.opened() as recording:
-                sent.append(deliver(file.to, recording, delivery, advance))
+                sent.append(deliver(file.to, recording, delivery._replace(later=later[job.sensor]), advance))
         known = receipts.by_key.get(receipt.key)
         # An old copy must not replace the receipt of the file that has grown since.
         if job.unsent or not (job.was_finished or (known and known.size > receipt.size)):

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dibit.cli._shared.dry_run import show_channels, show_columns
-from dibit.cli._shared.terminal import out, progress_bar, say, table
-from dibit_protocol.errors import InputError
+from dibit.cli._shared.terminal import complain, out, progress_bar, say, table
+from dibit_protocol.errors import InputError, RecordingError
 from dibit_protocol.time_text import show_clock
 from dibit_protocol.values import listing
 
@@ -35,6 +36,19 @@ def are_several(names: list[str], follow: bool, baud: int | None) -> bool:
     return True
 
 
+@contextmanager
+def _line_by_line() -> Iterator[None]:
+    """An error is printed on one line, and a refusal has one for each bad file."""
+    try:
+        yield
+    except RecordingError as error:
+        *faults, last = str(error).split("\n")
+        for fault in faults:
+            complain(fault)
+        error.args = (last,)
+        raise
+
+
 def send(
     names: list[str], options: "ReadOptions", to: "Destination", follow: bool, refill: bool
 ) -> "Sent | None":
@@ -56,7 +70,7 @@ def send(
         for note in notes:
             say(f"Note: {note}")
 
-    with progress_bar() as progress:
+    with _line_by_line(), progress_bar() as progress:
         if not follow:
             quiet = replace(to, tell=tell_once)
             return sending.send(patterns.expand(names), options, quiet, sensor, show, progress, refill)
@@ -66,8 +80,6 @@ def send(
 
 
 def _summary(plan: "Plan") -> Iterator[str]:
-    from dibit._send.several.sending import distinct_rows
-
     files = [job.file for job in plan.jobs]
     dated = [file.whole for file in files if file.whole.dated]
     formats = "; ".join(dict.fromkeys(file.format for file in files))
@@ -86,8 +98,6 @@ def _summary(plan: "Plan") -> Iterator[str]:
         yield f"Times: {_period(min(each.first for each in dated), max(each.last for each in dated))}"
     if any(file.to.name for file in files):
         yield f"Sensors: {listing(list(dict.fromkeys(job.sensor for job in plan.jobs)), 20)}"
-    if repeated := sum(job.file.whole.rows - distinct_rows(job) for job in plan.jobs):
-        yield f"Rows that another file has too, and that count once: {repeated:,}"
 
 
 def _channels(plan: "Plan") -> list[str]:
@@ -102,7 +112,7 @@ def show_readings(names: list[str], options: "ReadOptions", to: "Destination") -
     """For --dry-run. What the stream has already is not known."""
     from dibit._send.several import patterns, sending
 
-    with progress_bar() as progress:
+    with _line_by_line(), progress_bar() as progress:
         sensor = patterns.common_name(names) or to.stream
         plan, notes = sending.prepare(patterns.expand(names), options, to, None, sensor, progress, False)
     layouts = Counter(tuple(job.file.columns) for job in plan.jobs)
@@ -114,7 +124,8 @@ def show_readings(names: list[str], options: "ReadOptions", to: "Destination") -
     for job in plan.jobs:
         whole = job.file.whole
         period = _period(whole.first, whole.last) if job.file.time_column else "none"
-        lines.append((job.file.name, period, whole.rows, whole.rows - sending.distinct_rows(job)))
+        repeats = sum(len(omitted.others) for omitted in job.omitted.values())
+        lines.append((job.file.name, period, whole.rows, repeats))
     out.print(table(["file", "times", "rows", "repeats"], lines, left=2))
     say()
     rows = show_channels(_channels(plan), _parts(plan))

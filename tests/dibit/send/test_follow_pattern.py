@@ -78,6 +78,19 @@ def test_new_files_are_taken_up_while_it_runs_and_after_a_kill(logs, tmp_path, n
     assert "already sent" in run(*logs.flags).stdout
 
 
+@pytest.mark.parametrize("flags", [("--sample-rate", 1), ("--every", "1s")], ids=str)
+def test_rows_that_go_by_their_times_count_once_after_a_kill(logs, flags):
+    logs.flags += flags
+    for name in ("log_1.csv", "log_2.csv"):
+        before = logs.rows
+        logs.write(name, 40)
+        with running(*logs.flags, "--follow", "--max-delay", 0.05, output=logs.folder / "said"):
+            eventually(lambda before=before: rows_in(logs.client, logs.stream) > before + 5)
+        logs.write(name, 5)
+    run(*logs.flags)
+    logs.assert_counted()
+
+
 def test_it_carries_on_from_a_plain_send_past_overlaps_and_a_bad_file(logs, tmp_path):
     logs.flags += ["--spool", tmp_path / "spool"]
     logs.write("log_1.csv", 10)

@@ -1,6 +1,7 @@
 """`dibit send` of several files: each row once, whatever the files share and however often they are sent."""
 
 import gzip
+import os
 import shutil
 from pathlib import Path
 
@@ -126,8 +127,9 @@ def test_exports_that_replace_each_other(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [1, 3, 6])
-@pytest.mark.parametrize("settings", [{}, {"sample_rate": 1}], ids=["by place", "by time"])
+@pytest.mark.filterwarnings("ignore:.*online scheme assumes zero")
+@pytest.mark.parametrize("steps", [3, 8])
+@pytest.mark.parametrize("settings", [{}, {"sample_rate": 1}, {"scheme": "online"}], ids=str)
 def test_an_interruption_and_then_more_files(folder, monkeypatch, steps, settings):
     monkeypatch.setattr(source, "BLOCK", 150)
     folder.settings |= settings
@@ -182,7 +184,7 @@ def test_one_bad_file_stops_all(folder):
     folder.write("a.csv", lines(range(10)))
     folder.write("b.csv", lines(range(10, 20)) + f"{START + 20},oops,1\n")
     folder.write("c.csv", lines(range(10), "x,y"))
-    folder.refuses(r"(?s)2 of 3 files.*b.csv, line 12.*c.csv: its times")
+    folder.refuses(r"(?s)b.csv, line 12.*c.csv: its times.*2 of 3 files")
     folder.refuses("no such file", "a.csv", "absent.csv")
     folder.refuses("No file matches", "a.csv", "absent*.csv")
 
@@ -222,6 +224,29 @@ def test_rows_alike_by_chance_where_coarse_times_meet(folder):
     folder.has([1, 2, 2, 3, 2, 4, 5])
 
 
+def test_long_tables_that_overlap_and_grow(folder):
+    def long(numbers):
+        rows = (f"{START + k},x,{k}\n{START + k},y,{k % 3}\n" for k in numbers)
+        return "time,name,value\n" + "".join(rows)
+
+    folder.write("a.csv", long(range(20)))
+    folder.write("b.csv", long(range(15, 30)))
+    assert folder.send() == 30
+    folder.write("b.csv", long(range(15, 40)))
+    assert [folder.send(), folder.send()] == [10, 0]
+    folder.has(range(40))
+
+
+def test_files_with_only_a_rate_lie_end_to_end_as_they_were_written(folder):
+    for name, start in (("b.csv", 0), ("a.csv", 20)):
+        folder.write(name, lines(range(start, start + 20), "x,y"))
+        os.utime(folder.path / name, (START, START + start))
+    folder.settings["sample_rate"] = 0.001
+    assert [folder.send(), folder.send()] == [40, 0]
+    first, last = folder.has(range(40)).span
+    assert (folder.order, last - first) == (["b.csv", "a.csv"], pytest.approx(39_000, abs=500))
+
+
 def test_corrected_files_refill_an_erased_period(folder):
     folder.write("a.csv", lines(range(20)))
     folder.write("b.csv", lines(range(16, 40)).replace(",22,", ",999,"))
@@ -257,8 +282,10 @@ def test_the_command(folder):
 
     said = send("*.csv", "--dry-run")
     assert "30 rows" in said and "z 20 0 2" in said and all(name in said for name in names)
-    assert f'Sent 30 rows to "{folder.stream}"' in send(*names)
+    said = send(*names)
+    assert "Left out 5 rows" in said and f'Sent 30 rows to "{folder.stream}"' in said
     assert "already sent" in send(f"{folder.stream}_*.csv")
     assert "--stream NAME" in send("*.csv", status=1)
     assert "Quote a pattern" in send(*names, "--follow", status=1)
+    assert send(*names, "no.csv", "nor.csv", "--dry-run", status=1).count("Error:") == 3
     assert "Send it alone" in send(names[0], "-", status=1)
