@@ -8,7 +8,7 @@ import pytest
 
 import dibit
 from dibit_protocol.packets.layout import PAUSE_BYTES
-from support.radios import NODE, SOURCES, STRICT, counts, covariance, decoded, device, output
+from support.radios import NODE, SOURCES, STRICT, counts, covariance, decoded, device, output, packets_of
 from support.tools import ROOT, program, worst_entry
 
 
@@ -118,3 +118,35 @@ def test_a_node_that_sends_nothing_says_why(tmp_path, objects):
     boots.unlink()
     boots.symlink_to(tmp_path / "absent" / "boots.bin")
     assert "can't be stored" in complaint()
+
+
+def test_rows_that_do_not_fit_are_reported_and_later_ones_keep_their_numbers(tmp_path, objects):
+    # Real rows very rarely overflow a packet, so the second one is given too little room.
+    (tmp_path / "squeeze.c").write_text(
+        """#include "dibit.h"
+        int __real_dibit_pack16(dibit_sensor *, const int16_t *, size_t, uint8_t *, size_t);
+        int __wrap_dibit_pack16(dibit_sensor *from, const int16_t *rows, size_t n, uint8_t *to, size_t size) {
+            static int calls;
+            return __real_dibit_pack16(from, rows, n, to, ++calls == 2 ? 11 : size);
+        }
+        """
+    )
+    node, rows = device(), counts(165)
+    built = build(tmp_path, [*objects, "squeeze.c", "-Wl,--wrap=dibit_pack16"], node)
+    assert built.returncode == 0, built.stderr
+    rows.tofile(tmp_path / "rows.bin")
+    *packets, complaint = output(tmp_path / "node", cwd=tmp_path).splitlines()
+    assert complaint == "A packet's rows did not fit, and count as lost."
+    encoder = dibit.PacketEncoder(node, 51, boot=0)
+    first = encoder.encode(rows[:55])
+    encoder.skip_to(110)
+    assert packets == [first.hex(), encoder.encode(rows[110:]).hex()]
+
+
+def test_a_board_needs_only_the_four_functions_of_release_1_1(tmp_path):
+    source = (NODE / "board_files.c").read_text()
+    source, removed = re.subn(r"^\w+ board_(report|sleep)\(.*?^}", "", source, flags=re.MULTILINE | re.DOTALL)
+    assert removed == 2
+    (tmp_path / "board.c").write_text(source)
+    node, rows = device(), counts(110)
+    assert sent(tmp_path, ["board.c", f"-I{NODE}", *SOURCES], node, rows) == packets_of(node, rows)

@@ -20,7 +20,8 @@ bool board_read_row(int16_t *row, size_t channels);
 
 void board_transmit(const uint8_t *packet, size_t size);
 
-/* Tells a person why rows are not being sent: on a console, in a log or by a light. */
+/* Tells a person why rows are not being sent: on a console, in a log or by a light. With GCC or Clang, a
+ * board may leave it out. */
 void board_report(const char *problem);
 
 /* Needed only with BURST_PACKETS. Stops sampling, sleeps, and returns the sample periods that have passed

@@ -22,7 +22,7 @@
 #endif
 
 #if DIBIT_HAS_SHARED_CLOCK
-#error "This device is part of an array. Give dibit_seek the shared clock's count in start_boot."
+#error "This device is part of an array. Call dibit_seek with its clock in start_boot, and remove this check."
 #elif PACKET_BYTES > DIBIT_MAX_BYTES
 #error "PACKET_BYTES may be at most 4096."
 #elif ROOM <= DIBIT_HEADER_BYTES || ROOM < DIBIT_LEAST_BYTES(1)
@@ -36,6 +36,13 @@ static dibit_channel channels[DIBIT_CHANNELS];
 static dibit_sensor sensor;
 static int16_t rows[ROWS * DIBIT_CHANNELS];
 static uint8_t packet[PACKET_BYTES];
+
+/* For a board that has no way to tell a person. One that defines this function takes its place. */
+#ifdef __GNUC__
+__attribute__((weak)) void board_report(const char *problem) {
+    (void)problem;
+}
+#endif
 
 /* The count is stored before any packet leaves, so that no boot number is ever used twice. */
 static bool start_boot(void) {
