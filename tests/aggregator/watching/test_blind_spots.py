@@ -133,6 +133,7 @@ def test_a_watch_says_how_late_its_alerts_can_be(url, client, stream):
     watch = client.watch(stream, REFERENCE, "30s")
     assert watch["alert_delay"] == 2 * 30 + 900 + 2
     assert '15 min late, as the sensor "thrifty"' in watch["subjects"][0]["warnings"][-1]
+    assert "max_delay or, if it is a device, shorter sleeps" in watch["subjects"][0]["warnings"][-1]
     replay(url, stream, steady(660, 2), 600, name="thrifty", max_delay=10)
     [watch] = client.watches(stream)
     assert watch["alert_delay"] == 2 * 30 + 10 + 2 and "late" not in str(watch["subjects"][0]["warnings"])

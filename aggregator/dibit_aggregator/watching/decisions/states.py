@@ -33,8 +33,9 @@ def current_warnings(settings: WatchSettings, senders: Sequence[Sender], added: 
     if slow := [each for each in senders if each.pause > longest]:
         warnings.append(
             f"Alerts can be {show_rough_duration(max(each.pause for each in slow))} late, as the sensor "
-            f"{listing([each.name for each in slow])} may hold rows for so long, while an interval is "
-            f"{show_duration(settings.every)}. Give it a shorter max_delay."
+            f"{listing([each.name for each in slow])} may send nothing for so long, while an interval is "
+            f"{show_duration(settings.every)}. Give it a shorter max_delay or, if it is a device, shorter "
+            "sleeps or smaller packets."
         )
     return warnings
 
