@@ -21,6 +21,15 @@ typedef char dibit_needs_arithmetic_shifts[(INT32_C(-3) >> 1 == -2 && INT64_C(-3
 #else
 #define UNROLLED
 #endif
+/* An AVR would copy the tables into its scarce RAM. */
+#ifdef __AVR__
+#include <avr/pgmspace.h>
+#define IN_FLASH PROGMEM
+#define READ_FLASH(address) pgm_read_word(address)
+#else
+#define IN_FLASH
+#define READ_FLASH(address) (*(address))
+#endif
 
 #define STEP_BITS 14
 #define STEP (INT32_C(1) << STEP_BITS)
@@ -44,13 +53,13 @@ typedef char dibit_needs_arithmetic_shifts[(INT32_C(-3) >> 1 == -2 && INT64_C(-3
 /* The distribution of the prediction's error, at every quarter of its scale: a logistic with a wider one
  * mixed in. MASS is the probability from 0 to there, and MOMENT the integral of error times probability. */
 #define KNOTS 64
-static const uint16_t MASS[KNOTS + 1] = {
+static const uint16_t MASS[KNOTS + 1] IN_FLASH = {
     0,     5746,  11144, 15926, 19947, 23183, 25697, 27597, 29005, 30032, 30774, 31306, 31687,
     31959, 32153, 32292, 32392, 32464, 32517, 32556, 32585, 32608, 32625, 32638, 32649, 32658,
     32666, 32672, 32678, 32683, 32687, 32691, 32694, 32697, 32700, 32702, 32705, 32707, 32709,
     32711, 32712, 32714, 32715, 32716, 32718, 32719, 32720, 32720, 32721, 32722, 32723, 32723,
     32724, 32724, 32725, 32725, 32726, 32726, 32726, 32727, 32727, 32727, 32728, 32728, 32728};
-static const uint16_t MOMENT[KNOTS + 1] = {
+static const uint16_t MOMENT[KNOTS + 1] IN_FLASH = {
     0,     717,   2740,  5725,  9240,  12877, 16330, 19414, 22051, 24231, 25992, 27387, 28481,
     29330, 29984, 30487, 30874, 31171, 31403, 31583, 31724, 31842, 31933, 32006, 32071, 32126,
     32177, 32217, 32258, 32293, 32323, 32353, 32377, 32401, 32426, 32444, 32470, 32488, 32507,
@@ -201,7 +210,8 @@ typedef struct {
 
 HOT int32_t look_up(const uint16_t *table, uint32_t place) {
     const uint16_t *knot = table + (place >> 8);
-    return (int32_t)(knot[0] + ((uint32_t)(knot[1] - knot[0]) * (place & 255) >> 8));
+    const uint16_t below = READ_FLASH(knot), above = READ_FLASH(knot + 1);
+    return (int32_t)(below + ((uint32_t)(above - below) * (place & 255) >> 8));
 }
 
 HOT edge edge_of(const forecast *next, int32_t bin) {

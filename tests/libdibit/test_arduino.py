@@ -59,7 +59,7 @@ def packets_in(said):
 
 @pytest.mark.parametrize(
     ("kind", "channels", "rate", "count"),
-    [("budget", 6, 50, 15), ("budget", 3, 100, 55), ("online", 6, 266, 15)],
+    [("budget", 6, 50, 15), ("budget", 5, 60, 33), ("online", 6, 266, 15)],
 )
 def test_the_sketch_loses_no_row_at_its_highest_rate(sketch, kind, channels, rate, count):
     node = device(channels, kind=kind, sample_rate=rate)
@@ -91,7 +91,7 @@ def test_an_aggregator_counts_the_rows_that_a_slow_link_loses(sketch, serve):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("QUEUE_VALUES 168", "QUEUE_VALUES 300", "Too little RAM"),
+        ("QUEUE_VALUES 210", "QUEUE_VALUES 450", "Too little RAM"),
         ("analogRead(A0 + channel);", "analogRead(A0 + channel);\ndelay(5);", "readRow takes longer"),
     ],
 )

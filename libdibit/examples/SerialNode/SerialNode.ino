@@ -11,7 +11,7 @@
 /* The most that your link carries. This is LoRaWAN's slowest rate in Europe. */
 #define PACKET_BYTES 51
 /* Room for the values that come while a packet is made and sent. A slower device needs less. */
-#define QUEUE_VALUES 168
+#define QUEUE_VALUES 210
 
 /* Elsewhere EEPROM is often a copy in RAM, and a count that is lost makes new packets pass for repeats. */
 #ifndef TIMSK1
