@@ -118,13 +118,13 @@ class Destination:
                 if spool.exists():
                     Sensor(self.url, self.stream, ["none"], spool=spool, **settings).close()
 
-    def rows_from(self, sensor: str) -> int:
-        """0 also where the token may not read it."""
+    def rows_by_sensor(self) -> dict[str, int]:
+        """Empty also where the token may not read it."""
         try:
             listed = self.ask("/sensors") or {"sensors": []}
         except RefusedError:
-            return 0
-        return sum(each["rows"] for each in listed["sensors"] if each["sensor"] == sensor)
+            return {}
+        return {each["sensor"]: each["rows"] for each in listed["sensors"]}
 
     def check_rate(self, recording: Recording) -> None:
         """Refuse a recording whose rows the stream's spectra would take for those of another rate."""

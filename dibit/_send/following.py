@@ -29,6 +29,7 @@ from dibit._send.known import History, Known, Seen
 from dibit._send.overlap import Marks, marks_of
 from dibit._send.row_times import RELATIVE
 from dibit._send.sending import Progress, default_name
+from dibit._send.several.patterns import common_name
 from dibit._send.state import State
 from dibit_protocol.errors import InputError, RecordingError
 from dibit_protocol.values import listing
@@ -233,8 +234,11 @@ class Follower:
         known.finished = False
         known.latest_heading = recording.latest_heading
 
-    def _warn_of_earlier_rows(self, sensor: str) -> None:
-        if self._to.rows_from(sensor):
+    def _warn_of_earlier_rows(self, own: str) -> None:
+        rows = self._to.rows_by_sensor()
+        # As one of a pattern's files, it had the name that they share.
+        names = [own, self._to.name or common_name([str(self._path)]) or own]
+        if sensor := next(filter(rows.get, names), None):
             self._has_no_past = False
             log.warning(
                 '"%s" has rows from "%s" already, and %s is not known to be their file. Any of them that it '

@@ -1,21 +1,28 @@
 """Sends those of a recording's rows that lie in periods which were erased from the stream.
 
 A row belongs to the last erasure that covers it, and each erasure has a run of its own. So the same command
-counts nothing twice, even after a further erasure.
+counts nothing twice, even after a further erasure, or once the file has grown beyond the period.
 """
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dibit._send import runs
 from dibit._send.contents import Fingerprint, arranged, extents_of
 from dibit._send.destination import Destination, Label, Sensors, identity
 from dibit._send.row_times import Timeline
 from dibit._send.sending import Delivery, Omitted, Sent, default_name, keys_of, numbered
+from dibit._send.state import State
 from dibit_protocol.errors import InputError
+from dibit_protocol.time_text import show_clock
 from dibit_protocol.values import Indices
+from dibit_sensor.delivery.delivery import log
 from dibit_sensor.recordings import Chunk, ReadOptions, Recording, open_recording
 
 
@@ -86,9 +93,49 @@ class _Refill:
             rows = arranged(chunk.rows, file.own or self._recording.channels, file.channels)
             yield label, first, Chunk(rows, times), owners
 
+    def _run(self, erasure: dict[str, Any]) -> bytes:
+        """It follows from the rows up to the period's end. Those in it may be the same for idle devices."""
+        if self._to.start is not None:
+            # A start such as -1h gives other times on each run.
+            return identity(hashlib.sha256(self._file.key), erasure["erased_at"])
+        hashes: dict[str, hashlib._Hash] = defaultdict(hashlib.sha256)
+        for label, first, (rows, times) in numbered(self._recording.parts(), self._file.counts):
+            assert times is not None
+            earlier = np.flatnonzero(times < erasure["until"])
+            if len(earlier):
+                table = np.column_stack([first + earlier, times[earlier], rows[earlier]])
+                hashes[label or ""].update(table.tobytes())
+        digests = sorted((label, each.hexdigest()) for label, each in hashes.items())
+        choices = self._to.choices(self._recording.channels, ReadOptions())
+        return identity(hashlib.sha256(), digests, erasure["erased_at"], *choices)
+
+    def _claim(self, erasure: dict[str, Any], run: bytes) -> bool:
+        """Record this path's run. False, with a warning, if other content there has refilled the period."""
+        to, name = self._to, self._recording.name
+        choices = to.choices([], ReadOptions())
+        subject = "refill", to.stream, erasure["erased_at"], str(Path(name).absolute()), choices
+        state = State(to.settings.get("spool"), *subject)
+        earlier = state.load()
+        if earlier not in (None, run.hex()) and runs.states(to, bytes.fromhex(earlier), self._file.counts):
+            log.warning(
+                "%s has changed since it refilled %s to %s UTC, so those rows are not sent again. To replace "
+                "them, erase that period again. If these are other rows, give the file another name.",
+                name,
+                show_clock(erasure["since"]),
+                show_clock(erasure["until"]),
+            )
+            return False
+        # A file that stays as it is needs no record.
+        with suppress(OSError):
+            state.save(run.hex())
+        return True
+
     def send(self, erasure: int) -> Sent:
         file = self._file
-        run = identity(hashlib.sha256(file.key), self._erasures[erasure]["erased_at"])
+        run = self._run(self._erasures[erasure])
+        if not self._claim(self._erasures[erasure], run):
+            count = sum(int(np.count_nonzero(owners == erasure)) for *_, owners in self._parts())
+            return Sent(count, count, len(file.channels), 0)
         settings = self._timeline.settings | {"max_delay": None}
         taken = 0
         with Sensors(self._to, self._recording, file.sensor, run, file.channels, **settings) as sensors:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dibit._send import runs
-from dibit._send.contents import Extent, Fingerprint, arranged, extents_of, part_of
+from dibit._send.contents import Extent, Fingerprint, arranged, digests_at, extents_of, part_of
 from dibit._send.destination import Destination, Label, Sensors, check_sensors, identity
 from dibit._send.receipts import Receipt, Receipts
 from dibit._send.row_times import Timeline
 from dibit_protocol.errors import UndeliveredError, UnreachableError
 from dibit_protocol.values import Flags, Indices, printable
+from dibit_sensor.delivery.delivery import log
 from dibit_sensor.recordings import Chunk, ReadOptions, Recording, open_recording
 
 Progress = Callable[[str, float | None], None]
@@ -90,14 +91,9 @@ def _send_file(
     content = Fingerprint(recording.content())
     receipts = Receipts(to, options)
     keys = keys_of(to, recording, content, options)
-    # Among several files, one that has grown stays in the run that it began.
-    grown = [
-        bytes.fromhex(each.key)
-        for each in receipts.by_key.values()
-        if each.digest == content.digest and sorted(each.channels) == sorted(recording.channels)
-    ]
     to.empty_spools(counts)
-    key = next((key for key in dict.fromkeys(keys + grown) if runs.is_begun(to, key, counts)), keys[0])
+    key = next((key for key in keys if runs.is_begun(to, key, counts)), None)
+    key = key or _key_before_growth(to, recording, content, extents, receipts) or keys[0]
     rows = runs.Rows(recording.name, counts, recording.parts, bool(recording.time_column), recording.pivoted)
     run, carried = runs.start(to, key, rows)
     name = default_name(source) if to.name is None else to.name
@@ -113,7 +109,8 @@ def _send_file(
         content.anchors[-1],
         extents,
     )
-    is_known = key.hex() in receipts.by_key
+    known = receipts.by_key.get(key.hex())
+    is_known = known and known.size >= content.size
     if not is_known:
         receipts.save(receipt)
     omitted = {label: Omitted(carried.get(label, 0)) for label in counts}
@@ -123,6 +120,40 @@ def _send_file(
     if sent.earlier and (to.ask() or {}).get("erased_rows"):
         to.tell(ERASED)
     return sent
+
+
+def _key_before_growth(
+    to: Destination,
+    recording: Recording,
+    content: Fingerprint,
+    extents: dict[Label, Extent],
+    receipts: Receipts,
+) -> bytes | None:
+    """That of the run which the file began when it was shorter, if it can be carried on."""
+    alike = [
+        each
+        for each in receipts.by_key.values()
+        if each.anchor in content.anchors and sorted(each.channels) == sorted(recording.channels)
+    ]
+    if not alike:
+        return None
+    starts = digests_at(recording.content(), [each.size for each in alike])
+    # Rows without dates may be alike by design, and a long table's are sorted, so they may have moved.
+    keeps_rows = not recording.pivoted and all(extent.dated for extent in extents.values())
+    for each in sorted(alike, key=lambda each: -each.size):
+        key = bytes.fromhex(each.key)
+        if starts.get(each.size) != each.digest or not runs.is_begun(to, key, extents):
+            continue
+        if keeps_rows or each.size == content.size:
+            return key
+        log.warning(
+            "%s begins with all that %s had when it was sent, and those rows are counted again. For a file "
+            "that grows, use --follow or a quoted pattern, such as 'log_*.csv'.",
+            recording.name,
+            each.file,
+        )
+        break
+    return None
 
 
 @dataclass

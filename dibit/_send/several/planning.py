@@ -148,7 +148,7 @@ class Plan:
                 if key not in taken and self._carry_on(job, key, receipts.by_key.get(key.hex())):
                     break
             taken.add(job.key)
-        if has_stream and not receipts.by_key and any(job.unsent for job in jobs):
+        if has_stream and any(job.unsent for job in jobs):
             _warn_of_other_rows(to, jobs, receipts)
         return [each for each in receipts.by_key.values() if bytes.fromhex(each.key) not in taken]
 
@@ -259,12 +259,20 @@ def _versions(file: File, by_anchor: Mapping[str, list[Receipt]]) -> list[Receip
 
 
 def _warn_of_other_rows(to: Destination, jobs: list[Job], receipts: Receipts) -> None:
-    sensor = jobs[0].sensor
-    if to.rows_from(sensor) > sum(job.counted[None] for job in jobs if job.sensor == sensor):
+    suspects = [] if receipts.by_key else [jobs[0].sensor]
+    if to.name is None:
+        # A file that was sent or followed alone gave its own name to the sensor.
+        known = {each.sensor for each in receipts.by_key.values()}
+        names = (default_name(job.file.path) for job in jobs if job.unsent and not job.is_begun)
+        suspects += [name for name in names if name not in known]
+    rows = to.rows_by_sensor() if suspects else {}
+    for job in jobs:
+        rows[job.sensor] = rows.get(job.sensor, 0) - job.counted[None]
+    if others := [sensor for sensor in dict.fromkeys(suspects) if rows.get(sensor, 0) > 0]:
         log.warning(
-            '"%s" has rows from "%s" that are not known to be from these files. Any that the files have too '
+            '"%s" has rows from %s that are not known to be from these files. Any that the files have too '
             "are counted again. Keep %s from one run to the next.",
             to.stream,
-            sensor,
+            listing(others),
             receipts.folder.parent,
         )

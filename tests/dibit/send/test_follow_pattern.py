@@ -109,6 +109,16 @@ def test_it_carries_on_from_a_plain_send_past_overlaps_and_a_bad_file(logs, tmp_
     assert "log_0.csv" in (tmp_path / "said.errors").read_text().replace("\n", "")
 
 
+def test_following_one_of_the_files_alone_is_warned_of(logs, tmp_path):
+    logs.write("log_1.csv", 10)
+    run(*logs.flags)
+    logs.write("log_1.csv", 5)
+    logs.flags[1] = tmp_path / "log_1.csv"
+    with running(*logs.flags, "--follow", "--max-delay", 0.05, output=tmp_path / "said"):
+        eventually(lambda: rows_in(logs.client, logs.stream) > 10, 30)
+    assert 'from "log" already' in " ".join((tmp_path / "said.errors").read_text().split())
+
+
 def test_a_file_that_is_closed_between_reads_is_followed_through_rotation(logs, url, tmp_path, monkeypatch):
     monkeypatch.setattr(tail, "STAYS_OPEN", False)
     path, stop = tmp_path / "log.csv", threading.Event()

@@ -116,6 +116,63 @@ def test_a_file_that_grows_and_is_rotated(folder, names):
     folder.has(range(30))
 
 
+@pytest.mark.parametrize("settings", [{}, {"sample_rate": 1}], ids=str)
+def test_a_shell_leaves_one_growing_file_and_then_two(folder, settings):
+    folder.settings |= settings
+    for rows in (10, 15, 22):
+        folder.write("log_1.csv", lines(range(rows)))
+        folder.send_alone("log_1.csv")
+    folder.has(range(22))
+    folder.write("log_1.csv", lines(range(26)))
+    folder.write("log_2.csv", lines(range(26, 30)))
+    assert folder.send("log_1.csv", "log_2.csv") == 8
+    folder.has(range(30))
+
+
+def test_a_grown_file_with_no_dates_is_warned_of_when_sent_alone(folder, caplog):
+    for rows in (10, 15):
+        assert "counted again" not in caplog.text
+        folder.write("log.csv", lines(range(rows), "x,y"))
+        folder.send_alone("log.csv")
+    assert "counted again" in caplog.text
+    folder.has([*range(10), *range(15)])
+
+
+def test_a_file_that_was_sent_alone_with_no_receipt_and_has_grown_is_warned_of(folder, caplog):
+    for name, numbers in (("log_1.csv", range(10)), ("log_2.csv", range(10, 20))):
+        folder.write(name, lines(numbers))
+        folder.send_alone(name)
+    folder.lose_receipts()
+    folder.write("log_3.csv", lines(range(30, 40)))
+    folder.send("log_1.csv", "log_3.csv")
+    assert "counted again" not in caplog.text
+    folder.write("log_2.csv", lines(range(10, 30)))
+    folder.send()
+    assert 'rows from "log_2" that' in caplog.text
+
+
+def test_a_refill_counts_once_though_the_file_grows(folder):
+    folder.write("a.csv", lines(range(20)))
+    folder.send()
+    erased = folder.client.erase(folder.stream, START + 4, START + 11)
+    assert folder.send(refill=True) == erased > 0
+    folder.write("a.csv", lines(range(30)))
+    assert [folder.send(), folder.send(refill=True)] == [10, 0]
+    folder.has(range(30))
+
+
+def test_a_second_correction_does_not_refill_the_first_period_again(folder, caplog):
+    wrong = lines(range(40)).replace(",6,", ",888,")
+    folder.write("a.csv", wrong.replace(",22,", ",999,"))
+    folder.send()
+    for text, since in ((wrong, 20), (lines(range(40)), 4)):
+        erased = folder.client.erase(folder.stream, START + since, START + since + 3)
+        folder.write("a.csv", text)
+        assert folder.send(refill=True) == erased
+    assert "has changed since it refilled" in caplog.text
+    folder.has(range(40))
+
+
 def test_exports_that_replace_each_other(folder):
     for start in (0, 10, 20):
         folder.write("export.csv", lines(range(start, start + 25)))
