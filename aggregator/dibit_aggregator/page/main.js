@@ -132,7 +132,8 @@ function openAtAlert() {
   isOpening = false;
   const { sensor, state } = chosenWatch(stream, answer)?.subject ?? {};
   const hasChosen = choice.sensor || choice.all || choice.since || choice.until || ownReference();
-  if (sensor && state === "changed" && stream.sensors > 1 && !hasChosen) choose({ sensor }, { replace: true });
+  const hasAlert = ["changed", "silent"].includes(state);
+  if (sensor && hasAlert && stream.sensors > 1 && !hasChosen) choose({ sensor }, { replace: true });
 }
 
 function unlessDeleted(error) {
@@ -172,7 +173,8 @@ function lock(refusal) {
 /** The reference in force, and how the window's intervals compare with it. */
 function judgement(stream) {
   const own = ownReference();
-  const watched = chosenWatch(stream, feed.latest("watches").answer);
+  const watches = feed.latest("watches").answer;
+  const watched = chosenWatch(stream, watches);
   const { answer: scores, problem } = exact("scores");
   const alerts = exact("alerts").answer?.alerts ?? [];
   const erasures = exact("erasures").answer?.erasures ?? [];
@@ -182,6 +184,8 @@ function judgement(stream) {
     reference: own ?? watched?.watch.reference,
     ...(watched && !own ? healthyPeriods(watched) : { periods: own ? [own] : [], accepted: [] }),
     watched,
+    // The stream's watches may all be for other sensors than the one on show.
+    isWatched: Boolean(stream.state && (watched || !watches || !choice.sensor)),
     now: listing.now,
     scores,
     problem,

@@ -114,6 +114,17 @@ function aboutSpectra(feed, ask) {
   };
 }
 
+/** Over all time, a recent step in a mean would read as a variance. So an alert stands in for a window. */
+function aboutPeers(feed, alerts) {
+  const peers = { part: "peers", query: windowQuery(), basis: Math.floor(performance.now() / PEERS_REST_MS) };
+  if (peers.query.length || !alerts) return peers;
+  const { question, answer } = feed.exact("alerts", alerts);
+  if (!question) return null;
+  const firing = (answer?.alerts ?? []).filter(({ state, kind }) => state === "firing" && kind === "changed");
+  if (!firing.length) return peers;
+  return { ...peers, query: [["since", Math.max(...firing.map(({ started }) => started))]], isSinceAlert: true };
+}
+
 let edition = { answer: undefined, text: undefined, number: 0 };
 
 /** A number that changes when the watches' answer does, which is long where a thousand sensors are judged. */
@@ -146,7 +157,6 @@ export function questions(stream, feed, pinned) {
   const ask = asker(estimate.n, editionOf(feed.latest("watches").answer));
   const rest = tabOf(stream) === "spectrum" ? aboutSpectra(feed, ask) : aboutChanges(stream, feed, ask, pinned);
   const hasPeers = stream.kind === "pooled" && stream.sensors >= FEWEST_PEERS;
-  const peers = { part: "peers", query: windowQuery(), basis: Math.floor(performance.now() / PEERS_REST_MS) };
   const alerts = stream.state && ask("alerts", [...windowQuery(), AS_JUDGED]);
-  return { ...first, ...rest, alerts, peers: hasPeers && peers };
+  return { ...first, ...rest, alerts, peers: hasPeers && aboutPeers(feed, alerts) };
 }

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from dibit_aggregator.settings import Settings
 from dibit_aggregator.store import catalog, declaring, traffic
 from dibit_aggregator.store.db.database import Database, Lock
-from dibit_aggregator.store.db.schema import devices, former_devices, holes
+from dibit_aggregator.store.db.schema import devices, former_devices, holes, sensors
 from dibit_aggregator.store.fitting import check_fit
 from dibit_protocol.errors import InputError, RefusedError
 from dibit_protocol.packets.device import MAX_CHANNELS, Device, DeviceSettings, Key, Kind
@@ -211,6 +211,9 @@ def remove(db: Database, name: str) -> None:
         }
         connection.execute(former_devices.insert(), former)
         connection.execute(devices.delete().where(devices.c.id == found.id))
+        # With the pace that it announced, it would be overdue for good.
+        named = sensors.c.stream_id == stream_id, sensors.c.name == name
+        connection.execute(sensors.update().where(*named).values(patience=None))
         catalog.wake_watches(connection, stream_id)
 
 

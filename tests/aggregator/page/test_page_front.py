@@ -6,7 +6,15 @@ import numpy as np
 from playwright.sync_api import expect
 
 import dibit
-from support.browsing import HOSTILE, PHONE, assert_rounds, browser_fixture, shows_rows, visit  # noqa: F401
+from support.browsing import (  # noqa: F401
+    HOSTILE,
+    PHONE,
+    an_hour_on,
+    assert_rounds,
+    browser_fixture,
+    shows_rows,
+    visit,
+)
 from support.tools import gaussian, send
 from support.wire import get
 
@@ -61,14 +69,17 @@ def test_from_the_front_to_the_worst_sensor(browser, serve):
 
         rows.nth(1).locator(".score").tap()
         assert_shows("P2")
+        assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
         expect(page.locator("#streams b")).to_have_text(["pumps", "a fan"])
         page.tap("#other-links >> text=P4")
         assert_shows("P4")
 
-        peers = {each.sensor: each for each in client.peers("pumps").sensors}
+        peers = {each.sensor: each for each in client.peers("pumps", since=70).sensors}
         first = page.locator("#sensors tr").first
         expect(first.locator(".watch")).to_contain_text("Changed")
         expect(first.locator(".peers")).to_contain_text("Odd · 1 of 8")
+        expect(first.locator(".peers span")).to_contain_text("c2: mean is")
+        expect(page.locator("#peers-note")).to_contain_text("00:01:10 to 00:01:39 UTC, since the newest")
         assert_rounds(first.locator(".peers b").inner_text().partition("score")[2], peers["P4"].score)
         expect(page.locator("#sensors th").last).to_have_text("P1retired")
 
@@ -81,6 +92,32 @@ def test_from_the_front_to_the_worst_sensor(browser, serve):
         expect(page.locator("#causes li").first).to_contain_text("P4: c2")
         expect(page.locator("#history-readout")).to_contain_text("the score of P4")
         assert page.locator("img").count() == 1
+
+
+def test_no_sensor_is_given_anothers_fault_and_a_removed_device_is_not_missed(browser, serve, db):
+    url = serve(db=db).url
+    client = dibit.Client(url)
+    send_unit(url, "pumps", "P1", 1, shift=8)
+    send_unit(url, "pumps", "P2", 2)
+    client.watch("pumps", (0, 50), "5s", sensor="P1", silence=0)
+    for name in ("kept", "removed"):
+        encoder = dibit.PacketEncoder(client.add_device(name, name, ["c0"], sample_rate=10), boot=0)
+        client.send_packet(name, encoder.encode(np.rint(100 * gaussian(10, 1))))
+    client.remove_device("removed")
+
+    with visit(browser, url, prepare=an_hour_on) as page:
+        expect(page.locator("#front-rows a")).to_have_text(
+            ["pumps", "pumps / P1", "kept", "pumps / P2", "removed"]
+        )
+        expect(page.locator("#front-rows .state")).to_have_text(
+            ["Changed", "Changed", "Silent", "Idle", "Idle"]
+        )
+        page.click("#front-rows >> text=P2")
+        expect(page.locator("#state-title")).to_have_text("Not watched")
+        expect(page.locator("#state")).not_to_contain_text("score")
+        page.click("#other-links >> text=P1")
+        expect(page.locator("#causes")).to_contain_text("c2: mean rose")
+        page.unroute_all(behavior="ignoreErrors")
 
 
 def test_a_thousand_streams_take_one_request_and_stay_under_the_pointer(browser, serve):

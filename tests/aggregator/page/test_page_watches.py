@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 import dibit
 from support.browsing import HOSTILE, an_hour_on, browser_fixture, shows_rows, visit  # noqa: F401
 from support.receiving import Webhook
-from support.tools import gaussian, send
+from support.tools import eventually, gaussian, send
 from support.wire import get
 
 SECRET = "a-secret-for-the-page"
@@ -80,6 +80,49 @@ def test_mute_edit_and_accept(browser, url, client, stream):
         expect(card).to_contain_text("00:00:05 to 00:00:40")
         assert (watch()["periods"], watch()["channels"]) == ([[5, 40], [50, 100]], None)
         assert page.locator("img").count() == 1
+
+
+def test_a_picked_stretch_is_accepted_in_the_browsers_zone(browser, url, client, stream):
+    send(url, stream, gaussian(3000, 3), times=np.arange(3000) / 20)
+    client.watch(stream, (0, 100), "5s", silence=0)
+    picked = f"stream={stream}&reference_since=110&reference_until=129.999"
+    with visit(browser, url, picked, failures="400", timezone_id="Asia/Kolkata") as page:
+        page.select_option("#zone", "local")
+        act(page, "accept", since="1970-01-01T05:40", until="1970-01-01T05:41")
+        expect(page.locator("#accept .banner")).to_contain_text("from 1970-01-01 05:40:00 UTC+5:30")
+        page.click("#accept .cancel")
+        act(page, "accept", since="1970-01-01T05:31:45")
+        expect(page.locator("#history .stretch.accepted")).to_have_count(1)
+        [accepted] = client.watches(stream)[0]["accepted"]
+        assert (accepted["since"], accepted["until"]) == (105, 130)
+
+        page.click("#state-actions [value=edit]")
+        for box in page.locator("#edit-channels input").all():
+            box.uncheck()
+        page.click("#edit .primary")
+        expect(page.locator("#edit .banner")).to_have_text("Choose at least one channel to judge.")
+
+
+def test_an_edit_keeps_both_parts_of_a_complex_channel(browser, url, client, stream):
+    rows = gaussian(3000, 2) + 1j * gaussian(3000, 2, 1)
+    send(url, stream, rows, times=np.arange(3000) / 20, complex=True)
+    client.watch(stream, (0, 100), "5s", channels=["c0"], silence=0)
+    with visit(browser, url, f"stream={stream}") as page:
+        page.click("#state-actions [value=edit]")
+        page.check("#edit-channels >> text=c1.re")
+        page.click("#edit .primary")
+        expect(page.locator("#watches")).to_contain_text("c0.im, c0.re, c1.re")
+
+
+def test_a_silent_sensors_alert_opens_its_charts(browser, url, client, stream):
+    for seed, sensor in enumerate(["slow", "stopped"]):
+        pace = 600 if sensor == "slow" else None
+        send(url, stream, gaussian(3000, 3, seed), sensor, times=np.arange(3000) / 20, max_delay=pace)
+    client.watch(stream, (0, 100), "5s", each_sensor=True, silence=0.05)
+    eventually(lambda: client.alerts(stream, firing=True))
+    with visit(browser, url, f"stream={stream}") as page:
+        expect(page.locator("#name")).to_have_text(f"{stream} / stopped")
+        expect(page.locator("#state-title")).to_have_text("Silent")
 
 
 def test_a_reader_sees_why_it_cant_act_and_that_a_receiver_refuses(browser, serve):

@@ -2,7 +2,7 @@
 
 import { linkToStream } from "../choice.js";
 import { byId, html, reconcile, setText, showText } from "../dom.js";
-import { count, counted, firstCause } from "../format.js";
+import { count, counted, firstCause, inZone } from "../format.js";
 import { BannerList } from "../views/dismissing.js";
 import { onZone } from "../zone.js";
 import { SteadyOrder } from "./order.js";
@@ -82,7 +82,7 @@ function updateRow(node, row) {
   setText(state.lastChild, STATE_NAMES[row.state]);
   setText(score, row.score === null ? "" : shortScore(row.score));
   setText(cause, row.causes.length ? firstCause(row.causes) : "");
-  cause.title = row.causes.join("\n");
+  cause.title = row.causes.map(inZone).join("\n");
   setText(contact, row.contact);
 }
 

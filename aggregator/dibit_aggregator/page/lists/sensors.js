@@ -58,7 +58,7 @@ function showVerdict(cell, state, words, { score, causes }) {
   cell.classList.toggle("wrong", isWrong(state));
   setText(cell.firstChild, [...words, score !== null && `score ${shortScore(score)}`].filter(Boolean).join(" · "));
   setText(cell.lastChild, causes.length ? firstCause(causes) : "");
-  cell.title = causes.join("\n");
+  cell.title = causes.map(inZone).join("\n");
 }
 
 function showVerdicts([watchCell, peersCell], sensor) {
@@ -95,9 +95,10 @@ function updateRow(row, sensor) {
   texts.forEach((text, index) => setText(figures[index], text));
 }
 
-function aboutPeers({ answer, problem }) {
-  if (!answer) return problem?.message;
-  const covered = answer.span ? [`Peers are compared over ${period(answer.span)}.`] : [];
+function aboutPeers({ question, answer, problem }) {
+  if (!answer) return problem && inZone(problem.message);
+  const why = question.isSinceAlert ? ", since the newest alert began" : "";
+  const covered = answer.span ? [`Peers are compared over ${period(answer.span)}${why}.`] : [];
   return [...covered, ...answer.warnings.map(inZone)].join(" ");
 }
 

@@ -13,12 +13,8 @@ const DAY = 86400;
 const scoreText = (score) => score !== null && `score ${shortScore(score)}, where 1 is the limit`;
 
 /** The stream's state is its gravest watch's. A chosen sensor that is judged by itself has its own. */
-function byWatch(stream, { watched, alerts, now }, sensor) {
+function byWatch(stream, { watched, alerts, now }) {
   const { watch, subject } = watched ?? {};
-  if (sensor?.retired) {
-    const causes = ["Nothing is expected of it until it sends new rows."];
-    return { state: "retired", title: "Retired", facts: [`since ${moment(sensor.retired)}`], causes };
-  }
   const { state, causes } = choice.sensor && subject?.sensor ? subject : (watch ?? stream);
   const { score } = subject ?? stream;
   const isOwn = (alert) => alert.watch === watch?.name && (!subject.sensor || alert.sensor === subject.sensor);
@@ -46,7 +42,7 @@ function showOthers(stream, sensors) {
   reconcile(byId("other-links"), wrong.slice(0, MOST_SENSORS), ({ sensor }) => sensor, create, (link, each) => {
     link.href = linkToSensor(each.sensor);
     link.dataset.state = each.state;
-    link.title = [STATE_NAMES[each.state], ...each.causes].join("\n");
+    link.title = [STATE_NAMES[each.state], ...each.causes.map(inZone)].join("\n");
   });
   byId("others").hidden = !wrong.length;
   setText(byId("others-lead"), choice.sensor ? "Other sensors:" : "Sensors:");
@@ -84,6 +80,11 @@ function byReference(stream, { reference, scores, intervals, problem }) {
   };
 }
 
+function retirement({ retired }) {
+  const causes = ["Nothing is expected of it until it sends new rows."];
+  return { state: "retired", title: "Retired", facts: [`since ${moment(retired)}`], causes };
+}
+
 function unwatched(tab) {
   const where = tab === "overview" ? "the history" : "the overview's history";
   const hint = `Drag over a healthy stretch of ${where} to compare the rest with it.`;
@@ -92,9 +93,10 @@ function unwatched(tab) {
 
 export function showState(stream, judged, tab, sensors) {
   const tried = judged.own && tab === "overview" && byReference(stream, judged);
-  // A reference that is tried on the page never hides an alert.
   const chosen = sensors.find(({ sensor }) => sensor === choice.sensor);
-  const shown = stream.state ? byWatch(stream, judged, chosen) : tried || unwatched(tab);
+  // A reference that is tried on the page never hides an alert.
+  const standing = chosen?.retired ? retirement(chosen) : judged.isWatched && byWatch(stream, judged);
+  const shown = standing || tried || unwatched(tab);
   const { state, title, facts = [], causes } = shown;
   byId("state").dataset.state = state;
   setText(byId("state-title"), title);
@@ -103,7 +105,7 @@ export function showState(stream, judged, tab, sensors) {
   const items = [...causes.slice(0, MOST_CAUSES).map(inZone), ...(rest > 0 ? [`and ${count(rest)} more`] : [])];
   reconcile(byId("causes"), [...new Set(items)], String, (text) => html("li", {}, text));
   const aside = tried && `By the stretch picked here: ${tried.title.toLowerCase()}. ${firstCause(tried.causes)}`;
-  showText(byId("trial"), stream.state && aside);
+  showText(byId("trial"), standing && aside);
   showOthers(stream, sensors);
   byId("unrefer").hidden = !tried;
   byId("keep").hidden = !tried?.command;

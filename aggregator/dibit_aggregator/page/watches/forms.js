@@ -1,8 +1,9 @@
 // Accepting a stretch, muting and editing a watch: a dialog for each, which shows a refusal and stays open.
 
 import { Refused, Unreachable, send, streamPath } from "../api.js";
+import { NO_REFERENCE, choose } from "../choice.js";
 import { byId, html, setOptions, setText, showText } from "../dom.js";
-import { counted, exactDuration, isoTime } from "../format.js";
+import { counted, exactDuration, inZone, isoTime } from "../format.js";
 import { typedTime, zoneName } from "../zone.js";
 
 let changed;
@@ -36,7 +37,7 @@ function open(id, title, submit) {
     } catch (error) {
       if (!(error instanceof Refused || error instanceof Unreachable)) throw error;
       const unsure = `The aggregator didn't confirm it. ${error.message} It is safe to try again.`;
-      showText(problem, error instanceof Refused ? error.message : unsure);
+      showText(problem, error instanceof Refused ? inZone(error.message) : unsure);
       // It may have been closed while the answer was on its way.
       if (!dialog.open) dialog.showModal();
     } finally {
@@ -56,11 +57,13 @@ export function openAccept(watch, sensor, [since, until]) {
   const whose = byId("accept-sensor");
   setOptions(whose, [...alone, ["", "Every sensor"]], alone.length ? sensor : "");
   whose.parentNode.hidden = !watch.each_sensor;
-  open("accept", titleOf("Accept a stretch for", watch), () =>
-    send("POST", pathOf(watch, "accept"), {
+  open("accept", titleOf("Accept a stretch for", watch), async () => {
+    await send("POST", pathOf(watch, "accept"), {
       body: { since: ends[0](), until: ends[1](), sensor: whose.value || null },
-    }),
-  );
+    });
+    // A stretch that was dragged over would go on standing in for the watch's reference and its scores.
+    choose(NO_REFERENCE, { replace: true });
+  });
 }
 
 export function openMute(watch) {
@@ -86,7 +89,7 @@ function addPeriod(period) {
 }
 
 /** Fills the form. Returns a function for each of the route's fields, which reads it. */
-function fillSettings(watch, channels) {
+function fillSettings(watch, { channels, complex }) {
   const text = (name, value, parse) => {
     const field = byId(`edit-${name}`);
     field.value = value;
@@ -97,7 +100,9 @@ function fillSettings(watch, channels) {
   byId("edit-add").onclick = () => periods.push(addPeriod([null, null]));
   const boxes = channels.map((name) => {
     const box = html("input", { type: "checkbox" });
-    box.checked = watch.channels?.includes(name) ?? true;
+    // A complex channel's name stands for both its parts.
+    const names = complex ? [name, name.replace(/\.(re|im)$/, "")] : [name];
+    box.checked = watch.channels?.some((each) => names.includes(each)) ?? true;
     return box;
   });
   const labels = boxes.map((box, index) => html("label", {}, box, html("bdi", {}, channels[index])));
@@ -118,13 +123,15 @@ function fillSettings(watch, channels) {
 }
 
 /** Only what was changed is sent, so the rest stays, even if somebody else has edited it meanwhile. */
-export function openEdit(watch, channels) {
-  const fields = Object.entries(fillSettings(watch, channels));
+export function openEdit(watch, stream) {
+  const fields = Object.entries(fillSettings(watch, stream));
   const before = fields.map(([, read]) => JSON.stringify(read()));
   open("edit", titleOf("Edit", watch), () => {
     const changes = fields.filter(([, read], index) => JSON.stringify(read()) !== before[index]);
     const body = Object.fromEntries(changes.map(([name, read]) => [name, read()]));
     if (body.reference?.some(([, until]) => until === null)) throw new Refused(422, "A period needs an end.");
+    if (body.reference?.length === 0) throw new Refused(422, "The reference needs a period.");
+    if (body.channels?.length === 0) throw new Refused(422, "Choose at least one channel to judge.");
     return send("PATCH", pathOf(watch), { body });
   });
 }

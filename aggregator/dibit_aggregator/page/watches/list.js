@@ -34,7 +34,7 @@ const ACTIONS = {
     (watch) => (watch.muted_until ? "Unmute…" : "Mute…"),
     (watch) => (watch.muted_until ? openUnmute(watch) : openMute(watch)),
   ],
-  edit: [() => "Edit…", (watch) => openEdit(watch, shown.stream.channels)],
+  edit: [() => "Edit…", (watch) => openEdit(watch, shown.stream)],
 };
 
 function showActions(parent, watch, actions) {
@@ -93,7 +93,7 @@ export function showWatches(stream, watches, judged, access) {
   showText(byId("state-read-only"), !shown.mayWrite && judged.watched && "This token may only read.");
 
   const { watch, subject } = judged.watched ?? {};
-  const hasChanged = ["changed", "pending"].includes(subject?.state);
-  const actions = watch && shown.mayWrite ? [...(hasChanged ? ["accept"] : []), "mute", "edit"] : [];
+  const canAccept = judged.own || ["changed", "pending"].includes(subject?.state);
+  const actions = watch && shown.mayWrite ? [...(canAccept ? ["accept"] : []), "mute", "edit"] : [];
   showActions(byId("state-actions"), watch, actions);
 }
