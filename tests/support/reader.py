@@ -6,10 +6,12 @@ import shlex
 import subprocess
 import sys
 import wave
+import zlib
 from pathlib import Path
 
 import numpy as np
 
+import dibit
 from dibit.cli import app
 from support.tools import ROOT, gaussian
 
@@ -43,6 +45,16 @@ def write_files():
     Path("libdibit").symlink_to(ROOT / "libdibit")
 
 
+def seed_devices():
+    """A device that is given no key gets a random one, and the figures that it leads to would vary."""
+    add_device = dibit.Client.add_device
+
+    def seeded(client, stream, name, channels, *, key=None, **settings):
+        return add_device(client, stream, name, channels, key=key or zlib.crc32(name.encode()), **settings)
+
+    dibit.Client.add_device = seeded
+
+
 def type_in(line):
     if NOT_RUN.search(line) or not (words := shlex.split(line, comments=True)):
         return
@@ -71,6 +83,7 @@ def follow(page):
 
 if __name__ == "__main__":
     write_files()
+    seed_devices()
     for page in sys.argv[1:]:
         print(f"\f{page}", flush=True)
         follow(page)
